@@ -1,0 +1,56 @@
+"""What the library raises and warns, and the pieces that its messages share."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class ModelError(ValueError):
+    """A fault in a model's declaration or methods. What the model raised is its `__cause__`."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solve that ended without an answer. `solution` holds what it had reached."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class BoxWarning(UserWarning):
+    """The policy leans on the edge of the state box, where the value is not the model's."""
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `name`, or else lists them all."""
+    names = list(known)
+    folded = {option.lower(): option for option in names}
+    close = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"The known names are {', '.join(map(repr, names))}." if names else "There are none."
+
+
+def require_count(
+    name: str, value: Any, least: int = 1, error: type[ValueError] = ValueError
+) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise error(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def require_positive(name: str, value: Any) -> float:
+    """`value` as a float, if it is a finite number above zero."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not 0 < float(value) < float("inf"):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse a `value` that is none of `choices`."""
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"There is no {name} {value!r}. {suggestion(value, options)}")

@@ -1,0 +1,80 @@
+"""Calling a user's method: what it is handed, and what becomes of its exceptions."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfvi.errors import ModelError, suggestion
+from torchfvi.model.tensors import Named
+
+_SCALAR_SIGNS = (
+    "Boolean value of Tensor",
+    "only one element tensors",
+    "cannot be converted to Scalar",
+    "only integer tensors of a single element",
+    "must be Tensor, not",
+    "doesn't define __round__",
+)
+_SCALAR_CURE = (
+    " The model is handed tensors that hold many states at once, so write it with torch: "
+    "torch.where(c, a, b) for `if`, torch.log for math.log, torch.clamp or torch.maximum for max, "
+    "& and | for `and` and `or`, and a tensor for a list that is indexed."
+)
+
+
+class View:
+    """`x`, `a` or `u`: one attribute per name. It remembers which names were read."""
+
+    def __init__(self, kind: str, tensors: Named) -> None:
+        self._kind, self._tensors = kind, tensors
+        self._read: set[str] = set()
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._tensors:
+            hint = "x.t needs a horizon." if name == "t" else suggestion(name, self._tensors)
+            raise AttributeError(f"there is no {self._kind} {name!r}. {hint}")
+        self._read.add(name)
+        return self._tensors[name]
+
+    def __getitem__(self, name: str) -> Tensor:
+        return getattr(self, name)
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name}: {list(t.shape)}" for name, t in self._tensors.items())
+        return f"<{self._kind}s {shapes}>"
+
+
+@contextlib.contextmanager
+def precision(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
+    """Make the Python numbers in a model come out on `device` and in `dtype`."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        # A default device slows every operation, so it is set only where it changes something.
+        if device.type == "cpu" and not torch._C._is_torch_function_mode_enabled():
+            yield
+        else:
+            with device:
+                yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+def guarded(where: str, method: Callable[..., Any], *arguments: Any) -> Any:
+    """`method(*arguments)`, with whatever it raises turned into a `ModelError`."""
+    try:
+        return method(*arguments)
+    except ModelError as error:
+        raise ModelError(f"{where}: {error}") from error.__cause__
+    except (MemoryError, torch.OutOfMemoryError):
+        raise
+    except Exception as error:
+        text = " ".join(str(error).split())
+        cure = _SCALAR_CURE if any(sign in text for sign in _SCALAR_SIGNS) else ""
+        ending = "" if text.endswith((".", "?")) else "."
+        raise ModelError(f"{where} raised {type(error).__name__}: {text}{ending}{cure}") from error

@@ -1,0 +1,71 @@
+"""Exogenous Markov chains, and two ways to build one from an autoregression."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy import special
+
+from torchfvi.errors import ModelError, require_count
+from torchfvi.model.probabilities import normalised
+from torchfvi.model.tensors import as_numbers
+from torchfvi.model.variables import Discrete
+
+
+class MarkovChain(Discrete):
+    """An exogenous state that the library advances: `x.z` is today's value, `u.z` tomorrow's.
+
+    `matrix[i][j]` is the probability of moving from `values[i]` to `values[j]`. Rows that miss
+    one by up to 0.005 are rescaled with a warning.
+    """
+
+    def __init__(self, values: Any, matrix: Any) -> None:
+        super().__init__(values)
+        try:
+            table = as_numbers(matrix).double()
+        except (TypeError, ValueError) as error:
+            raise ModelError("A MarkovChain's matrix must be a square table of numbers.") from error
+        if table.shape != (self.n, self.n):
+            raise ModelError(
+                f"A MarkovChain with {self.n} values needs a matrix of shape "
+                f"{[self.n, self.n]}, not {list(table.shape)}."
+            )
+        self.matrix = normalised(table, lambda row: f"row {row} of the MarkovChain's matrix")
+
+    @classmethod
+    def tauchen(cls, n: int, rho: float, sigma: float, mu: float = 0.0, n_std: float = 3.0) -> Self:
+        """Tauchen's chain for z′ = mu + rho z + sigma ε, over ± `n_std` standard deviations."""
+        mean, deviation = _stationary_moments(n, rho, sigma, mu)
+        if not n_std > 0:
+            raise ModelError(f"n_std must be positive, not {n_std!r}.")
+        offsets = np.linspace(-1, 1, n) * n_std * deviation * (n > 1)
+        edges = np.concatenate([[-np.inf], (offsets[1:] + offsets[:-1]) / 2, [np.inf]])
+        return cls(mean + offsets, np.diff(special.ndtr((edges - rho * offsets[:, None]) / sigma)))
+
+    @classmethod
+    def rouwenhorst(cls, n: int, rho: float, sigma: float, mu: float = 0.0) -> Self:
+        """Rouwenhorst's chain for z′ = mu + rho z + sigma ε, with its variance and persistence.
+
+        The state counts which of n − 1 switches are on; each stays with chance (1 + rho)/2.
+        """
+        mean, deviation = _stationary_moments(n, rho, sigma, mu)
+        stay = (1 + rho) / 2
+        staying = [np.ones(1)]
+        for _ in range(n - 1):
+            staying.append(np.convolve(staying[-1], [1 - stay, stay]))
+        matrix = [np.convolve(staying[on], staying[n - 1 - on][::-1]) for on in range(n)]
+        return cls(mean + np.linspace(-1, 1, n) * deviation * math.sqrt(n - 1), matrix)
+
+    def rows(self, today: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+        """The probabilities [..., n] of tomorrow's values, given today's values [...]."""
+        return self.matrix.to(today.device, dtype)[self.index(today)]
+
+
+def _stationary_moments(n: int, rho: float, sigma: float, mu: float) -> tuple[float, float]:
+    require_count("The number of values n", n, error=ModelError)
+    if not abs(rho) < 1:
+        raise ModelError(f"rho must lie strictly between -1 and 1, not {rho!r}.")
+    if not sigma > 0:
+        raise ModelError(f"sigma must be positive, not {sigma!r}.")
+    return mu / (1 - rho), sigma / math.sqrt(1 - rho**2)

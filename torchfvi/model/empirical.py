@@ -1,0 +1,54 @@
+"""A shock given by its values and their probabilities."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfvi.errors import ModelError
+from torchfvi.model.probabilities import normalised
+from torchfvi.model.tensors import as_numbers, tracing
+
+
+class Empirical:
+    """A shock that takes each of `values` with the matching one of `probs` (default: equal).
+
+    `values` is [n], or [n, d] for a vector shock, and keeps its type. Inside `shocks`, the
+    entries of either list may be tensors that depend on the state and the action.
+    """
+
+    def __init__(self, values: Any, probs: Any = None) -> None:
+        self.values = _stacked("values", values)
+        if not 1 <= self.values.ndim <= 3 or self.values.numel() == 0:
+            raise ModelError(
+                f"Empirical needs values of shape [n] or [n, d], not {list(self.values.shape)}."
+            )
+        count = self.values.shape[0 if self.values.ndim == 2 else -1]
+        if probs is None:
+            device = self.values.device
+            self.probs = torch.full((count,), 1 / count, dtype=torch.float64, device=device)
+            return
+        self.probs = _stacked("probs", probs).double()
+        if self.probs.shape[-1:] != (count,):
+            raise ModelError(
+                f"Empirical has {count} values, but probs of shape {list(self.probs.shape)}."
+            )
+        # Probabilities that vary with the action are checked later, where it is within bounds.
+        if self.probs.ndim == 1 and not tracing():
+            self.probs = normalised(self.probs, lambda _: "an Empirical shock")
+
+    def __repr__(self) -> str:
+        return f"Empirical({self.probs.shape[-1]} values)"
+
+
+def _stacked(what: str, given: Any) -> Tensor:
+    """`given` as one tensor. A list of tensors over the batch is stacked on a last axis."""
+    try:
+        listed = isinstance(given, list | tuple)
+        tensors = [entry for entry in given if isinstance(entry, Tensor)] if listed else []
+        if not tensors:
+            return as_numbers(given)
+        entries = torch.broadcast_tensors(*(as_numbers(e).to(tensors[0].device) for e in given))
+        return torch.stack(entries, 0 if entries[0].ndim == 1 else -1)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"Empirical's {what} must be numbers, not {given!r}.") from error

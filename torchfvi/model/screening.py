@@ -1,0 +1,134 @@
+"""Checking what a transition returned, wherever it matters.
+
+What the model returns outside the action bounds, for a shock of probability zero, or as the next
+state of an infeasible or terminating step is replaced. Anywhere else, a NaN is an error.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchfvi.errors import ModelError
+from torchfvi.model.problem import Problem, Step
+from torchfvi.model.tensors import Named, tracing, with_rank
+
+
+@dataclass
+class Screen:
+    """The inputs of one call of `transition`, and what says which of its outputs matter."""
+
+    problem: Problem
+    x: Named
+    a: Named
+    u: Named
+    relevant: Callable[[], list[Tensor]] = list
+    """Masks that are all true where an output matters. Only asked for once something is amiss."""
+    on_bound: Callable[[], Tensor] | None = None
+    """A mask [K, B] of the continuous actions that sit at an end of their range."""
+    trusted: frozenset[int] = frozenset()
+    """The columns of the next state that need no check."""
+    _conditions: list[Callable[[], Tensor]] = field(default_factory=list)
+
+    def clean(self, step: Step) -> Step:
+        """`step` with no NaN left in it, or a `ModelError` that says where one is."""
+        reward = self._reward(step.reward)
+        self._conditions.append(lambda: reward > -math.inf)
+        terminated = None if step.terminated is None else self._terminated(step.terminated)
+        if terminated is not None:
+            self._conditions.append(lambda: ~terminated)
+        discount = None if step.discount is None else self._discount(step.discount)
+        state = [c if i in self.trusted else self._column(i, c) for i, c in enumerate(step.state)]
+        return Step(state, reward, terminated, discount)
+
+    def _reward(self, reward: Tensor) -> Tensor:
+        if tracing():
+            return torch.where(reward < math.inf, reward, -math.inf)
+        largest, huge = _largest(reward), torch.finfo(reward.dtype).eps ** -0.6
+        if largest < huge:
+            return reward
+        if self.on_bound is not None:
+            reward = _without_poles(reward, self.on_bound(), huge)
+        cure = (
+            "If the action is infeasible there, exclude it in action_bounds or give it a reward "
+            "of -inf."
+        )
+        self._refuse(reward.isnan(), "a NaN reward", cure)
+        self._refuse(reward == math.inf, "a reward of +inf", "Narrow action_bounds or the box.")
+        return reward.nan_to_num(nan=0.0, posinf=0.0, neginf=-math.inf)
+
+    def _terminated(self, flags: Tensor) -> Tensor:
+        if flags.dtype != torch.bool and not tracing():
+            cure = "It must be True or False; draw a chance of ending as a Bernoulli shock."
+            self._refuse(
+                (flags != 0) & (flags != 1), "a `terminated` that is neither 0 nor 1", cure
+            )
+        return flags.bool()
+
+    def _discount(self, discount: Tensor) -> Tensor:
+        limit = self.problem.discount
+        if not tracing():
+            wrong = ~((discount >= 0) & (discount <= limit * (1 + 1e-6)))
+            cure = "Declare the largest discount of any step as the model's."
+            self._refuse(wrong, f"a discount that is NaN or outside [0, {limit:g}]", cure)
+        # The clamp removes rounding alone, so the gradient passes it by.
+        discount = discount.nan_to_num(0.0, 0.0, 0.0)
+        return discount + (discount.clamp(0, limit) - discount).detach()
+
+    def _column(self, i: int, values: Tensor) -> Tensor:
+        states = self.problem.states
+        label = states.labels[i]
+        if i in states.discretes:
+            variable = states.discretes[i]
+            wrong = variable.strays(values)
+            if wrong is not None:
+                fault = f"a next {label} that is not one of its values {variable.listing()}"
+                cure = "Clamp or round it, add the value, or exclude the action in action_bounds."
+                self._refuse(wrong, fault, cure, values)
+            elif not tracing():
+                return values
+        elif not tracing():
+            periodic = states.intervals[i].periodic
+            if _largest(values.abs() if periodic else values) < math.inf:
+                return values
+            wrong = ~values.isfinite() if periodic else ~(values < math.inf)
+            cure = "Exclude the action in action_bounds, or guard the operation with torch.clamp."
+            self._refuse(wrong, f"a next {label} that is NaN or +inf", cure, values)
+        low = states.columns[i].variable.low
+        return values.nan_to_num(low, low, low) if values.is_floating_point() else values
+
+    def _refuse(self, wrong: Tensor, fault: str, cure: str, values: Tensor | None = None) -> None:
+        if not wrong.any():
+            return
+        for mask in [*self.relevant(), *(condition() for condition in self._conditions)]:
+            mask = with_rank(mask, wrong.ndim)
+            # An output that ignores a shock is at fault if it matters for any draw of that shock.
+            ignored = [axis for axis in range(wrong.ndim - 2) if wrong.shape[axis] == 1]
+            wrong = wrong & (mask.any(ignored, keepdim=True) if ignored else mask)
+        if not wrong.any():
+            return
+        place = self.problem.place(wrong, state=self.x, action=self.a, shock=self.u)
+        found = "" if values is None else f" ({values.expand_as(wrong)[wrong][0]:g})"
+        raise ModelError(
+            f"{self.problem.name}.transition returned {fault} for {int(wrong.sum()):,} of "
+            f"{wrong.numel():,} cases, first at {place}{found}. {cure}"
+        )
+
+
+def _largest(values: Tensor) -> float:
+    """The maximum, or NaN if there is one."""
+    return values.max().item() if values.numel() else -math.inf
+
+
+def _without_poles(reward: Tensor, on_bound: Tensor, huge: float) -> Tensor:
+    """Make a bound infeasible where the reward is singular at it.
+
+    A bound such as "consume nothing" can be overshot by rounding. Then log(c) is NaN, and -1/c is
+    +1e16, which dwarfs the rewards of the state's other actions and would win every search.
+    """
+    inner = torch.where(on_bound | ~reward.isfinite(), 0, reward.abs()).amax(-2, keepdim=True)
+    singular = reward.isnan() | ((reward > huge * inner) & (inner > 0) & (reward < math.inf))
+    singular = singular & on_bound
+    return torch.where(singular, -math.inf, reward) if singular.any() else reward

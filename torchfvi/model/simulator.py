@@ -1,0 +1,123 @@
+"""One random step of a model's own dynamics, for a batch of states. Nothing is clamped."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfvi.errors import ModelError
+from torchfvi.model.bounds import clipped, place
+from torchfvi.model.laws import FiniteLaw, Law, as_law
+from torchfvi.model.probabilities import normalised
+from torchfvi.model.problem import Problem
+from torchfvi.model.screening import Screen
+from torchfvi.model.tensors import Named, count_of, lifted
+
+
+@dataclass
+class Move:
+    """One step of B episodes. Every tensor is [B], or [B, n] for a vector variable."""
+
+    action: Named
+    """As taken: inside the bounds."""
+    shock: Named
+    state: Named
+    """The next state, without the period. It is the old one where the model gave none."""
+    reward: Tensor
+    """-inf where the action is infeasible."""
+    terminated: Tensor
+    discount: Tensor
+
+
+def draw(problem: Problem, law: Law, count: int, random: np.random.Generator) -> Tensor:
+    """One independent draw [1, B] or [1, B, n] for each of B states."""
+    scores = torch.from_numpy(random.standard_normal((1, 1, count, law.dimension)))
+    scores = scores.to(problem.device, problem.dtype)
+    return problem.call(f"A shock of {problem.name}", law.from_scores, scores)[0]
+
+
+def initial_states(problem: Problem, count: int, random: np.random.Generator) -> Named:
+    """A batch from the model's `initial_state`."""
+    states = problem.states
+    given = problem.call(f"{problem.name}.initial_state", problem.model.initial_state)
+    problem.by_name("initial_state", given, states.variables, "state")
+    batch = states.from_unit(torch.from_numpy(random.random((count, len(states.columns)))))
+    if not given:
+        return batch
+    for name, entry in given.items():
+        what = f"The initial {name} of {problem.name}"
+        size = states.variables[name].size
+        shape = (count,) if size is None else (count, size)
+        listed = size is not None and isinstance(entry, list | tuple)
+        parts = [
+            _initial(problem, what, e, (count,) if listed else shape, random)
+            for e in (entry if listed else [entry])
+        ]
+        batch[name] = torch.stack(parts, -1) if listed else parts[0]
+    try:
+        return states.parse(batch)
+    except ValueError as error:
+        raise ModelError(f"{problem.name}.initial_state is not a state. {error}") from error
+
+
+def _initial(
+    problem: Problem, what: str, entry: Any, shape: tuple[int, ...], random: np.random.Generator
+) -> Tensor:
+    if isinstance(entry, int | float | Tensor | np.ndarray | np.generic):
+        return problem.tensor(what, entry, shape).detach().expand(shape)
+    law = problem.call(what, as_law, entry, problem.device, problem.dtype)
+    if (law.varies and not isinstance(law, FiniteLaw)) or law.size not in (None, *shape[1:]):
+        raise ModelError(f"{what} is a distribution of the wrong shape.")
+    return draw(problem, law, shape[0] if law.size else math.prod(shape), random).reshape(shape)
+
+
+def inside_bounds(problem: Problem, x: Named, a: Named) -> Named:
+    """The actions nearest to `a` that the states `x` allow; both are batches [B]."""
+    actions, count = problem.actions, count_of(x)
+    placed = place(problem, lifted(x), actions.split(lifted(a)), clipped)
+    return actions.group([column.expand(1, count)[0] for column in placed.columns])
+
+
+def advance(problem: Problem, x: Named, a: Named, random: np.random.Generator) -> Move:
+    """One step from the states `x` (with their period, under a horizon) by the actions `a`."""
+    count, states = count_of(x), problem.states
+    x, a = lifted(x), lifted(inside_bounds(problem, x, a))
+    laws = problem.laws(x, a)
+    for name, law in laws.items():
+        if isinstance(law, FiniteLaw) and law.varies:
+            normalised(law.probabilities, lambda _, name=name: f"the shock {name!r}")  # type: ignore[misc]
+    u = {name: draw(problem, law, count, random) for name, law in laws.items()}
+    step = Screen(problem, x, a, u).clean(raw := problem.step(x, a, u))
+    columns = states.typed(step.state)
+    for i, old in enumerate(states.split(x)):
+        if step.state[i] is not raw.state[i]:
+            columns[i] = torch.where(raw.state[i].isnan(), old, columns[i])
+
+    def full(tensor: Tensor | None, default: float, dtype: torch.dtype) -> Tensor:
+        if tensor is None:
+            return torch.full((count,), default, dtype=dtype, device=problem.device)
+        return tensor.expand(1, count)[0]
+
+    return Move(
+        {name: tensor[0] for name, tensor in a.items()},
+        {name: tensor[0] for name, tensor in u.items()},
+        states.group([column.expand(1, count)[0] for column in columns]),
+        step.reward.expand(1, count)[0],
+        full(step.terminated, False, torch.bool),
+        full(step.discount, problem.discount, problem.dtype),
+    )
+
+
+def final_values(problem: Problem, x: Named) -> Tensor:
+    """The model's `final_value` [B] at a batch of states, on or off the box."""
+    assert problem.horizon is not None
+    x = lifted(problem.with_period(x, problem.horizon))
+    what = f"{problem.name}.final_value"
+    values = problem.value_of(what, problem.model.final_value, x)
+    if not (values < math.inf).all():
+        place = problem.place(~(values < math.inf), state=x)
+        raise ModelError(f"{what} returned NaN or +inf, first at {place}.")
+    return values.expand(1, next(iter(x.values())).shape[1])[0]

@@ -1,0 +1,180 @@
+"""An ordered set of named variables, and the forms that a batch of their values takes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfvi.errors import suggestion
+from torchfvi.model.tensors import Named, as_numbers, take
+from torchfvi.model.variables import Discrete, Interval, Variable
+
+
+@dataclass(frozen=True)
+class Column:
+    """One number of a space: a scalar variable, or one entry of a vector variable."""
+
+    name: str
+    label: str
+    variable: Variable
+
+
+class Space:
+    """The states, or the actions, of a model, on one device and in one dtype.
+
+    B rows of values take three forms: a batch (a dict of [B] or [B, n] tensors, by name), a list
+    of d columns, and a matrix [B, d].
+    """
+
+    def __init__(
+        self, kind: str, variables: Mapping[str, Variable], device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self.kind, self.variables = kind, dict(variables)
+        self.device, self.dtype = device, dtype
+        self.columns = [
+            Column(name, name if variable.size is None else f"{name}[{i}]", variable)
+            for name, variable in variables.items()
+            for i in range(variable.size or 1)
+        ]
+        self.labels = [column.label for column in self.columns]
+        self.intervals = {
+            i: c.variable for i, c in enumerate(self.columns) if isinstance(c.variable, Interval)
+        }
+        self.discretes = {
+            i: c.variable for i, c in enumerate(self.columns) if isinstance(c.variable, Discrete)
+        }
+        self.values = {i: v.values_like(device, dtype) for i, v in self.discretes.items()}
+        self.combinations = math.prod(variable.n for variable in self.discretes.values())
+
+    def split(self, batch: Named) -> list[Tensor]:
+        """A batch as columns."""
+        columns: list[Tensor] = []
+        for name, variable in self.variables.items():
+            columns += [batch[name]] if variable.size is None else batch[name].unbind(-1)
+        return columns
+
+    def group(self, columns: list[Tensor]) -> Named:
+        """Columns as a batch."""
+        batch, start = {}, 0
+        for name, variable in self.variables.items():
+            own = columns[start : start + (variable.size or 1)]
+            start += len(own)
+            is_scalar = variable.size is None
+            batch[name] = own[0] if is_scalar else torch.stack(torch.broadcast_tensors(*own), -1)
+        return batch
+
+    def matrix(self, batch: Named) -> Tensor:
+        """A batch as a matrix [..., d] of floats."""
+        columns = [column.to(self.dtype) for column in self.split(batch)]
+        return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+    def typed(self, columns: list[Tensor]) -> list[Tensor]:
+        """Columns as the model sees them: floats, and for a discrete one its nearest value."""
+        return [
+            take(self.values[i], self.discretes[i].index(column))
+            if i in self.discretes
+            else column.to(self.dtype)
+            for i, column in enumerate(columns)
+        ]
+
+    def nearest(self, columns: list[Tensor]) -> list[Tensor]:
+        """The nearest point of the box."""
+        return [
+            self.intervals[i].nearest(column) if i in self.intervals else column
+            for i, column in enumerate(self.typed(columns))
+        ]
+
+    def from_unit(self, unit: Tensor) -> Named:
+        """The points of the box at the shares `unit` [B, d] of each column's range."""
+        columns = []
+        for i, share in enumerate(unit.to(self.device).unbind(-1)):
+            if i in self.intervals:
+                columns.append(self.intervals[i].from_unit(share).to(self.dtype))
+            else:
+                count = self.discretes[i].n
+                columns.append(self.values[i][(share * count).long().clamp(max=count - 1)])
+        return self.group(columns)
+
+    def describe(self, row: list[float]) -> str:
+        """One row, as a message names it."""
+        return ", ".join(
+            f"{label}={value:g}" for label, value in zip(self.labels, row, strict=True)
+        )
+
+    def parse(self, given: Any) -> Named:
+        """A user's rows as a batch: a matrix [B, d], a dict by name, or a DataFrame."""
+        if hasattr(given, "columns") and not isinstance(given, Mapping):
+            named = all(isinstance(label, str) for label in given.columns)
+            given = {c: given[c].to_numpy() for c in given.columns} if named else given.to_numpy()
+        columns = self._named(given) if isinstance(given, Mapping) else self._positional(given)
+        for column, values in zip(self.columns, columns, strict=True):
+            self._check(column, values)
+        return self.group([column.contiguous() for column in self.typed(columns)])
+
+    def _numbers(self, given: Any, what: str) -> Tensor:
+        try:
+            if isinstance(given, list | tuple) and given and isinstance(given[0], Tensor):
+                given = torch.stack(list(given))
+            return as_numbers(given).to(self.device)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{what} must be an array of numbers ({error}).") from error
+
+    def _positional(self, given: Any) -> list[Tensor]:
+        matrix, width = self._numbers(given, f"The {self.kind}s"), len(self.columns)
+        if matrix.shape == (0,) or (matrix.ndim < 2 and width == 1):
+            matrix = matrix.reshape(-1, width)
+        if matrix.ndim != 2 or matrix.shape[1] != width:
+            raise ValueError(
+                f"The {self.kind}s must have the shape [N, {width}], one column for each of "
+                f"{', '.join(self.labels)}, not the shape {list(matrix.shape)}."
+            )
+        return list(matrix.unbind(1))
+
+    def _named(self, given: Mapping[str, Any]) -> list[Tensor]:
+        for key in given:
+            if key not in self.variables and key not in self.labels:
+                raise ValueError(
+                    f"There is no {self.kind} {key!r}. {suggestion(key, self.variables)}"
+                )
+        columns: list[Tensor] = []
+        for name, variable in self.variables.items():
+            labels = [column.label for column in self.columns if column.name == name]
+            if all(label in given for label in labels):
+                columns += [
+                    self._numbers(given[label], f"The {self.kind} {label}") for label in labels
+                ]
+            elif name in given:
+                vector = self._numbers(given[name], f"The {self.kind} {name}")
+                if vector.shape[-1:] != (variable.size,):
+                    raise ValueError(
+                        f"The {self.kind} {name} must have the shape [N, {variable.size}], "
+                        f"not {list(vector.shape)}."
+                    )
+                columns += vector.unbind(-1)
+            else:
+                raise ValueError(f"The {self.kind} {name!r} is missing.")
+        shapes = [list(column.shape) for column in columns]
+        if len({tuple(shape) for shape in shapes} - {(), (1,)}) > 1 or max(map(len, shapes)) > 1:
+            found = dict(zip(self.labels, shapes, strict=True))
+            raise ValueError(f"Each {self.kind} must be a number or have the shape [N]: {found}.")
+        return list(torch.broadcast_tensors(*(column.reshape(-1) for column in columns)))
+
+    def _check(self, column: Column, values: Tensor) -> None:
+        variable = column.variable
+        if isinstance(variable, Discrete):
+            wrong = variable.strays(values)
+        else:
+            wrong = None if values.isfinite().all() else ~values.isfinite()
+        if wrong is None:
+            return
+        row = int(wrong.nonzero()[0])
+        value = "NaN" if values[row].isnan() else f"{values[row]:g}"
+        cure = (
+            f"one of {variable.listing()}" if isinstance(variable, Discrete) else "a finite number"
+        )
+        raise ValueError(
+            f"The {self.kind} {column.label} is {value} in row {row}; it must be {cure}."
+        )

@@ -1,0 +1,86 @@
+"""Small tensor tools that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Named = dict[str, Tensor]
+"""One tensor per variable. A vector variable has one more axis, the last."""
+
+tracing = torch.compiler.is_exporting
+"""Whether a policy is being exported, when no branch may depend on a tensor's contents."""
+
+
+def as_numbers(data: Any) -> Tensor:
+    """`data` as int64 or float64, whichever its own type is nearer. A tensor keeps its graph."""
+    if not isinstance(data, Tensor):
+        array = np.array(data)
+        if array.dtype.kind == "O" and all(isinstance(v, int | float) for v in array.flat):
+            array = array.astype(float)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"expected numbers, got {array.dtype}")
+        data = torch.from_numpy(array.astype(float if array.dtype.kind == "f" else np.int64))
+    return data.double() if data.is_floating_point() else data.long()
+
+
+def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`tensor` on `device`, and in `dtype` if it holds floats."""
+    return tensor.to(device, dtype if tensor.is_floating_point() else None)
+
+
+def compact(tensor: Tensor) -> Tensor:
+    """`tensor` with each axis that `expand` stretched cut back to one entry."""
+    if 0 not in tensor.stride() or tracing():
+        return tensor
+    return tensor[tuple(slice(0, 1) if step == 0 else slice(None) for step in tensor.stride())]
+
+
+def with_rank(tensor: Tensor, rank: int) -> Tensor:
+    """`tensor` with leading axes of one entry, up to `rank` axes."""
+    missing = rank - tensor.ndim
+    return tensor[(None,) * missing] if missing > 0 else tensor
+
+
+def take(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]` along the first axis, by the quickest route."""
+    return table.index_select(0, index.reshape(-1)).reshape(*index.shape, *table.shape[1:])
+
+
+def rows_of(batch: Named, rows: slice | Tensor) -> Named:
+    """The chosen rows of a batch whose tensors are [B] or [B, n]."""
+    if isinstance(rows, slice):
+        return {name: tensor[rows] for name, tensor in batch.items()}
+    return {name: tensor.index_select(0, rows) for name, tensor in batch.items()}
+
+
+def count_of(batch: Named) -> int:
+    """B, the number of rows of a batch."""
+    return next(iter(batch.values())).shape[0]
+
+
+def lifted(batch: Named) -> Named:
+    """A batch with one more axis in front."""
+    return {name: tensor[None] for name, tensor in batch.items()}
+
+
+def slices(count: int, size: int) -> list[slice]:
+    """`range(count)` in equal pieces of at most `size`. An empty range is one empty piece."""
+    if tracing():
+        return [slice(None)]
+    pieces = max(1, -(-count // max(1, size)))
+    step = max(1, -(-count // pieces))
+    return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
+
+
+def joined(parts: list[Tensor], dim: int = 0) -> Tensor:
+    """`torch.cat`, without a copy of a single part."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+
+
+def lattice(axes: list[Tensor]) -> list[Tensor]:
+    """Every combination of the axes' entries, one flat tensor per axis, the last the fastest."""
+    sizes = [len(axis) for axis in axes]
+    shapes = [[-1 if i == j else 1 for j in range(len(axes))] for i in range(len(axes))]
+    return [a.view(shape).expand(sizes).reshape(-1) for a, shape in zip(axes, shapes, strict=True)]

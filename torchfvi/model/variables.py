@@ -1,0 +1,157 @@
+"""The kinds of state and action: `Interval` and `Discrete`."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfvi.errors import ModelError, require_count
+from torchfvi.model.tensors import as_numbers, take, tracing
+
+
+def _checked_size(size: int | None) -> int | None:
+    return None if size is None else require_count("size", size, error=ModelError)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A continuous variable on [low, high].
+
+    With `log`, nodes, distances and interpolation are in the logarithm. With `periodic`, `high`
+    is the same point as `low`. With `size=n` it is a vector of n such numbers.
+    """
+
+    low: float
+    high: float
+    log: bool = False
+    periodic: bool = False
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            low, high = float(self.low), float(self.high)
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"An Interval's ends must be numbers, not {self.low!r} and {self.high!r}."
+            ) from error
+        if not low < high:
+            raise ModelError(f"Interval({low:g}, {high:g}) is empty: low must be below high.")
+        if self.log and low <= 0:
+            raise ModelError(
+                f"Interval({low:g}, {high:g}, log=True) must start above zero, whose logarithm "
+                "is -inf. Give it a small positive low, such as 1e-6."
+            )
+        if self.log and self.periodic:
+            raise ModelError("An Interval cannot be both log and periodic.")
+        for name, value in (("low", low), ("high", high), ("size", _checked_size(self.size))):
+            object.__setattr__(self, name, value)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The two ends, in the axis's units."""
+        return (math.log(self.low), math.log(self.high)) if self.log else (self.low, self.high)
+
+    def to_axis(self, values: Tensor) -> Tensor:
+        """The nearest point of the interval, in the axis's units."""
+        inside = self.nearest(values)
+        return inside.log() if self.log else inside
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """The points at the shares `unit` of the way along the axis, with exact ends."""
+        start, stop = self.span
+        values = start * (1 - unit) + stop * unit
+        if self.log:
+            values = values.exp().masked_fill(unit <= 0, self.low).masked_fill(unit >= 1, self.high)
+        return values.clamp(self.low, self.high)
+
+    def nearest(self, values: Tensor) -> Tensor:
+        """The nearest point of the interval: clamped, or wrapped if it is periodic."""
+        if self.periodic:
+            period = self.high - self.low
+            values = values - period * ((values - self.low) / period).floor()
+        return values.clamp(self.low, self.high)
+
+
+class Discrete:
+    """A variable that takes 0..n-1, or the given numbers. It is never interpolated.
+
+    The model sees the values: int64 if they were given as integers, else floats. With `size=n`
+    it is a vector of n such numbers.
+    """
+
+    def __init__(self, values: Any, size: int | None = None) -> None:
+        self.size = _checked_size(size)
+        self.values = _distinct_values(type(self).__name__, values)
+        self.n = len(self.values)
+        self.integer = not self.values.is_floating_point()
+        listed = self.values.numpy()
+        order = np.argsort(listed)
+        ordered = listed[order].astype(float)
+        self.low, self.high = listed.min().item(), listed.max().item()
+        gaps = np.diff(ordered)
+        self._counts_up = self.integer and bool((np.diff(listed) == 1).all())
+        self.order = torch.from_numpy(order)
+        self._midpoints = torch.from_numpy(ordered[:-1] + gaps / 2)
+        # Wide enough for a value that went through float32, never enough to reach a neighbour.
+        gap = gaps.min() if len(gaps) else 1.0
+        self.slack = float(min(gap / 4, 1e-6 * max(gap, abs(self.low), abs(self.high))))
+
+    def __repr__(self) -> str:
+        size = "" if self.size is None else f", size={self.size}"
+        shown = self.n if self._counts_up and self.low == 0 else self.listing()
+        return f"{type(self).__name__}({shown}{size})"
+
+    def listing(self) -> str:
+        """The values as a message shows them."""
+        shown = [f"{value:g}" for value in self.values.tolist()]
+        return f"[{', '.join(shown if self.n <= 8 else [*shown[:4], '...', shown[-1]])}]"
+
+    def values_like(self, device: torch.device, dtype: torch.dtype) -> Tensor:
+        """The values as the model sees them."""
+        return self.values.to(device, torch.int64 if self.integer else dtype)
+
+    def index(self, values: Tensor) -> Tensor:
+        """The position, int64, of the nearest of the variable's values."""
+        if self._counts_up or self.n == 1:
+            whole = values.round() if values.is_floating_point() else values
+            position = whole.clamp(self.low, self.high)
+            return (position - self.low if self.low else position).long()
+        if not values.is_floating_point():
+            values = values.double()
+        rank = torch.bucketize(values.contiguous(), self._midpoints.to(values.device, values.dtype))
+        return take(self.order.to(values.device), rank)
+
+    def strays(self, values: Tensor) -> Tensor | None:
+        """A mask of the entries that are none of the values, or None if there is no such entry."""
+        if tracing() or values.numel() == 0:
+            return None
+        if self._counts_up and not values.is_floating_point():
+            least, most = values.aminmax()
+            inside = least.item() >= self.low and most.item() <= self.high
+            return None if inside else (values < self.low) | (values > self.high)
+        nearest = take(self.values.to(values.device), self.index(values.nan_to_num()))
+        wrong = ~((values - nearest).abs() <= self.slack)
+        return wrong if wrong.any() else None
+
+
+def _distinct_values(kind: str, given: Any) -> Tensor:
+    if isinstance(given, numbers.Number):
+        count = require_count(f"The count of a {kind}", given, error=ModelError)
+        return torch.arange(count, device="cpu")
+    try:
+        values = as_numbers(given).detach().cpu().clone()
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{kind} takes a count or a list of numbers, not {given!r}.") from error
+    if values.ndim != 1 or len(values) == 0 or not values.isfinite().all():
+        raise ModelError(f"{kind} needs a flat, non-empty list of finite numbers, not {given!r}.")
+    distinct, counts = values.unique(return_counts=True)
+    if len(distinct) < len(values):
+        raise ModelError(f"{kind} has the value {distinct[counts.argmax()]:g} more than once.")
+    return values
+
+
+Variable = Interval | Discrete
