@@ -1,0 +1,197 @@
+"""The value of given actions at given states: reward plus the discounted expected value after."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.basis import Basis, Weights
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.matrix import Matrix
+from torchfvi.bellman.sample import Draws, axes_of, joint_size, linked
+from torchfvi.bellman.structure import Structure
+from torchfvi.bellman.successors import multiplied, successor_parts
+from torchfvi.bellman.table import Table
+from torchfvi.model.screening import Screen
+from torchfvi.model.tensors import Named, take, tracing, with_rank
+
+
+class Future(Protocol):
+    """The value of the next state."""
+
+    may_be_dead: bool
+    width: int
+
+    def at(self, columns: list[Tensor]) -> Tensor: ...
+
+
+@dataclass
+class Pairs:
+    """K actions at each of B states."""
+
+    x: Named
+    """[1, B]"""
+    a: Named
+    """[K, B], or [K, 1] where every state has the same actions."""
+    allowed: Tensor | None = None
+    on_bound: Callable[[], Tensor] | None = None
+
+    @property
+    def count(self) -> int:
+        return next(iter(self.x.values())).shape[1]
+
+
+@dataclass
+class Outcomes:
+    """What follows from some `Pairs`. All but the reward still have their shock axes."""
+
+    reward: Tensor
+    """[K, B], expected, and -inf where the action is not allowed."""
+    state: list[Tensor]
+    discount: Tensor
+    terminated: Tensor | None
+    draws: Draws
+
+    def carry(self, discounted: bool = True) -> Tensor:
+        """The weight of the next state's value."""
+        discount = self.discount if discounted else torch.ones_like(self.discount)
+        return discount if self.terminated is None else discount * ~self.terminated
+
+
+class Backup:
+    """One step of the model under the fixed sample, onto the nodes of `basis`.
+
+    The columns in `held` are exogenous and already averaged into the values (see `Exogenous`),
+    so their next value is today's.
+    """
+
+    def __init__(
+        self, structure: Structure, basis: Basis, held: frozenset[int] = frozenset()
+    ) -> None:
+        self.structure, self.sample, self.basis, self.held = (
+            structure,
+            structure.sample,
+            basis,
+            held,
+        )
+        self.problem = problem = self.sample.problem
+        reaches = [frozenset() if i in held else r.shocks for i, r in enumerate(structure.columns)]
+        needed = structure.carry.shocks.union(*reaches)
+        summed = frozenset().union(*(structure.columns[i].shocks for i in held))
+        self.idle = summed - structure.reward.shocks
+        self.reward_draws = joint_size(structure.sizes, structure.reward.shocks)
+        self.draws = max(joint_size(structure.sizes, needed), self.reward_draws)
+        """The size of the largest output for one state and action."""
+        self.entries = joint_size(structure.sizes, needed) * basis.width
+        """The successors of one state and action, before any are merged."""
+        factors = [frozenset().union(*(reaches[i] for i in f.columns)) for f in basis.factors]
+        groups = linked([*factors, structure.carry.shocks])
+        work, merged = self.reward_draws, 1
+        for members, axes in groups:
+            own = [basis.factors[k] for k in members if k < len(factors)]
+            entries = joint_size(structure.sizes, axes) * math.prod(factor.width for factor in own)
+            work, merged = work + entries, merged * min(entries, math.prod(f.size for f in own))
+        self.merged = merged
+        """At most how many distinct successors one state and action have."""
+        self.table_work = work + merged
+        self.by_parts = 8 * self.table_work < self.entries and sum(bool(g[1]) for g in groups) > 1
+        if problem.full_shapes:
+            self.draws = math.prod(structure.sizes)
+            self.table_work = max(self.table_work, self.draws)
+        self._discount = torch.tensor(problem.discount, dtype=problem.dtype, device=problem.device)
+
+    def work(self, future: Future) -> int:
+        """The working memory of `q` for one state and action, in numbers."""
+        return self.table_work if self._goes_by_parts(future) else self.draws * future.width
+
+    def _goes_by_parts(self, future: Future) -> bool:
+        return (
+            self.by_parts and isinstance(future, Fitted) and future.dead is None and not tracing()
+        )
+
+    @property
+    def discount(self) -> Tensor:
+        given = self.problem.model.discount
+        return given.reshape(()) if isinstance(given, Tensor) else self._discount
+
+    def outcomes(self, pairs: Pairs) -> Outcomes:
+        problem, x, allowed = self.problem, pairs.x, pairs.allowed
+        draws = self.sample.at(x, pairs.a, allowed, self.idle)
+        rank = len(draws.probabilities) + 2
+        step = problem.step(x, pairs.a, draws.u)
+        if self.held:
+            today = problem.states.split(x)
+            step.state = [
+                with_rank(today[i], rank) if i in self.held else c for i, c in enumerate(step.state)
+            ]
+
+        def relevant() -> list[Tensor]:
+            return draws.possible() + ([] if allowed is None else [allowed])
+
+        step = Screen(problem, x, pairs.a, draws.u, relevant, pairs.on_bound, self.held).clean(step)
+        reward = draws.expect(step.reward)
+        if allowed is not None:
+            reward = torch.where(allowed, reward, -math.inf)
+        discount = with_rank(self.discount, rank) if step.discount is None else step.discount
+        return Outcomes(reward, step.state, discount, step.terminated, draws)
+
+    def q(self, pairs: Pairs, future: Future) -> Tensor:
+        """The action values, which broadcast to [K, B]."""
+        outcomes = self.outcomes(pairs)
+        if isinstance(future, Fitted) and self._goes_by_parts(future):
+            parts, carry = self.successors(pairs, outcomes, None)
+            index, weight = multiplied(parts, self.problem.dtype)
+            return outcomes.reward + carry * (take(future.values, index) * weight).sum(0)
+        carry, values = outcomes.carry(), future.at(outcomes.state)
+        if future.may_be_dead and (self.structure.can_end or self.problem.discount == 0):
+            values = torch.where(carry > 0, values, 0)
+        if axes_of(carry, len(self.sample.axes)):
+            return outcomes.reward + outcomes.draws.expect(_weighed(carry, values))
+        return outcomes.reward + _weighed(carry.flatten(0, -2), outcomes.draws.expect(values))
+
+    def successors(
+        self, pairs: Pairs, outcomes: Outcomes, dead: Tensor | None, discounted: bool = True
+    ) -> tuple[list[Weights], Tensor]:
+        """The independent parts of the successors, and the carry [K, B] that they do not hold."""
+        carry = outcomes.carry(discounted)
+        if axes_of(carry, len(self.sample.axes)):
+            parts = successor_parts(self.basis, outcomes.state, outcomes.draws, carry, dead)
+            return parts, carry.new_ones(1, 1)
+        return successor_parts(
+            self.basis, outcomes.state, outcomes.draws, None, dead
+        ), carry.flatten(0, -2)
+
+    def table(
+        self, pairs: Pairs, options: int, dead: Tensor | None, discounted: bool = True
+    ) -> Table:
+        """The rows of the operator for these pairs, of `options` actions at each state."""
+        outcomes = self.outcomes(pairs)
+        parts, carry = self.successors(pairs, outcomes, dead, discounted)
+        by_action = [part for part in parts if any(t is not None and t.shape[1] > 1 for t in part)]
+        shifts = None
+        if 0 < len(by_action) < len(parts) and pairs.count > 1 and self.merged > 4:
+            if all(weight is None and index.shape[2] == 1 for index, weight in by_action):
+                shifts = sum(index for index, _ in by_action).reshape(-1)  # type: ignore[union-attr]
+                parts = [part for part in parts if not any(part is other for other in by_action)]
+        index, weight = multiplied(parts, self.problem.dtype)
+        rows = [
+            entries.permute(2, 1, 0).reshape(-1, entries.shape[0]) for entries in (index, weight)
+        ]
+        matrix = Matrix.from_entries(rows[0].contiguous(), rows[1].contiguous(), self.basis.size)
+        reward = outcomes.reward.expand(options, pairs.count).T.contiguous()
+        return Table(reward, carry.T.contiguous(), matrix, (index.shape[2], index.shape[1]), shifts)
+
+    def stored_table(self, rows: slice) -> Table | None:
+        """The table of every action at a range of nodes, if the model came with one."""
+        return None
+
+
+def _weighed(carry: Tensor, values: Tensor) -> Tensor:
+    if not carry.requires_grad:
+        return carry * values
+    # The gradient of a product with -inf would be NaN, even where it is multiplied by zero.
+    dead = values.isneginf()
+    return torch.where(dead, -math.inf, carry * values.masked_fill(dead, 0))

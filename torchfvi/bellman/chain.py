@@ -1,0 +1,109 @@
+"""The matrix P of one policy: discounted transition weights from node to node."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchfvi.bellman.exogenous import Exogenous
+from torchfvi.bellman.matrix import Matrix
+from torchfvi.bellman.shard import Shard
+from torchfvi.model.tensors import joined
+
+
+@dataclass
+class Chain:
+    """P = factor · blocks · M, where M averages the exogenous states."""
+
+    size: int
+    blocks: list[Matrix | Callable[[], Matrix]]
+    """This process's rows in order. One that did not fit the memory budget is made when needed."""
+    factor: float
+    exogenous: Exogenous | None
+    shard: Shard
+    on_host: bool
+    """Whether the rows are in the CPU's memory, where SciPy can factorise them."""
+    alias: Tensor | None = None
+    """[N]: the row that stands in for each, so that dead nodes behave like some live one."""
+
+    def _matrices(self) -> Iterator[Matrix]:
+        return (block if isinstance(block, Matrix) else block() for block in self.blocks)
+
+    @property
+    def at_hand(self) -> bool:
+        """Whether every row is in this process's memory."""
+        return self.shard.count == 1 and all(isinstance(block, Matrix) for block in self.blocks)
+
+    @cached_property
+    def entries(self) -> int:
+        return sum(len(matrix.values) for matrix in self._matrices())
+
+    def undiscounted_product(self, values: Tensor) -> Tensor:
+        """P v / factor."""
+        if self.exogenous is not None:
+            values = self.exogenous.average(values)
+        result = self.shard.gather(
+            joined([matrix @ values for matrix in self._matrices()]), self.size
+        )
+        return result if self.alias is None else result.index_select(0, self.alias)
+
+    def __matmul__(self, values: Tensor) -> Tensor:
+        return self.undiscounted_product(values).mul_(self.factor)
+
+    def dense(self) -> Tensor:
+        matrix = joined([matrix.dense() for matrix in self._matrices()]) * self.factor
+        if self.exogenous is not None:
+            matrix = self.exogenous.average(matrix.T.contiguous(), transposed=True).T
+        return matrix if self.alias is None else matrix[self.alias]
+
+    def to_scipy(self) -> sparse.csr_array:
+        matrix = (
+            sparse.vstack([matrix.to_scipy() for matrix in self._matrices()], "csr") * self.factor
+        )
+        if self.exogenous is not None:
+            matrix = matrix @ self.exogenous.to_scipy()
+        return matrix if self.alias is None else matrix[self.alias.cpu().numpy()]
+
+
+@dataclass
+class Transposed:
+    """Pᵀ, for a chain in one process. A dead node's row plays no part."""
+
+    chain: Chain
+    factor = 1.0
+
+    def __post_init__(self) -> None:
+        self.size, self.at_hand, self.on_host = (
+            self.chain.size,
+            self.chain.at_hand,
+            self.chain.on_host,
+        )
+
+    @property
+    def entries(self) -> int:
+        return self.chain.entries
+
+    @cached_property
+    def _kept(self) -> list[Matrix | None]:
+        return [b.transposed() if isinstance(b, Matrix) else None for b in self.chain.blocks]
+
+    def __matmul__(self, values: Tensor) -> Tensor:
+        result, start = torch.zeros_like(values), 0
+        for kept, block in zip(self._kept, self.chain.blocks, strict=True):
+            matrix = kept or block().transposed()  # type: ignore[operator]
+            result += matrix @ values[start : start + matrix.shape[1]]
+            start += matrix.shape[1]
+        if self.chain.exogenous is not None:
+            result = self.chain.exogenous.average(result, transposed=True)
+        return result * self.chain.factor
+
+    undiscounted_product = __matmul__
+
+    def dense(self) -> Tensor:
+        return self.chain.dense().T
+
+    def to_scipy(self) -> sparse.csr_array:
+        return self.chain.to_scipy().T.tocsr()

@@ -1,0 +1,170 @@
+"""Maximising over several continuous actions, by searches along lines.
+
+Two actions are searched one inside the other, which follows ridges and the edges of infeasible
+regions. Beyond two that costs too much: the best peaks of a scan are climbed along the axes and
+along the directions of recent progress, which is Powell's idea.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchfvi.bellman import line
+from torchfvi.bellman.line import Peak, Precision
+from torchfvi.bellman.objective import Objective
+from torchfvi.model.tensors import lattice
+
+_CYCLES = 40
+
+
+def scan_points(dimension: int, precision: Precision) -> list[Tensor]:
+    """The scan's points, as one tensor [scan ** dimension, 1] per action."""
+    return [
+        axis[:, None] for axis in lattice([precision.steps(0, 1, precision.scan)[:, 0]] * dimension)
+    ]
+
+
+def search(
+    f: Objective, dimension: int, precision: Precision, scanned: Tensor | None = None
+) -> Peak:
+    """The global maxima, with points [R, dimension]. `scanned` holds the values at `scan_points`."""
+    if dimension == 1:
+        return _as_cube(line.search(f, precision, scanned))
+    if dimension == 2:
+        inner = _Inner(f, replace(precision, slack=precision.slack / 8))
+        outer = line.search(inner, precision)
+        best = inner.maximise(outer.point[None])
+        return Peak(torch.stack([outer.point, best.point], 1), best.value, outer.radius)
+    points = torch.cat(scan_points(dimension, precision), 1)
+    values = f(*scan_points(dimension, precision)) if scanned is None else scanned
+    heights, at = _peaks(values, dimension, precision.scan).topk(line.PEAKS, 0)
+    radius = torch.full_like(heights[0], precision.spacing)
+    peak = climb(f, points[at[0]], radius, precision)
+    for height, start in zip(heights[1:], at[1:], strict=True):
+        rows = (height > -math.inf).nonzero()[:, 0]
+        if len(rows):
+            peak = peak.improved(
+                climb(f.select(rows), points[start[rows]], radius[rows], precision), rows
+            )
+    return peak
+
+
+def climb(f: Objective, start: Tensor, radius: Tensor, precision: Precision) -> Peak:
+    """The local maxima uphill from `start` [R, dimension]."""
+    dimension = start.shape[1]
+    if dimension == 1:
+        return _as_cube(line.climb(f, start[:, 0], radius, precision))
+    result = peak = value_at(f, start, radius)
+    rows = torch.arange(len(start), device=start.device)
+    axes = torch.eye(dimension, dtype=start.dtype, device=start.device)
+    recent: list[Tensor] = []
+    for _ in range(_CYCLES if precision.spacing > precision.tolerance else 0):
+        before = peak
+        for j, axis in enumerate(axes):
+            segment = _Segment(f, peak.point * (1 - axis), axis.expand_as(peak.point))
+            peak = peak.improved(segment.climb(peak.point[:, j], before.radius, precision))
+        for direction in recent:
+            peak = _along(f, peak, direction, before.radius, precision)
+        move = peak.point - before.point
+        length = move.abs().amax(1)
+        recent = [*recent[2 - dimension or len(recent) :], move / length.clamp(min=1e-30)[:, None]]
+        peak = _along(f, peak, recent[-1], before.radius, precision)
+        peak = peak._replace(
+            radius=length.clamp(min(precision.tolerance, precision.spacing), precision.spacing)
+        )
+        result = result.improved(peak, rows)
+        gain = peak.value - before.value
+        kept = (
+            (gain > precision.slack + precision.noise * peak.value.abs())
+            & (length > precision.tolerance)
+        ).nonzero()[:, 0]
+        if not len(kept):
+            break
+        f, rows, peak = f.select(kept), rows[kept], Peak(*(t[kept] for t in peak))
+        recent = [direction[kept] for direction in recent]
+    return result
+
+
+def value_at(f: Objective, point: Tensor, radius: Tensor) -> Peak:
+    """The given points [R, dimension] as a candidate."""
+    return Peak(point, f(*point.T[:, None])[0], radius)
+
+
+def _as_cube(peak: Peak) -> Peak:
+    return peak._replace(point=peak.point[:, None])
+
+
+def _along(
+    f: Objective, peak: Peak, direction: Tensor, radius: Tensor, precision: Precision
+) -> Peak:
+    segment = _Segment(f, peak.point - direction, 2 * direction)
+    return peak.improved(segment.climb(torch.full_like(radius, 0.5), radius / 2, precision))
+
+
+def _peaks(values: Tensor, dimension: int, scan: int) -> Tensor:
+    """The scan's `values`, with -inf at each point that has a higher neighbour."""
+    grid = values.reshape(*[scan] * dimension, -1)
+    lower = torch.zeros_like(grid, dtype=torch.bool)
+    for axis in range(dimension):
+        rises = grid.narrow(axis, 1, scan - 1) > grid.narrow(axis, 0, scan - 1)
+        lower.narrow(axis, 0, scan - 1).logical_or_(rises)
+        lower.narrow(axis, 1, scan - 1).logical_or_(~rises)
+    return grid.masked_fill(lower, -math.inf).view(values.shape)
+
+
+@dataclass
+class _Segment:
+    """The objective along origin + t · direction, each [R, dimension], bent to stay in the cube."""
+
+    f: Objective
+    origin: Tensor
+    direction: Tensor
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.f(
+            *(o + points * d for o, d in zip(self.origin.T, self.direction.T, strict=True))
+        )
+
+    def select(self, rows: Tensor) -> Self:
+        return type(self)(self.f.select(rows), self.origin[rows], self.direction[rows])
+
+    def climb(self, start: Tensor, radius: Tensor, precision: Precision) -> Peak:
+        peak = line.climb(self, start, radius, precision)
+        return peak._replace(point=(self.origin + peak.point[:, None] * self.direction).clamp(0, 1))
+
+
+@dataclass
+class _Second:
+    """The objective along the second action, with the first [1, R] fixed."""
+
+    f: Objective
+    first: Tensor
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.f(self.first, points)
+
+    def select(self, rows: Tensor) -> Self:
+        return type(self)(self.f.select(rows), self.first[:, rows])
+
+
+@dataclass
+class _Inner:
+    """The maximum over the second action, as a function of the first."""
+
+    f: Objective
+    precision: Precision
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.maximise(points).value.view(len(points), -1)
+
+    def select(self, rows: Tensor) -> Self:
+        return type(self)(self.f.select(rows), self.precision)
+
+    def maximise(self, first: Tensor) -> Peak:
+        count = len(self.f)
+        rows = torch.arange(count, device=first.device).repeat(len(first))
+        second = _Second(self.f.select(rows), first.expand(-1, count).reshape(1, -1))
+        return line.search(second, self.precision)

@@ -1,0 +1,140 @@
+"""The finite problem that a sample and a basis make of a model."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.basis import Basis
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.backup import Backup, Future, Pairs
+from torchfvi.bellman.density import DensityBackup
+from torchfvi.bellman.exogenous import Exogenous, exogenous_groups
+from torchfvi.bellman.structure import Structure
+from torchfvi.bellman.tabulated import TabularBackup, is_tabulated
+from torchfvi.errors import ModelError
+from torchfvi.model.problem import Problem
+from torchfvi.model.tensors import tracing
+
+CHUNK = 2**17
+"""Numbers in one working tensor on the CPU: large enough for two threads, small for the cache."""
+
+
+def chunk(device: torch.device) -> int:
+    """The size of a working tensor."""
+    return CHUNK if device.type == "cpu" else 64 * CHUNK
+
+
+@dataclass
+class Outlook:
+    """A value function, as seen from one step before."""
+
+    backup: Backup
+    future: Future
+    exogenous: Exogenous | None = None
+    """What has already been averaged into `future`."""
+
+    def q(self, pairs: Pairs) -> Tensor:
+        """The action values, which broadcast to [K, B]."""
+        return self.backup.q(pairs, self.future)
+
+    def states_at_once(self, options: int) -> int:
+        """How many states fit one chunk, with `options` actions at each."""
+        return max(
+            1, chunk(self.backup.problem.device) // (options * self.backup.work(self.future))
+        )
+
+
+class Exact:
+    """A user's function of the state as the future, taken at the nearest point of the box."""
+
+    may_be_dead, width = True, 1
+
+    def __init__(
+        self, problem: Problem, what: str, function: Callable[[Any], Any], t: int | None = None
+    ) -> None:
+        self.problem, self.what, self.function, self.t = problem, what, function, t
+
+    def at(self, columns: list[Tensor]) -> Tensor:
+        problem = self.problem
+        x = problem.states.group(problem.states.nearest(columns))
+        if self.t is not None:
+            x["t"] = torch.full((1, 1), self.t, device=problem.device)
+        values = problem.value_of(self.what, self.function, x)
+        if not tracing() and not (values < math.inf).all():
+            place = problem.place(~(values < math.inf), state=x)
+            raise ModelError(f"{self.what} returned NaN or +inf, first at {place}.")
+        return values
+
+
+class Discretisation:
+    """A model, its fixed sample and a basis. With `density`, the operator has Rust's form."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        basis: Basis,
+        density: bool = False,
+        groups: list[frozenset[int]] | None = None,
+    ) -> None:
+        self.structure, self.basis, self.density = structure, basis, density
+        self.problem = structure.sample.problem
+        kind = (
+            TabularBackup
+            if is_tabulated(self.problem.model)
+            else DensityBackup
+            if density
+            else Backup
+        )
+        self.backup = kind(structure, basis)
+        if groups is None:
+            groups = exogenous_groups(structure) if kind is Backup and basis.averages else []
+        self.groups = groups
+
+    def on(self, basis: Basis) -> "Discretisation":
+        """The same model and sample on other nodes."""
+        return Discretisation(self.structure, basis, self.density, self.groups)
+
+    def _averaged(self, groups: list[frozenset[int]]) -> tuple[Exogenous, Backup] | None:
+        if not groups:
+            return None
+        with torch.no_grad():
+            exogenous = Exogenous(self.structure, self.basis, groups)
+        if not exogenous.groups:
+            return None
+        return exogenous, Backup(self.structure, exogenous.basis, exogenous.columns)
+
+    @cached_property
+    def _on_nodes(self) -> tuple[Exogenous, Backup] | None:
+        return self._averaged(self.groups)
+
+    @cached_property
+    def _anywhere(self) -> tuple[Exogenous, Backup] | None:
+        """Between the nodes, only discrete exogenous states can be averaged ahead."""
+        discrete = [group for group in self.groups if group <= self.problem.states.discretes.keys()]
+        return self._on_nodes if discrete == self.groups else self._averaged(discrete)
+
+    def outlook(self, values: Tensor, on_nodes: bool = False) -> Outlook:
+        """The outlook on `values` [N], from any state or from the nodes alone."""
+        fitted = Fitted(self.basis, values)
+        wants_gradient = torch.is_grad_enabled() and bool(self.problem.parameters)
+        averaged = None if wants_gradient else self._on_nodes if on_nodes else self._anywhere
+        if averaged is None or not averaged[0].commutes_with(fitted.dead):
+            return Outlook(self.backup, fitted)
+        exogenous, backup = averaged
+        values = exogenous.average(fitted.filled)
+        if fitted.dead is not None:
+            values = values.masked_fill(fitted.dead, -math.inf)
+        return Outlook(backup, Fitted(exogenous.basis, values), exogenous)
+
+    def final_outlook(self) -> Outlook:
+        """The outlook from the last period of a horizon."""
+        problem = self.problem
+        what = f"{problem.name}.final_value"
+        return Outlook(
+            self.backup, Exact(problem, what, problem.model.final_value, problem.horizon)
+        )

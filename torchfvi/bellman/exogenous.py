@@ -1,0 +1,149 @@
+"""States that move on their own, whose expectation is taken once per sweep and not per action.
+
+If some states' next values depend only on those states and on shocks of their own, then
+E v(k′, z′) = v̄(k′, z) with v̄ = M v, for one small matrix M. A Markov chain is the plain case,
+and an autoregression on an `Interval` is found in the same way.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+from torch import Tensor
+
+from torchfvi.approximation.basis import AxisFactor, Basis, DiscreteFactor
+from torchfvi.approximation.nearest import NearestAxis
+from torchfvi.bellman.matrix import Matrix
+from torchfvi.bellman.sample import joint_size, linked
+from torchfvi.bellman.structure import Structure
+from torchfvi.bellman.successors import multiplied, successor_parts
+from torchfvi.model.tensors import lattice, slices
+
+_LARGEST = 2**26
+_DENSE = 128
+
+
+def exogenous_groups(structure: Structure) -> list[frozenset[int]]:
+    """The sets of state columns that move on their own, each by shocks of its own."""
+    problem, reaches = structure.sample.problem, structure.columns
+    if not any(reach.shocks and not reach.action for reach in reaches):
+        return []
+    layout = problem.states.columns
+    reads = {
+        name: Structure(structure.sample, structure.point, name) for name in structure.point[0]
+    }
+    needs = []
+    for i, own in enumerate(reaches):
+        names = {name for name, probe in reads.items() if probe.columns[i].state}
+        others = {
+            j for j, c in enumerate(layout) if c.name in names or reaches[j].shocks & own.shocks
+        }
+        free = not own.action and "t" not in names and not own.shocks & structure.carry.shocks
+        needs.append({i, *others} if free else None)
+    while doomed := [
+        i for i, own in enumerate(needs) if own and any(needs[j] is None for j in own)
+    ]:
+        for i in doomed:
+            needs[i] = None
+    groups = [members for _, members in linked([frozenset(own) for own in needs if own])]
+    return [group for group in groups if any(reaches[i].shocks for i in group)]
+
+
+@dataclass
+class _Group:
+    factors: list[int]
+    matrix: Matrix
+    dense: Tensor | None
+
+
+class Exogenous:
+    """The averaging M of the exogenous states of one basis."""
+
+    def __init__(self, structure: Structure, basis: Basis, groups: list[frozenset[int]]) -> None:
+        self.sizes = basis.sizes
+        found = {columns: _group(structure, basis, columns) for columns in groups}
+        self.groups = [group for group in found.values() if group is not None]
+        self.columns = frozenset().union(*(c for c, group in found.items() if group is not None))
+        held = [
+            NearestAxis(f.columns[0], f.axis)
+            if isinstance(f, AxisFactor) and f.columns[0] in self.columns
+            else f
+            for f in basis.factors
+        ]
+        self.basis = Basis(basis.space, held, basis.axes, basis.averages, basis.continuous)
+        """Where the averaged values live: an exogenous state is looked up at its own node."""
+
+    def commutes_with(self, dead: Tensor | None) -> bool:
+        """Whether averaging first gives the same as renormalising over the live nodes first."""
+        if dead is None:
+            return True
+        grid = dead.view(self.sizes)
+        return all(
+            bool((grid == grid.narrow(k, 0, 1)).all()) for g in self.groups for k in g.factors
+        )
+
+    def average(self, values: Tensor, transposed: bool = False) -> Tensor:
+        """M v, for finite values [N] or [N, ...]."""
+        grid = values.view(*self.sizes, *values.shape[1:])
+        for group in self.groups:
+            front = list(range(len(group.factors)))
+            moved = grid.movedim(group.factors, front)
+            matrix: Tensor | Matrix = group.matrix if group.dense is None else group.dense
+            if transposed:
+                matrix = group.matrix.transposed() if group.dense is None else group.dense.T
+            flat = moved.reshape(group.matrix.shape[0], -1)
+            grid = (matrix @ flat).view(moved.shape).movedim(front, group.factors)
+        return grid.reshape(values.shape)
+
+    def to_scipy(self) -> sparse.csr_array:
+        """M, as a matrix [N, N]."""
+        numbers, factors = np.arange(math.prod(self.sizes)).reshape(self.sizes), []
+        for group in self.groups:
+            order = np.moveaxis(numbers, group.factors, range(len(group.factors))).reshape(-1)
+            rest = sparse.eye_array(len(order) // group.matrix.shape[0])
+            spread = sparse.kron(group.matrix.to_scipy(), rest, format="coo")
+            factors.append(
+                sparse.csr_array(
+                    (spread.data, (order[spread.row], order[spread.col])), spread.shape
+                )
+            )
+        return reduce(sparse.csr_array.__matmul__, factors)
+
+
+def _group(structure: Structure, basis: Basis, columns: frozenset[int]) -> _Group | None:
+    """The matrix of one group, or None if the plain path has to deal with it."""
+    sample, space = structure.sample, basis.space
+    chosen = [k for k, factor in enumerate(basis.factors) if columns & set(factor.columns)]
+    factors = [basis.factors[k] for k in chosen]
+    shocks = frozenset().union(*(structure.columns[i].shocks for i in columns))
+    size = math.prod(factor.size for factor in factors)
+    entries = joint_size(structure.sizes, shocks) * math.prod(factor.width for factor in factors)
+    if size * entries > _LARGEST or not all(
+        isinstance(f, AxisFactor | DiscreteFactor) for f in factors
+    ):
+        return None
+    nodes = dict(
+        zip(sorted(columns), lattice([factor.nodes[0] for factor in factors]), strict=True)
+    )
+    point, a = structure.point
+    parts = []
+    for rows in slices(size, 2**19 // max(entries, structure.largest_sum)):
+        x = point | space.group(
+            [nodes[i][None, rows] if i in columns else c for i, c in enumerate(space.split(point))]
+        )
+        draws = sample.at(x, a, idle=frozenset(range(len(sample.axes))) - shocks)
+        state = sample.problem.step(x, a, draws.u).state
+        for i in columns:
+            if not state[i].isfinite().all() or (
+                i in space.discretes and space.discretes[i].strays(state[i]) is not None
+            ):
+                return None
+        successors = multiplied(successor_parts(basis, state, draws, only=chosen), space.dtype)
+        index, weight = (
+            t[:, 0].expand(-1, rows.stop - rows.start).T.contiguous() for t in successors
+        )
+        parts.append(Matrix.from_entries(index, weight, size))
+    matrix = Matrix.stacked(parts)
+    return _Group(chosen, matrix, matrix.dense() if size <= _DENSE else None)

@@ -1,0 +1,159 @@
+"""Sparse rows of transition weights."""
+
+import warnings
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchfvi.model.tensors import joined
+
+
+class Matrix:
+    """A matrix in compressed sparse rows, in which a column may repeat within a row.
+
+    `width` is the length of every row, if they all have the same.
+    """
+
+    def __init__(
+        self, starts: Tensor, columns: Tensor, values: Tensor, size: int, width: int | None = None
+    ) -> None:
+        self.starts, self.columns, self.values = starts, columns, values
+        self.shape, self.width = (len(starts) - 1, size), width
+
+    @classmethod
+    def from_entries(cls, index: Tensor, weight: Tensor, size: int) -> Self:
+        """From the columns [R, E] and the weights [R, E] of each row. Zeros go if they are many."""
+        rows, width = weight.shape
+        if width > 4:
+            kept = weight != 0
+            counts = kept.sum(1)
+            if counts.sum() < 0.7 * weight.numel():
+                at = kept.reshape(-1).nonzero()[:, 0]
+                picked = (entries.reshape(-1).index_select(0, at) for entries in (index, weight))
+                return cls(_starts(counts), *picked, size)
+        return cls(
+            _even_starts(rows, width, index), index.reshape(-1), weight.reshape(-1), size, width
+        )
+
+    @classmethod
+    def stacked(cls, parts: list[Self]) -> Self:
+        """The rows of all the `parts`, one part below another."""
+        if len(parts) == 1:
+            return parts[0]
+        width = parts[0].width if all(part.width == parts[0].width for part in parts) else None
+        starts = _starts(joined([part.starts.diff() for part in parts]))
+        columns, values = joined([p.columns for p in parts]), joined([p.values for p in parts])
+        return cls(starts, columns, values, parts[0].shape[1], width)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_tensor"}
+
+    @property
+    def nbytes(self) -> int:
+        return self.starts.nbytes + self.columns.nbytes + self.values.nbytes
+
+    @cached_property
+    def _tensor(self) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse (CSR|invariant)", UserWarning)
+            return torch.sparse_csr_tensor(
+                self.starts,
+                self.columns,
+                self.values,
+                self.shape,
+                device=self.values.device,
+                check_invariants=False,
+            )
+
+    @property
+    def _rows(self) -> Tensor:
+        """The row of each entry."""
+        return torch.repeat_interleave(self.starts.diff(), output_size=len(self.values))
+
+    def __matmul__(self, other: Tensor) -> Tensor:
+        if other.requires_grad or self.values.requires_grad:
+            terms = self.values * other.index_select(0, self.columns)
+            return other.new_zeros(self.shape[0]).index_add(0, self._rows, terms)
+        return self._tensor @ other
+
+    def transposed(self) -> "Matrix":
+        columns, order = self.columns.sort(stable=True)
+        starts = _starts(columns.bincount(minlength=self.shape[1]))
+        return Matrix(starts, self._rows[order].to(starts.dtype), self.values[order], self.shape[0])
+
+    def select(self, rows: Tensor) -> "Matrix":
+        """The given rows, in that order."""
+        if self.width is not None:
+            picked = (
+                t.view(-1, self.width).index_select(0, rows).view(-1)
+                for t in (self.columns, self.values)
+            )
+            starts = _even_starts(len(rows), self.width, self.columns)
+            return Matrix(starts, *picked, self.shape[1], self.width)
+        first = self.starts.index_select(0, rows)
+        counts = self.starts.index_select(0, rows + 1) - first
+        starts = _starts(counts)
+        total = int(starts[-1])
+        at = torch.repeat_interleave(first - starts[:-1], counts, output_size=total)
+        at += torch.arange(total, dtype=at.dtype, device=at.device)
+        columns = self.columns.index_select(0, at).to(starts.dtype)
+        return Matrix(starts, columns, self.values.index_select(0, at), self.shape[1])
+
+    def part(self, start: int, stop: int) -> "Matrix":
+        """A range of the rows, which shares their memory."""
+        first, last = int(self.starts[start]), int(self.starts[stop])
+        starts = self.starts[start : stop + 1]
+        entries = self.columns[first:last], self.values[first:last]
+        return Matrix(starts - first if first else starts, *entries, self.shape[1], self.width)
+
+    def _by_entry(self, per_row: Tensor) -> Tensor:
+        if self.width is not None:
+            return per_row[:, None].expand(-1, self.width).reshape(-1)
+        return per_row.index_select(0, self._rows)
+
+    def scaled(self, factors: Tensor) -> "Matrix":
+        """Each row times its factor."""
+        values = self.values * self._by_entry(factors)
+        return Matrix(self.starts, self.columns, values, self.shape[1], self.width)
+
+    def shifted(self, shifts: Tensor) -> "Matrix":
+        """Each row moved to the right by its shift."""
+        columns = self.columns + self._by_entry(shifts)
+        return Matrix(self.starts, columns, self.values, self.shape[1], self.width)
+
+    def summed(self, count: int) -> "Matrix":
+        """The sum of every `count` consecutive rows."""
+        width = None if self.width is None else self.width * count
+        return Matrix(
+            self.starts[::count].contiguous(), self.columns, self.values, self.shape[1], width
+        )
+
+    def dense(self) -> Tensor:
+        flat = self._rows.long() * self.shape[1] + self.columns
+        return (
+            self.values.new_zeros(self.shape)
+            .view(-1)
+            .index_add_(0, flat, self.values)
+            .view(self.shape)
+        )
+
+    def to_scipy(self) -> sparse.csr_array:
+        """A copy on the host, in float64, with neither repeats nor zeros."""
+        arrays = (
+            t.detach().cpu().numpy() for t in (self.values.double(), self.columns, self.starts)
+        )
+        matrix = sparse.csr_array(tuple(arrays), self.shape, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def _starts(counts: Tensor) -> Tensor:
+    return torch.nn.functional.pad(counts.cumsum(0, dtype=torch.int32), (1, 0))
+
+
+def _even_starts(rows: int, width: int, like: Tensor) -> Tensor:
+    return torch.arange(0, (rows + 1) * width, width, dtype=torch.int32, device=like.device)

@@ -1,0 +1,32 @@
+"""The settings of the search over continuous actions."""
+
+from dataclasses import dataclass
+
+from torchfvi.errors import require_count, require_positive
+
+_DEFAULT_SCANS = {1: 33, 2: 17, 3: 7, 4: 5}
+
+
+@dataclass(frozen=True)
+class Search:
+    """A global scan of each continuous action's range, then a refinement of its best peaks.
+
+    Args:
+        scan: The number of even points per action, both ends included. The default is 33 for one
+            action, and fewer each for several. A peak narrower than their spacing can be missed.
+        tolerance: The share of an action's range at which refining stops, unless the value has
+            stopped gaining before. At the scan's spacing or above, the scan is all there is.
+    """
+
+    scan: int | None = None
+    tolerance: float = 1e-9
+
+    def __post_init__(self) -> None:
+        if self.scan is not None:
+            object.__setattr__(self, "scan", require_count("Search's scan", self.scan, 3))
+        object.__setattr__(
+            self, "tolerance", require_positive("Search's tolerance", self.tolerance)
+        )
+
+    def _points(self, dimension: int) -> int:
+        return self.scan or _DEFAULT_SCANS.get(dimension, 3)
