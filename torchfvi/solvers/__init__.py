@@ -1,0 +1,1 @@
+"""Iteration to the fixed point. Solvers report through one callback, and write nothing."""

@@ -1,0 +1,65 @@
+"""Backward induction, for a finite horizon."""
+
+import math
+
+import torch
+
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.operator import Effort, Operator
+from torchfvi.errors import ModelError
+from torchfvi.model.tensors import lifted
+from torchfvi.solvers.progress import Iterate, Plan, Progress, Start
+
+
+def backward_induction(operator: Operator, plan: Plan, start: Start) -> Iterate:
+    """One sweep per period. The last one uses `final_value` itself, and not its fit."""
+    problem, discretisation = operator.problem, operator.discretisation
+    basis, horizon = discretisation.basis, problem.horizon
+    assert horizon is not None
+    like = {"dtype": problem.dtype, "device": problem.device}
+    values = torch.empty(horizon, operator.size, **like)  # type: ignore[call-overload]
+    actions = torch.empty(horizon, operator.size, len(problem.actions.columns), **like)  # type: ignore[call-overload]
+    history = list(start.history)
+    first = horizon - len(history)
+    outlook = discretisation.final_outlook()
+    if history:
+        values[first:] = start.values
+        shown = Fitted(basis, values[first]).at_nodes()
+    else:
+        shown = outlook.future.at(basis.space.split(lifted(basis.nodes))).expand(1, operator.size)[
+            0
+        ]
+    before = None
+    for t in reversed(range(first)):
+        if t + 1 < horizon:
+            outlook = discretisation.outlook(values[t + 1], on_nodes=True)
+        scale = min(1.0, shown.abs().nan_to_num(posinf=0.0).max().item())
+        choice = operator.sweep(outlook, Effort.GLOBAL, plan.tolerance * scale / (4 * horizon), t=t)
+        values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
+        previous, shown = shown, Fitted(basis, values[t]).at_nodes()
+        history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())
+        if plan.report is not None:
+            changed = (
+                1.0 if before is None else (actions[t] != before).any(1).double().mean().item()
+            )
+            before, bound = actions[t], math.inf if t else 0.0
+            iterate = Iterate(values[t:], history)
+            plan.report(
+                Progress(
+                    len(history),
+                    history[-1],
+                    bound,
+                    plan.tolerance,
+                    changed,
+                    operator.size,
+                    horizon,
+                    False,
+                    iterate,
+                )
+            )
+    if values[0].max() == -math.inf:
+        raise ModelError(
+            f"{problem.name} has the value -inf at every node: no policy stays feasible until the "
+            "horizon. Check action_bounds, the rewards and final_value."
+        )
+    return Iterate(values, history, True, 0.0, actions=actions if first == horizon else None)

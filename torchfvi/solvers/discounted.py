@@ -1,0 +1,99 @@
+"""Value iteration and policy iteration, for a discount below one.
+
+Both end on a bound for the distance to the fixed point V, from one sweep with d = T v − v:
+
+    ‖V − T v‖ ≤ β/(1−β) ‖d‖,   and   T v + β/(1−β) min d ≤ V ≤ T v + β/(1−β) max d  (MacQueen).
+
+Where a step can end, the end counts as one more state, with d = 0.
+"""
+
+import math
+
+from torchfvi.bellman.operator import Effort
+from torchfvi.solvers.linear import LinearSolver
+from torchfvi.solvers.progress import Iterate
+from torchfvi.solvers.run import Run
+from torchfvi.solvers.schedule import Schedule
+
+_DIVERGED = 1e4
+"""A step this many times the smallest so far is divergence: a contraction's steps never grow."""
+
+
+def value_iteration(run: Run) -> Iterate:
+    """The papers' plain iteration, v ← A Rₙ v."""
+    beta, averages = run.problem.discount, run.basis.averages
+    weight, smallest = beta / (1 - beta), math.inf
+    while True:
+        sweep = run.sweep(Effort.GLOBAL, run.tolerance * (1 - beta) / 8)
+        bound = weight * sweep.size if sweep.comparable else math.inf
+        met = run.met(sweep, bound, weight)
+        run.move_to(sweep.new, bound)
+        step, overflowed = run.history[-1], not sweep.new.max() < math.inf
+        smallest = min(smallest, max(step, run.tolerance))
+        grew = not averages and step > _DIVERGED * smallest and run.plan.iterations is None
+        if overflowed or grew:
+            return run.result(False, math.inf, _divergence(run))
+        if (met and run.plan.iterations is None) or run.exhausted(
+            1000 + math.ceil(80 / (1 - beta))
+        ):
+            return run.result(met, bound)
+
+
+def _divergence(run: Run) -> str:
+    found = f"The iteration for {run.problem.name} diverged, with a step of {run.history[-1]:.3g} at iteration {len(run.history)}."
+    if run.basis.averages:
+        return f"{found} The values overflow {run.problem.dtype}: scale the rewards down."
+    return f"{found} A polynomial fit can do that; Linear, Spline and Kernel cannot."
+
+
+def policy_iteration(run: Run) -> Iterate:
+    """Howard's method, as Newton's: v ← v + (I − P)⁻¹ (T v − v), with P of the greedy policy."""
+    beta, can_end = run.problem.discount, run.operator.discretisation.structure.can_end
+    weight, schedule, solver = beta / (1 - beta), Schedule(run), LinearSolver()
+    while True:
+        final = run.tolerance * (1 - beta) / 4
+        sweep = run.sweep(schedule.effort, final)
+        least, most = sweep.extremes
+        if can_end:
+            least, most = min(least, 0), max(most, 0)
+        bound = weight * (most - least) / 2 if sweep.comparable else math.inf
+        met = run.met(sweep, bound, weight)
+        converged = met and sweep.effort is Effort.GLOBAL
+        if math.isnan(bound):
+            run.move_to(sweep.new)
+            return run.result(False, math.inf, _divergence(run))
+        if met:
+            run.move_to(sweep.new + weight * (least + most) / 2 * (not can_end or bound > 0), bound)
+        elif not sweep.comparable:
+            run.move_to(sweep.new)
+        else:
+            target, patience = evaluation_effort(
+                run, (most - least) / 2, run.tolerance * (1 - beta) / 4
+            )
+            run.move_to(
+                run.values + solver.solve(run.chain(), sweep.residual, target, patience=patience),
+                bound,
+            )
+        if (converged and run.plan.iterations is None) or run.exhausted(default_limit(run)):
+            return run.result(converged, bound)
+        schedule.after(sweep, bound, met)
+
+
+def default_limit(run: Run) -> int:
+    """News of a reward may travel just one node per iteration."""
+    return 1000 + min(run.operator.size, 20_000)
+
+
+def evaluation_effort(run: Run, residual: float, final: float) -> tuple[float, int | None]:
+    """The residual to aim for in evaluating a policy, and how many sweeps that is worth.
+
+    A policy that is about to change in many places is not worth evaluating exactly.
+    """
+    greedy, iteration = run.operator.greedy, len(run.history)
+    share = run.changed**2 / 10 if not greedy.refines else min(run.changed, 0.1) ** 2 / 10
+    patience = None
+    if run.changed > 0.01 and iteration < 30:
+        patience = min(16 + 2 * greedy.candidates + 8 * iteration, 256)
+    if run.problem.temperature > 0:
+        share = max(share, 1e-4)
+    return max(final, share * 0.8**iteration * residual), patience

@@ -1,0 +1,49 @@
+"""Choosing the method that a problem needs."""
+
+from dataclasses import replace
+
+from torchfvi.bellman.operator import Operator
+from torchfvi.solvers import multigrid, undiscounted
+from torchfvi.solvers.backward import backward_induction
+from torchfvi.solvers.discounted import policy_iteration, value_iteration
+from torchfvi.solvers.progress import Iterate, Plan, Start
+from torchfvi.solvers.run import Run
+
+_COARSE_ITERATIONS = 50
+
+
+def iterate(operator: Operator, plan: Plan, start: Start, coarse_levels: bool) -> Iterate:
+    """Iterate to the fixed point. A failure is told in the result, and not raised."""
+    problem = operator.problem
+    if problem.horizon is not None:
+        return backward_induction(operator, plan, start)
+    averages = operator.discretisation.basis.averages
+    plain = plan.method == "value" or not averages
+    is_cold = start.values is None and start.function is None
+    if coarse_levels and is_cold and not plain and plan.iterations is None:
+        start = _from_coarser(operator, plan)
+    run = Run(operator, plan, start)
+    if problem.discount < 1:
+        return value_iteration(run) if plain else policy_iteration(run)
+    if not averages:
+        raise ValueError("Chebyshev needs a discount below 1 or a horizon. Use Linear or Spline.")
+    if plain and undiscounted.plain_sweeps(run):
+        return run.result(False, float("inf"))
+    solve = undiscounted.average_reward if problem.average_reward else undiscounted.total_reward
+    return solve(run)
+
+
+def _from_coarser(operator: Operator, plan: Plan) -> Start:
+    coarse = multigrid.coarser(operator)
+    if coarse is None:
+        return Start()
+    rough = replace(
+        plan, tolerance=100 * plan.tolerance, max_iterations=_COARSE_ITERATIONS, coarse=True
+    )
+    try:
+        solved = iterate(coarse, rough, Start(), True)
+    except ValueError:
+        return Start()  # A coarse grid may have no feasible node. A true fault shows again.
+    if operator.problem.discount == 1 and not solved.converged:
+        return Start()
+    return multigrid.prolong(coarse, solved, operator)

@@ -1,0 +1,67 @@
+"""One-way multigrid: solve on few nodes, and start the next finer level from that."""
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.basis import Basis
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.linear import linear_basis
+from torchfvi.approximation.nearest import Nearest
+from torchfvi.bellman.greedy import Choice
+from torchfvi.bellman.operator import Operator
+from torchfvi.model.tensors import joined, slices, take
+from torchfvi.solvers.progress import Iterate, Start
+
+_THINNING = {1: 8.0, 2: 3.0}
+_FEWEST_NODES = 400
+_FEWEST_CACHED = 4000
+"""With discrete actions a sweep is one sparse product, so only a large level needs the help."""
+
+
+def coarser(operator: Operator) -> Operator | None:
+    """The level below this one, or None if there is none that would pay."""
+    discretisation = operator.discretisation
+    basis, space = discretisation.basis, discretisation.basis.space
+    fewest = _FEWEST_NODES if operator.greedy.refines or discretisation.density else _FEWEST_CACHED
+    if basis.size < fewest or not space.intervals:
+        return None
+    if discretisation.density:
+        cloud = next(factor for factor in basis.factors if factor.columns[0] in space.intervals)
+        nodes = torch.stack(cloud.nodes, 1)[: max(1, cloud.size // 4)]
+        coarse: Basis = Nearest()._on_cloud(space, nodes)
+    elif basis.axes is None:
+        return None
+    else:
+        factor = _THINNING.get(len(basis.axes), 2.0)
+        coarse = linear_basis(space, {i: axis.thinned(factor) for i, axis in basis.axes.items()})
+    if 3 * coarse.size > basis.size:
+        return None
+    return Operator(discretisation.on(coarse), operator.search, operator.budget)
+
+
+def prolong(coarse: Operator, solved: Iterate, fine: Operator) -> Start:
+    """A start for the `fine` level, from the solution of the `coarse` one."""
+    basis, nodes = coarse.discretisation.basis, fine.discretisation.basis.nodes
+    if coarse.discretisation.density:
+        choice = coarse.greedy.choose(coarse.discretisation.outlook(solved.values), fine.nodes)
+        return Start(fine.gather(choice.value), choice=choice)
+    values = Fitted(basis, solved.values).at_rows(basis.space.split(nodes))
+    known = solved.choice
+    if known is None or known.shares is None or not fine.greedy.refines:
+        return Start(values)
+    columns = basis.space.split(fine.nodes)
+    shares = joined(
+        [
+            _interpolated(basis, known.shares, [c[rows] for c in columns])
+            for rows in slices(len(columns[0]), 2**14)
+        ]
+    )
+    radius = shares.new_full(shares.shape[:2], fine.greedy.precision.spacing / 16)
+    option = torch.zeros(len(shares), dtype=torch.int64, device=shares.device)
+    return Start(values, choice=Choice(values[fine.rows], option, None, shares, radius))
+
+
+def _interpolated(basis: Basis, table: Tensor, columns: list[Tensor]) -> Tensor:
+    index, weight = basis.weights(columns)
+    assert weight is not None
+    return (take(table, index) * weight[..., None, None]).sum(0)

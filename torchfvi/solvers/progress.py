@@ -1,0 +1,80 @@
+"""What a solver is asked, what it reports as it goes, and what it hands back."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchfvi.bellman.greedy import Choice
+
+
+@dataclass
+class Iterate:
+    """How far a solve has come."""
+
+    values: Tensor
+    """[N]. Under a horizon, [periods solved, N], which ends with the last period."""
+    history: list[float] = field(default_factory=list)
+    converged: bool = False
+    bound: float = math.inf
+    """On the distance of `values` from the fixed point; of `gain`, for an average reward."""
+    gain: float | None = None
+    actions: Tensor | None = None
+    """The last sweep's actions, [N, action columns] for each row of `values`, where known."""
+    guide: Tensor | None = None
+    """Values [N] for the policy to follow in place of `values`; see `total_reward`."""
+    failure: str | None = None
+    """Why the solve gave up."""
+    choice: Choice | None = None
+    """The last sweep, at this process's nodes."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One finished iteration."""
+
+    iteration: int
+    """From 1, on each level."""
+    distance: float
+    """The largest change of the fitted value over the nodes."""
+    bound: float
+    """As in `Iterate`; inf where there is none yet."""
+    target: float
+    """The bound at which the solve ends."""
+    changed: float
+    """The share of nodes whose action changed."""
+    nodes: int
+    total: int | None
+    """The number of iterations, where that is known ahead."""
+    coarse: bool
+    """Whether this is a multigrid level before the last. Its `iterate` is on other nodes."""
+    iterate: Iterate
+
+
+Callback = Callable[[Progress], None]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to iterate."""
+
+    method: str = "policy"
+    tolerance: float = 1e-6
+    iterations: int | None = None
+    max_iterations: int | None = None
+    report: Callback | None = None
+    coarse: bool = False
+
+
+@dataclass
+class Start:
+    """Where to iterate from. By default, from zero."""
+
+    values: Tensor | None = None
+    function: Callable[[Any], Any] | None = None
+    """A user's function of the state, which the first sweep uses in place of its fit."""
+    choice: Choice | None = None
+    history: list[float] = field(default_factory=list)
+    """Of the solve that this one resumes."""

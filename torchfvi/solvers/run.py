@@ -1,0 +1,203 @@
+"""The state of one iteration towards a fixed point, and the steps that all the methods share."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.chain import Chain
+from torchfvi.bellman.discretisation import Exact, Outlook
+from torchfvi.bellman.greedy import Choice
+from torchfvi.bellman.operator import Effort, Operator
+from torchfvi.errors import ModelError
+from torchfvi.model.tensors import lifted
+from torchfvi.solvers.progress import Iterate, Plan, Progress, Start
+
+
+@dataclass
+class Sweep:
+    """One application of the operator to the values `old`."""
+
+    old: Tensor
+    new: Tensor
+    effort: Effort
+    comparable: bool
+    """False if nodes died in this sweep, or `old` was a user's function: `residual` says nothing."""
+    dead: Tensor | None
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """new − old. A dead node has the entry of a live one, so it changes no maximum."""
+        residual = self.new - self.old
+        if self.dead is None:
+            return residual
+        return torch.where(self.dead, residual[self.dead.int().argmin()], residual)
+
+    @cached_property
+    def magnitudes(self) -> Tensor:
+        return self.new.abs().nan_to_num_(posinf=0.0)
+
+    @cached_property
+    def resolved(self) -> Tensor:
+        """The residual less its rounding error, node by node.
+
+        One node with a vast value, as CRRA utility has near zero, must not excuse the others.
+        """
+        typical = self.magnitudes[:: len(self.new) // 256 + 1].median()
+        noise = self.magnitudes.clamp(min=typical).mul_(4 * torch.finfo(self.new.dtype).eps)
+        resolved = self.residual - self.residual.clamp(-noise, noise)
+        if self.dead is None:
+            return resolved
+        return torch.where(self.dead, resolved[self.dead.int().argmin()], resolved)
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the most of the resolved residual."""
+        least, most = self.resolved.aminmax()
+        return least.item(), most.item()
+
+    @property
+    def size(self) -> float:
+        return max(-self.extremes[0], self.extremes[1])
+
+
+class Run:
+    """Holds the values, makes sweeps, and keeps the record."""
+
+    def __init__(self, operator: Operator, plan: Plan, start: Start) -> None:
+        self.operator, self.plan, self.problem = operator, plan, operator.problem
+        self.basis = operator.discretisation.basis
+        self.history = list(start.history)
+        self.choice, self.changed = start.choice, 1.0
+        self.cold = start.values is None and start.function is None
+        self.values = torch.zeros(
+            operator.size, dtype=self.problem.dtype, device=self.problem.device
+        )
+        self.outlook: Outlook | None = None
+        self._function = None
+        if start.function is not None:
+            self._function = Exact(self.problem, "The initial function", start.function)
+            columns = self.basis.space.split(lifted(self.basis.nodes))
+            self._shown = self._function.at(columns).expand(1, operator.size)[0]
+            self.values = _all_alive(self._shown)
+        else:
+            if start.values is not None:
+                self.values = _all_alive(start.values)
+            self._shown = Fitted(self.basis, self.values).at_nodes()
+        self._dead: Tensor | None = None
+        self._scale = 0.0
+        self._start_scale = 0.0 if self.cold else self.values.abs().max().item()
+        self._best_bound, self._since_best = math.inf, 0
+        self.gain: float | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """The plan's, made relative where the values are below one, as with tiny rewards."""
+        scale = max(self._scale, 1e-12 * self._start_scale)
+        return self.plan.tolerance * min(1.0, scale)
+
+    def exhausted(self, default: int) -> bool:
+        """Whether the iterations have run out."""
+        return len(self.history) >= (self.plan.iterations or self.plan.max_iterations or default)
+
+    def sweep(self, effort: Effort, slack: float, damping: float = 1.0) -> Sweep:
+        """Apply the operator, with its discount times `damping`. `values` stays as it is."""
+        operator, function = self.operator, self._function
+        if function is not None:
+            self.outlook, self._function = Outlook(operator.discretisation.backup, function), None
+        else:
+            self.outlook = operator.discretisation.outlook(self.values * damping, on_nodes=True)
+        choice = operator.sweep(self.outlook, effort, slack, self.choice)
+        new = operator.gather(choice.value)
+        least, most = (end.item() for end in new.aminmax())
+        dead, died = self._dead, False
+        if least == -math.inf or dead is not None:
+            dead = new.isneginf() if dead is None else new.isneginf() | dead
+            died = self._dead is None or not torch.equal(dead, self._dead)
+            if died and effort is not Effort.GLOBAL and operator.greedy.refines:
+                return self.sweep(Effort.GLOBAL, slack, damping)  # Only that can show a node dead.
+            if most == -math.inf:
+                raise ModelError(
+                    f"{self.problem.name} has the value -inf at every node: each action is "
+                    "infeasible, or leads to a state where all are. Check action_bounds and the rewards."
+                )
+            # A node that only the user's function made dead may yet live.
+            new = new.masked_fill(dead, -math.inf) if function is None else new
+            self._dead = dead if function is None else None
+            least = new.nan_to_num(neginf=0.0).min().item()
+        self._scale = max(abs(least), abs(most), abs(self.gain or 0))
+        self.changed = self._share_changed(choice)
+        self.choice = choice
+        return Sweep(self.values, new, effort, function is None and not died, dead)
+
+    def _share_changed(self, choice: Choice) -> float:
+        before = self.choice
+        if before is None:
+            return 1.0
+        changed = choice.option != before.option
+        if choice.shares is not None and before.shares is not None:
+            changed |= ((choice.best_shares() - before.best_shares()).abs() > 1e-4).any(1)  # type: ignore[operator]
+        return int(self.operator.gather(changed).count_nonzero()) / self.operator.size
+
+    def chain(self) -> Chain:
+        """The matrix of the last sweep's policy."""
+        assert self.outlook is not None and self.choice is not None
+        return self.operator.chain(self.outlook, self.choice)
+
+    def met(self, sweep: Sweep, bound: float, amplification: float) -> bool:
+        """Whether `bound` is within the tolerance, or is rounding error that will not go away."""
+        self._since_best = 0 if bound < self._best_bound else self._since_best + 1
+        self._best_bound = min(bound, self._best_bound)
+        floor = 64 * torch.finfo(sweep.new.dtype).eps * self._scale * amplification
+        stalled = self._since_best >= (8 if self.plan.method == "policy" else 50) and bound <= floor
+        return sweep.comparable and (bound <= self.tolerance or stalled)
+
+    def move_to(self, values: Tensor, bound: float = math.inf) -> None:
+        """End an iteration at these values."""
+        shown = Fitted(self.basis, values).at_nodes()
+        distance = (shown - self._shown).abs().nan_to_num_(0.0, 0.0).max().item()
+        self._shown = shown
+        self.values = _all_alive(values) if self._dead is None and self.history == [] else values
+        self.history.append(distance)
+        if self.plan.report is not None:
+            iterate = Iterate(values, self.history, False, bound, self.gain)
+            plan = self.plan
+            plan.report(  # type: ignore[misc]
+                Progress(
+                    len(self.history),
+                    distance,
+                    bound,
+                    self.tolerance,
+                    self.changed,
+                    len(values),
+                    plan.iterations,
+                    plan.coarse,
+                    iterate,
+                )
+            )
+
+    def result(self, converged: bool, bound: float, failure: str | None = None) -> Iterate:
+        if not converged and failure is None and self.plan.iterations is None:
+            failure = (
+                f"{self.problem.name} did not converge in {len(self.history):,} iterations: the error "
+                f"bound is {bound:.3g}, and the tolerance {self.tolerance:.3g}. Raise max_iterations"
+                + (
+                    ', or use method="policy".'
+                    if self.plan.method == "value"
+                    else " or the tolerance."
+                )
+            )
+        return Iterate(
+            self.values, self.history, converged, bound, self.gain, None, None, failure, self.choice
+        )
+
+
+def _all_alive(values: Tensor) -> Tensor:
+    """Starting values without dead nodes, since a wrong guess of those would never be undone."""
+    finite = values.isfinite()
+    if finite.all():
+        return values
+    return torch.where(finite, values, values[finite].min() if finite.any() else 0.0)

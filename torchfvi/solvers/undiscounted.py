@@ -1,0 +1,161 @@
+"""Discount one: the total reward until the end, and the average reward per step.
+
+Neither operator is a contraction, and a policy that never ends makes I − P singular. So each
+policy is evaluated with a discount just below one, and the sweeps correct what that leaves.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfvi.bellman.operator import Effort
+from torchfvi.errors import ModelError
+from torchfvi.solvers.discounted import default_limit, evaluation_effort
+from torchfvi.solvers.linear import LinearSolver
+from torchfvi.solvers.progress import Iterate
+from torchfvi.solvers.run import Run, Sweep
+from torchfvi.solvers.schedule import Schedule
+
+
+def plain_sweeps(run: Run) -> bool:
+    """Value iteration, while its steps shrink. Returns whether the iterations have run out.
+
+    Small steps prove nothing without a discount, so policy iteration always has the last word.
+    """
+    average, sizes = run.problem.average_reward, []
+    while True:
+        sweep = run.sweep(Effort.GLOBAL, run.tolerance * 1e-3)
+        least, most = sweep.extremes
+        sizes.append(most - least if average else sweep.size)
+        if average and sweep.comparable:
+            run.gain = (least + most) / 2
+            # Half a step, so that a periodic chain settles too.
+            run.move_to(_anchored(run.values + sweep.residual / 2), sizes[-1] / 2)
+        else:
+            run.move_to(sweep.new)
+        if run.exhausted(math.inf):  # type: ignore[arg-type]
+            return True
+        stalled = len(sizes) > 200 and sizes[-1] > 0.9 * sizes[-200]
+        if run.plan.iterations is None and (
+            stalled or (sweep.comparable and sizes[-1] <= run.tolerance)
+        ):
+            return False
+
+
+def total_reward(run: Run) -> Iterate:
+    """Solve with a discount of 1 − ε, and then take the ε out of that policy's value.
+
+    The policy keeps following the discounted values. They break ties in favour of arriving, where
+    the exact ones would let it circle for ever between states of equal value.
+    """
+    epsilon = torch.finfo(run.problem.dtype).eps ** 0.5 / 16
+    solver, schedule, limit = (
+        LinearSolver(extrapolate=False),
+        Schedule(run),
+        len(run.history) + default_limit(run),
+    )
+    strictness = 1.0 if run.operator.greedy.dimension else epsilon / 100 / run.plan.tolerance
+    while True:
+        sweep = run.sweep(schedule.effort, run.tolerance * 1e-3, 1 - epsilon)
+        bound, met = math.inf, False
+        if sweep.comparable:
+            patience = evaluation_effort(run, sweep.size, 0)[1] if sweep.size else None
+            step = solver.solve(
+                run.chain(), sweep.resolved, 1e-4 * sweep.size, 1 - epsilon, patience
+            )
+            if patience is None:
+                bound = step.abs().max().item()
+                met = run.met(sweep, bound / min(strictness, 1.0), 1 / epsilon)
+        run.move_to(run.values + step if sweep.comparable else sweep.new, bound)
+        converged = met and sweep.effort is Effort.GLOBAL
+        if converged and (run.plan.iterations is None or run.exhausted(limit)):
+            return _undamped(run, solver, epsilon, bound)
+        if run.exhausted(limit):
+            return run.result(False, bound)
+        schedule.after(sweep, bound, met)
+
+
+def _undamped(run: Run, solver: LinearSolver, epsilon: float, bound: float) -> Iterate:
+    """Add the terms (I − (1−ε)P)⁻¹ ε P, each about ε · (steps to the end) times the one before."""
+    guide, chain = run.values * (1 - epsilon), run.chain()
+    term = run.values.nan_to_num(neginf=0.0)
+    size = term.abs().max().item()
+    for count in range(64):
+        b = epsilon * (chain @ term)
+        term = solver.solve(chain, b, 1e-6 * b.abs().max().item(), 1 - epsilon)
+        before, size = size, term.abs().max().item()
+        run.values = run.values + term
+        if size <= run.tolerance / 16:
+            break
+        if count and size > before / 2:
+            node = int(term.abs().argmax())
+            fate = "grows" if term[node] > 0 else "falls"
+            failure = (
+                f"{run.problem.name} has no finite value: from {run.basis.describe(node)} the best "
+                f"policy never ends, and its total reward {fate} without limit. Let episodes "
+                "terminate, or give the model a discount below 1, a horizon or average_reward=True."
+            )
+            return run.result(False, math.inf, failure)
+    result = run.result(True, bound + size)
+    result.guide = guide
+    return result
+
+
+def average_reward(run: Run) -> Iterate:
+    """Relative policy iteration. For any v, min (T v − v) ≤ gain ≤ max (T v − v)."""
+    if run.operator.discretisation.structure.can_end:
+        raise ModelError(
+            f"{run.problem.name} has average_reward, so its steps can neither terminate nor have "
+            "a discount of their own. Lead to a restart state instead."
+        )
+    rounding = torch.finfo(run.problem.dtype).eps
+    epsilon, stalls, before = rounding**0.375, 0, None
+    solver, schedule, limit = (
+        LinearSolver(relative=True),
+        Schedule(run),
+        len(run.history) + default_limit(run),
+    )
+    while True:
+        sweep = run.sweep(schedule.effort, run.tolerance / 8)
+        bound = math.inf
+        if sweep.comparable:
+            least, most = (end.item() for end in sweep.residual.aminmax())
+            run.gain = (least + most) / 2
+            centred = Sweep(sweep.old + run.gain, sweep.new, sweep.effort, True, sweep.dead)
+            bound = centred.size
+        met = run.met(sweep, bound, 1.0)
+        converged = met and sweep.effort is Effort.GLOBAL
+        if met or not sweep.comparable:
+            run.move_to(_anchored(run.values if met else sweep.new), bound)
+        else:
+            target, patience = evaluation_effort(run, bound, run.tolerance / 8)
+            unmoved = before is not None and (centred.residual - before).abs().max() <= bound / 20
+            stalls = stalls + 1 if unmoved and patience is None else 0
+            if stalls and epsilon > rounding**0.75:
+                # A longer view may show that a costly switch pays after all.
+                epsilon, stalls = max(epsilon / 100, rounding**0.75), 0
+            if stalls >= 2 and sweep.effort is Effort.GLOBAL:
+                return run.result(False, bound, _gains_differ(run, sweep))
+            before = centred.residual
+            step = solver.solve(run.chain(), centred.residual, target, 1 - epsilon, patience)
+            run.move_to(_anchored(run.values + step), bound)
+        if (converged and run.plan.iterations is None) or run.exhausted(limit):
+            return run.result(converged, bound)
+        schedule.after(sweep, bound, met or stalls > 0)
+
+
+def _anchored(values: Tensor) -> Tensor:
+    """Relative values, with the first live node at zero."""
+    return values - values[values.isneginf().int().argmin()]
+
+
+def _gains_differ(run: Run, sweep: Sweep) -> str:
+    gains = sweep.residual
+    low, high = int(gains.argmin()), int(gains.argmax())
+    run.gain = None
+    return (
+        f"The gain of {run.problem.name} differs between states, so there is no one average "
+        f"reward: it is about {gains[low]:.4g} from {run.basis.describe(low)} and {gains[high]:.4g} "
+        f"from {run.basis.describe(high)}. Solve each closed set of states on its own, or discount."
+    )
