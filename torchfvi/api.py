@@ -1,0 +1,137 @@
+"""`solve`: reading its arguments, and joining the solver to what watches and follows it."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import torch
+
+from torchfvi.approximation.approximator import Approximator
+from torchfvi.approximation.samplers import Sampler
+from torchfvi.bellman.search import Search
+from torchfvi.bellman.shard import Shard, join_processes
+from torchfvi.model.checks import prepare
+from torchfvi.model.sdp import SDP
+from torchfvi.registry import lookup
+from torchfvi.solution.box import warn_of_edges
+from torchfvi.solution.settings import Settings
+from torchfvi.solution.solution import Solution
+from torchfvi.solving import Limits, solve_problem
+
+
+def resolve_model(model: Any) -> tuple[SDP, dict[str, Any]]:
+    """The SDP behind whatever `solve` accepts, and the settings recommended for it."""
+    if isinstance(model, str):
+        registration = lookup(model)
+        made = registration.make()
+        return made, registration.settings_for(made)
+    if isinstance(model, gymnasium.Env):
+        from torchfvi.rl.twins import model_of
+
+        return model_of(model)
+    return model, {}
+
+
+def solve(
+    model: Any,
+    *,
+    approximator: Approximator | None = None,
+    sampler: Sampler | None = None,
+    search: Search | None = None,
+    method: str | None = None,
+    tolerance: float | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    initial: Solution | Callable[[Any], Any] | None = None,
+    iterations: int | None = None,
+    max_iterations: int | None = None,
+    multigrid: bool | None = None,
+    lookahead: int | None = None,
+    interpolate_policy: bool | None = None,
+    target_error: float | None = None,
+    differentiable: bool = False,
+    memory_budget: float | None = None,
+    distributed: bool = False,
+    log_dir: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve a stochastic dynamic program by fitted value iteration.
+
+    An option left at None takes a registered model's recommended value, or else the default.
+
+    Args:
+        model: An `SDP`, an `SDPEnv`, a registered name, or a Gymnasium environment with a twin.
+        approximator: How values on the nodes extend to the box. Default: `Linear`, sized to the
+            number of dimensions.
+        sampler: How the shocks are drawn, once. Default: `Sobol(256)`.
+        search: The search over continuous actions. Default: `Search()`.
+        method: "policy" (default), or "value" for the papers' plain iteration.
+        tolerance: A bound on the value's distance to the fitted operator's fixed point. Default:
+            1e-6. It is relative where all values are below 1, and floored at what `dtype` resolves.
+        seed: Fixes the sample. Default: 0. The global random state is neither read nor changed.
+        device: Default: CUDA where there is one.
+        dtype: torch.float64 (default) or torch.float32.
+        initial: A function of `x`, or an earlier solution, to start from.
+        iterations: Run exactly so many iterations, whether or not they converge.
+        max_iterations: Raise `ConvergenceError` after so many.
+        multigrid: Start policy iteration from coarser grids where that pays. Default: True.
+        lookahead: The steps that the policy searches through the model, with discrete actions,
+            before it uses the fitted value. Default: 1.
+        interpolate_policy: Act by interpolating the nodes' actions: quicker, and less exact.
+        target_error: Refine nodes and draws until the estimated error of the value is this small.
+        differentiable: Let gradients pass from the solution's answers to the model's parameters.
+        memory_budget: Bytes. The operator is kept as far as it fits, and the rest recomputed.
+            Default: half of the free memory.
+        distributed: Share this solve among the processes of torch.distributed.
+        log_dir: A folder for TensorBoard events and checkpoints. Without it, nothing is written.
+        resume: Go on from the checkpoint in `log_dir`, if there is one.
+        progress: Show a progress bar. Default: for long solves on a terminal.
+
+    Raises:
+        ModelError: For a fault in the model.
+        ValueError: For a bad argument, or a problem too large for memory.
+        ConvergenceError: If there is no answer. Its `solution` is what was reached.
+
+    Warns:
+        BoxWarning: If the policy spends over 1% of its discounted time at an edge of the box.
+    """
+    model, recommended = resolve_model(model)
+    given = {
+        "approximator": approximator,
+        "sampler": sampler,
+        "search": search,
+        "method": method,
+        "tolerance": tolerance,
+        "seed": seed,
+        "dtype": dtype,
+        "multigrid": multigrid,
+        "lookahead": lookahead,
+        "interpolate_policy": interpolate_policy,
+    }
+    settings = Settings.merged(recommended, given)
+    limits = Limits(iterations, max_iterations, memory_budget)
+    shard, device = join_processes(device) if distributed else (Shard(), device)
+    problem = prepare(model, device, settings.dtype, linked=differentiable)
+    if differentiable:
+        from torchfvi.analysis.gradients import check_differentiable
+
+        check_differentiable(problem, settings)
+
+    def solve_once(settings: Settings, initial: Any) -> Solution:
+        return solve_problem(problem, settings, limits, initial, shard=shard)
+
+    if target_error is None:
+        solution = solve_once(settings, initial)
+    else:
+        from torchfvi.analysis.refinement import solve_to_error
+
+        solution = solve_to_error(solve_once, settings, initial, target_error)
+    if differentiable:
+        from torchfvi.analysis.gradients import make_differentiable
+
+        make_differentiable(solution)
+    warn_of_edges(solution)
+    return solution

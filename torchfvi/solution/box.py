@@ -1,0 +1,201 @@
+"""How much of its time a policy spends where the fitted value is not the model's.
+
+Beyond the box the value is that of its nearest point, and in the cell beside a dead node it is
+flat. Either can give the agent something for nothing.
+"""
+
+import math
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.backup import Pairs
+from torchfvi.bellman.discretisation import chunk
+from torchfvi.bellman.successors import multiplied
+from torchfvi.errors import BoxWarning
+from torchfvi.model.sdp import defines
+from torchfvi.model.simulator import initial_states
+from torchfvi.model.tensors import joined, lifted, rows_of, slices, take
+from torchfvi.solution.node_policy import policy_chain
+from torchfvi.solvers.linear import LinearSolver
+
+if TYPE_CHECKING:
+    from torchfvi.solution.solution import Solution
+
+NOTABLE = 0.01
+_FOLLOWED = 1024
+"""The most nodes that the time spent is followed through, period by period."""
+
+_LONGEST = 0.999
+"""With a discount above this, the time spent is weighed as if the discount were this."""
+
+Side = tuple[int, str]
+"""A column of the state, and "lower" or "upper"."""
+
+
+@torch.no_grad()
+def edge_shares(solution: "Solution", least: float = 0.0) -> dict[Side, float]:
+    """The share of its discounted time, from the initial states, that the policy spends at each side.
+
+    A side whose share cannot exceed `least` may be left out.
+    """
+    problem = solution._problem
+    sides = [
+        (i, side)
+        for i, v in problem.states.intervals.items()
+        if not v.periodic
+        for side in ("lower", "upper")
+    ]
+    if not sides:
+        return {}
+    if problem.horizon is not None:
+        return dict(zip(sides, _over_periods(solution, sides).tolist(), strict=True))
+    live = solution._iterate.values.isfinite()
+    chances = _chances(solution, sides, slice(None), 0) * live
+    suspects = (chances.amax(1) > least).nonzero()[:, 0].tolist()
+    if not suspects:
+        return {}
+    start, chain, solver = _start(solution), policy_chain(solution, discounted=True), LinearSolver()
+    damping = _LONGEST / max(problem.discount, _LONGEST)
+
+    def total(b: Tensor) -> float:
+        b = b if chain.alias is None else b[chain.alias]
+        return max(0.0, start.dot(solver.solve(chain, b, 3e-4, damping)).item())
+
+    time = total(torch.ones_like(start))
+    if len(suspects) > 2 and least and total(chances.sum(0)) <= least * time:
+        return {}
+    return {sides[k]: min(1.0, total(chances[k]) / time) for k in suspects}
+
+
+def warn_of_edges(solution: "Solution") -> None:
+    """Give a `BoxWarning` if the policy leans on a side of the box."""
+    states = solution._problem.states
+    found = [
+        f"{share:.1%} at the {side} edge of {states.labels[i]} ({_ends(solution, i)[side == 'upper']:g})"
+        for (i, side), share in edge_shares(solution, NOTABLE).items()
+        if share > NOTABLE
+    ]
+    if found:
+        warnings.warn(
+            f"Of its discounted time, the policy of {solution._problem.name} spends {' and '.join(found)}: "
+            "beyond the box, or beside a dead node. The fitted value is flat there, so the answer "
+            "may be off. Widen the Interval, use log=True near zero, or clamp the next state in "
+            "transition if the limit is real.",
+            BoxWarning,
+            stacklevel=3,
+        )
+
+
+def _ends(solution: "Solution", column: int) -> tuple[float, float]:
+    """Where the fit turns flat: at the ends of the box, or of nodes that do not reach them."""
+    basis, variable = solution._basis, solution._problem.states.intervals[column]
+    if basis.axes is None or not basis.averages or basis.axes[column].count == 1:
+        return variable.low, variable.high
+    return basis.axes[column].exact[0].item(), basis.axes[column].exact[-1].item()
+
+
+def _start(solution: "Solution") -> Tensor:
+    """The initial states, as shares [N] of the live nodes."""
+    problem, basis = solution._problem, solution._basis
+    values = solution._outlooks.values_at(0)
+    start = torch.ones_like(values)
+    if defines(problem.model, "initial_state"):
+        x = initial_states(
+            problem, max(1, min(256, 2**20 // basis.width)), np.random.default_rng(0)
+        )
+        index, weight = multiplied([basis.weights(problem.states.split(x))], problem.dtype)
+        start = torch.zeros_like(values).index_add_(0, index.reshape(-1), weight.reshape(-1)).abs()
+    start = start * values.isfinite()
+    start = start if start.any() else values.isfinite().to(start.dtype)
+    return start / start.sum()
+
+
+def _pairs(solution: "Solution", rows: slice | Tensor, t: int) -> Pairs:
+    problem, actions = solution._problem, solution._problem.actions
+    x = problem.with_period(rows_of(solution._basis.nodes, rows), t)
+    a = actions.group(actions.typed(list(solution._node_actions(t)[rows].unbind(1))))
+    # The actions passed the solver's checks, unless the node is dead and they do not matter.
+    return Pairs(lifted(x), lifted(a), solution._outlooks.values_at(t)[rows].isfinite()[None])
+
+
+def _chances(solution: "Solution", sides: list[Side], rows: slice | Tensor, t: int) -> Tensor:
+    """For each side, the chance [sides, B] that the policy's next state from these nodes is there."""
+    problem, basis, backup = solution._problem, solution._basis, solution._discretisation.backup
+    nodes = torch.arange(basis.size, device=problem.device)[rows]
+    last = t + 1 == problem.horizon
+    future = None if last else Fitted(basis, solution._outlooks.values_at(t + 1))
+    future = future if future is not None and future.dead is not None and basis.axes else None
+    parts = []
+    for part in slices(
+        len(nodes), chunk(problem.device) // (backup.draws * (1 if future is None else basis.width))
+    ):
+        outcomes = backup.outcomes(_pairs(solution, nodes[part], t))
+        goes_on = (outcomes.carry() > 0).to(problem.dtype)
+        masks = [_at_side(solution, outcomes.state, side, future) for side in sides]
+        parts.append(
+            torch.cat(
+                [
+                    outcomes.draws.expect(mask * goes_on).expand(1, len(nodes[part]))
+                    for mask in masks
+                ]
+            )
+        )
+    return joined(parts, 1)
+
+
+def _at_side(
+    solution: "Solution", state: list[Tensor], side: Side, future: Fitted | None
+) -> Tensor:
+    column, upper = side[0], side[1] == "upper"
+    low, high = _ends(solution, column)
+    end, variable = high if upper else low, solution._problem.states.intervals[column]
+    slack = 1e-6 * (end if variable.log else high - low)
+    beyond = state[column] > end + slack if upper else state[column] < end - slack
+    if future is None or future.basis.axes is None:
+        return beyond
+    axis = future.basis.axes[column]
+    cell, share = axis.corners(state[column], snap=True)
+    corner = take(axis.nodes, axis.wrap(cell + (share > 0) if upper else cell))
+    beside = future.at([corner if i == column else other for i, other in enumerate(state)])
+    return beyond | (beside == -math.inf)
+
+
+def _over_periods(solution: "Solution", sides: list[Side]) -> Tensor:
+    """The shares under a horizon, by following the chain forwards from a sample of the nodes."""
+    problem, backup = solution._problem, solution._discretisation.backup
+    assert problem.horizon is not None
+    mass, time, spent = _start(solution), 0.0, []
+    followed = max(16, min(_FOLLOWED, 2**19 // backup.entries))
+    for t in range(problem.horizon):
+        nodes, weights = _thinned(mass, followed)
+        time += weights.sum().item()
+        # Without a final value, nothing depends on where the last step leads.
+        if not len(nodes) or (
+            t + 1 == problem.horizon and not defines(problem.model, "final_value")
+        ):
+            break
+        spent.append(_chances(solution, sides, nodes, t) @ weights)
+        if t + 1 < problem.horizon:
+            dead = solution._outlooks.dead_at(t + 1)
+            table = backup.table(_pairs(solution, nodes, t), 1, dead)
+            matrix, carry = table.chosen(torch.zeros_like(nodes))
+            mass = (matrix.transposed() @ (weights * carry)).abs()
+    return torch.stack(spent).sum(0) / time if spent else mass.new_zeros(len(sides))
+
+
+def _thinned(mass: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """At most `count` nodes and their weights, which stand for `mass` [N]."""
+    nodes = mass.nonzero()[:, 0]
+    if len(nodes) <= count:
+        return nodes, mass[nodes]
+    below = mass.double().cumsum(0)
+    steps = torch.arange(count, dtype=torch.float64, device=mass.device)
+    # One level in each stratum, at an irregular place, so that none keeps step with the grid.
+    levels = (steps + (steps * 0.6180339887 + 0.5) % 1) * below[-1] / count
+    nodes, copies = torch.bucketize(levels, below).unique(return_counts=True)
+    return nodes, (copies * below[-1] / count).to(mass.dtype)

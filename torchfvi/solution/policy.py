@@ -1,0 +1,196 @@
+"""The policy of a solution."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchfvi.bellman.greedy import Choice
+from torchfvi.model.bounds import clipped, place
+from torchfvi.model.encoding import Encoding
+from torchfvi.model.problem import Problem
+from torchfvi.model.simulator import inside_bounds
+from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices, take
+from torchfvi.solution.outlooks import Outlooks
+
+
+class Policy(nn.Module):
+    """The greedy policy: it maximises at the state that is asked, on or off the box.
+
+    Its action is always inside that state's `action_bounds`. Ties go to the action declared first.
+    """
+
+    def __init__(
+        self, outlooks: Outlooks, stored: Callable[[int], Tensor] | None, seed: int
+    ) -> None:
+        super().__init__()
+        self._outlooks, self._stored = outlooks, stored
+        self._problem, self._greedy = outlooks.problem, outlooks.greedy
+        self._random = np.random.default_rng(seed)
+
+    @cached_property
+    def _encoding(self) -> Encoding:
+        return Encoding(self._problem)
+
+    def forward(self, states: Any, t: Any = 0, deterministic: bool = True) -> Tensor:
+        """The actions [N, m], by value, at `states`: [N, d] or a dict by name.
+
+        Under a horizon, `t` is the period, or one for each row. Under a temperature, the discrete
+        actions are drawn from their choice probabilities unless `deterministic`.
+        """
+        x = parse_query(self._problem, states, t, last=-1)
+        return self._problem.actions.matrix(
+            self._act(x, None if deterministic else self._random, warn=True)
+        )
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, None]:
+        """As in Stable-Baselines3: an environment's observation, or a batch, to its actions."""
+        problem, encoding = self._problem, self._encoding
+        with torch.no_grad():
+            batch, single = encoding.read(observation)
+            x = encoding.state(batch)
+            if problem.horizon is not None:
+                check_periods(problem, x["t"], last=-1)
+            a = self._act(x, None if deterministic else self._random, warn=True)
+            ranges = {}
+            if problem.actions.intervals:
+                ranges = place(problem, lifted(x), problem.actions.split(lifted(a)), clipped).ranges
+            actions = encoding.encode_inside(a, ranges).cpu().numpy()
+        return (actions[0, ...] if single else actions), None
+
+    @torch.no_grad()
+    def _act(
+        self, x: Named, random: np.random.Generator | None = None, warn: bool = False
+    ) -> Named:
+        """The actions at a batch of states. With `random`, a logit policy draws its choice."""
+        actions = self._problem.actions
+        if count_of(x) == 0:
+            empty = torch.zeros(0, dtype=actions.dtype, device=actions.device)
+            return actions.group(actions.typed([empty] * len(actions.columns)))
+        draws = random is not None and self._problem.temperature > 0
+        order, parts = [], []
+        for t, rows in by_period(x):
+            own = rows_of(x, rows)
+            if self._stored is not None and not draws:
+                parts.append(self._interpolated(own, self._stored(t)))
+            else:
+                parts.append(self._maximised(own, t, random if draws else None, warn))
+            order.append(rows)
+        return {name: in_order([part[name] for part in parts], order) for name in actions.variables}
+
+    def _maximised(self, x: Named, t: int, random: np.random.Generator | None, warn: bool) -> Named:
+        greedy, outlook = self._greedy, self._outlooks.at(t)
+        choices = []
+        for rows in slices(count_of(x), 2**20 // greedy.options):
+            own = rows_of(x, rows)
+            choice = greedy.evaluate(outlook, own)
+            assert choice.q is not None
+            choice.option = (
+                first_best(choice.q) if random is None else self._drawn(choice.q, random)
+            )
+            choices.append(Choice(choice.value, choice.option, None, choice.best_shares()))
+        choice = Choice.stacked(choices)
+        dead = (choice.value == -math.inf).nonzero()[:, 0]
+        if len(dead):
+            self._make_the_best_of(rows_of(x, dead), choice, dead, warn)
+        return greedy.actions(x, choice.option, choice.shares)
+
+    def _drawn(self, q: Tensor, random: np.random.Generator) -> Tensor:
+        below = self._greedy.probabilities(q).cumsum(1)
+        level = torch.from_numpy(random.random((len(q), 1))).to(q.device, q.dtype)
+        return (below[:, :-1] < level * below[:, -1:]).sum(1)
+
+    def _make_the_best_of(self, x: Named, choice: Choice, rows: Tensor, warn: bool) -> None:
+        """Where every action has the value -inf, take the best reward now, and say so."""
+        discretisation = self._outlooks.discretisation
+        nothing = choice.value.new_zeros(discretisation.basis.size)
+        myopic = self._greedy.choose(discretisation.outlook(nothing), x)
+        choice.option[rows] = myopic.option
+        if choice.shares is not None:
+            choice.shares[rows] = myopic.best_shares()  # type: ignore[assignment]
+        if warn:
+            states = self._problem.states
+            warnings.warn(
+                f"At {len(rows):,} of the states asked, first at {states.describe(states.matrix(x)[0].tolist())}, "
+                "the value is -inf: no action is feasible for good. The one returned is within its "
+                "bounds, but it is not optimal.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def _interpolated(self, x: Named, stored: Tensor) -> Named:
+        """The discrete actions of the heaviest node, and the mean continuous ones of its like."""
+        problem, basis = self._problem, self._outlooks.discretisation.basis
+        actions, parts = problem.actions, []
+        dead = self._outlooks.dead_at(int(x["t"][0]) if "t" in x else 0)
+        for rows in slices(count_of(x), 2**19 // basis.width):
+            index, weight = basis.weights(problem.states.split(rows_of(x, rows)), dead)
+            parts.append(blend(take(stored, index), weight, list(actions.discretes)))
+        return inside_bounds(
+            problem, x, actions.group(actions.typed(list(joined(parts).unbind(1))))
+        )
+
+
+def blend(actions: Tensor, weight: Tensor | None, discrete: list[int]) -> Tensor:
+    """One action [B, m] from those [W, B, m] of the nodes around each state."""
+    if weight is None:
+        return actions[0]
+    actions = actions.expand(*weight.shape, -1)
+    if discrete:
+        heaviest = torch.take_along_dim(actions, weight.argmax(0)[None, :, None], 0)
+        weight = weight * (actions[..., discrete] == heaviest[..., discrete]).all(-1)
+    return (actions * weight[..., None]).sum(0) / weight.sum(0)[:, None]
+
+
+def first_best(q: Tensor) -> Tensor:
+    """The first option [B] whose value is the best of `q` [B, D], up to rounding."""
+    best = q.amax(1, keepdim=True)
+    return (q >= best - 8 * torch.finfo(q.dtype).eps * best.abs()).int().argmax(1)
+
+
+def parse_query(problem: Problem, states: Any, t: Any, last: int = 0) -> Named:
+    """A user's states and period as a batch. The last period is the horizon plus `last`."""
+    x = problem.states.parse(states)
+    if problem.horizon is None:
+        if not np.all(np.asarray(t) == 0):
+            raise ValueError(f"t must be 0, since {problem.name} has no horizon.")
+        return x
+    try:
+        periods = torch.as_tensor(t, device=problem.device).expand(count_of(x))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"t must be one period, or one for each state, not {t!r}.") from error
+    check_periods(problem, periods, last)
+    return x | {"t": periods.long()}
+
+
+def check_periods(problem: Problem, periods: Tensor, last: int) -> None:
+    assert problem.horizon is not None
+    wrong = periods != periods.long().clamp(0, problem.horizon + last)
+    if wrong.any():
+        raise ValueError(
+            f"The period t must be a whole number from 0 to {problem.horizon + last}, since the "
+            f"horizon is {problem.horizon}, not {periods[wrong][0]:g}."
+        )
+
+
+def by_period(x: Named) -> Iterator[tuple[int, slice | Tensor]]:
+    """Each period in a batch, and its rows."""
+    periods = x["t"].unique().tolist() if "t" in x else [0]
+    for t in periods:
+        yield t, slice(None) if len(periods) == 1 else (x["t"] == t).nonzero()[:, 0]
+
+
+def in_order(parts: list[Tensor], rows: list[Any]) -> Tensor:
+    """Results for the `rows` of `by_period`, in the batch's own order."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts)[torch.cat(rows).argsort()]

@@ -1,0 +1,206 @@
+"""The result of a solve."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.discretisation import Discretisation
+from torchfvi.bellman.greedy import Greedy
+from torchfvi.model.sdp import SDP
+from torchfvi.model.tensors import Named, count_of, lifted, rows_of
+from torchfvi.solution.outlooks import Outlooks
+from torchfvi.solution.policy import Policy, by_period, first_best, in_order, parse_query
+from torchfvi.solution.settings import Settings
+from torchfvi.solvers.progress import Iterate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_QUERY_ZOOM = 8
+"""A query is a small batch, for which a few wide rounds of the search beat many narrow ones."""
+
+
+class Solution:
+    """A solved model, as `solve` and `load` return it.
+
+    `states` is a matrix [N, d] in the order of declaration (a list, an array or a tensor), a dict
+    by name, or a DataFrame. Discrete variables are given by value, and `t` is the period.
+
+    Attributes:
+        policy: The greedy `Policy`.
+        history: For each iteration, the largest change of the fitted value over the nodes.
+        converged: Whether the tolerance was met.
+        gain: The average reward per step, where that is the objective; else None. The value is
+            then relative to that of the first node.
+    """
+
+    def __init__(
+        self, discretisation: Discretisation, settings: Settings, iterate: Iterate
+    ) -> None:
+        self._discretisation, self._settings, self._iterate = discretisation, settings, iterate
+        self._problem, self._basis = discretisation.problem, discretisation.basis
+        self._greedy = Greedy(discretisation, settings.search, _QUERY_ZOOM)
+        self._outlooks = Outlooks(discretisation, self._greedy, iterate.values)
+        self._differentiable: Callable[[], Tensor] | None = None
+        """Gives the values with their gradients, after `solve(differentiable=True)`."""
+        followed = iterate.values if iterate.guide is None else iterate.guide
+        self.policy = Policy(
+            Outlooks(discretisation, self._greedy, followed, settings.lookahead),
+            self._node_actions if settings.interpolate_policy else None,
+            settings.seed,
+        )
+        self.history: list[float] = list(iterate.history)
+        self.converged: bool = iterate.converged
+        self.gain: float | None = iterate.gain
+
+    @property
+    def model(self) -> SDP:
+        """The solution's own copy of the model, with the parameter values that it was solved for."""
+        return self._problem.model
+
+    @property
+    def iterations(self) -> int:
+        """The number of iterations, not counting those on coarser levels."""
+        return len(self.history)
+
+    @cached_property
+    def nodes(self) -> Tensor:
+        """The nodes [N, d]."""
+        return self._problem.states.matrix(self._basis.nodes)
+
+    def value(self, states: Any, t: Any = 0) -> Tensor:
+        """The fitted value [N]. Beyond the box it is that of the nearest point of the box."""
+        return self._query(parse_query(self._problem, states, t), self._value, ())
+
+    def q_values(self, states: Any, t: Any = 0) -> Tensor:
+        """The value [N, actions] of each discrete action, or -inf where it is infeasible.
+
+        Several discrete actions are combined with the last the fastest. Continuous ones are at
+        their best for each combination.
+        """
+        if not self._problem.actions.discretes:
+            raise ValueError(
+                f"q_values needs a discrete action, and {self._problem.name} has none."
+            )
+        return self._query(
+            parse_query(self._problem, states, t, -1), self._q, (self._greedy.options,)
+        )
+
+    def choice_probabilities(self, states: Any, t: Any = 0) -> Tensor:
+        """The chance [N, actions] of each discrete action: softmax(Q / temperature).
+
+        Without a temperature the best action has it all. A state with no feasible one has none.
+        """
+        q = self.q_values(states, t)
+        if self._problem.temperature > 0:
+            with torch.set_grad_enabled(q.requires_grad):
+                return self._greedy.probabilities(q)
+        with torch.no_grad():
+            if self._iterate.guide is not None:
+                x = parse_query(self._problem, states, t)
+                q = self._query(
+                    x, lambda _, own, t: self._q(self.policy._outlooks, own, t), q.shape[1:]
+                )
+            chosen = torch.nn.functional.one_hot(first_best(q), q.shape[1])
+            return chosen.to(q.dtype) * (q > -torch.inf)
+
+    def stationary_distribution(self) -> Tensor:
+        """The long-run share of time [N] at each of the `nodes`, under the policy.
+
+        Raises ValueError if there is none, or if it depends on where the chain starts.
+        """
+        from torchfvi.solution.stationary import stationary_distribution
+
+        return stationary_distribution(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file, atomically. `load` opens it, given the same model."""
+        from torchfvi.solution.storage import save
+
+        save(self, path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, t: int = 0) -> "Figure":
+        """A Matplotlib figure of the value and the policy, which is also saved if given a `path`."""
+        from torchfvi.monitor.figures import solution_figure
+
+        return solution_figure(self, path, t)
+
+    def __repr__(self) -> str:
+        settings, problem = self._settings, self._problem
+        parts = [problem.name, f"{self._basis.size:,} nodes"]
+        if problem.states.intervals and not settings.density:
+            parts.append(repr(settings.approximator))
+        if settings.density or any(
+            axis.scores for axis in self._discretisation.structure.sample.axes
+        ):
+            parts.append(repr(settings.sampler))
+        if problem.horizon is not None:
+            parts.append(f"{self.iterations} of {problem.horizon} periods solved")
+        else:
+            outcome = "converged" if self.converged else "not converged"
+            parts.append(
+                f"{outcome} after {self.iterations:,} iterations, within {self._iterate.bound:.2g} of the fixed point"
+            )
+        if self.gain is not None:
+            parts.append(f"gain {self.gain:.8g}")
+        return f"<Solution of {', '.join(parts)}>"
+
+    def _query(
+        self, x: Named, answer: Callable[[Outlooks, Named, int], Tensor], tail: tuple[int, ...]
+    ) -> Tensor:
+        """The `answer` for each period in the batch, with gradients if this solution has them."""
+        problem = self._problem
+        if count_of(x) == 0:
+            return torch.zeros(0, *tail, dtype=problem.dtype, device=problem.device)
+        linked = self._differentiable is not None and torch.is_grad_enabled()
+        with torch.set_grad_enabled(linked):
+            outlooks = self._outlooks
+            if self._differentiable is not None and linked:
+                outlooks = Outlooks(self._discretisation, self._greedy, self._differentiable())
+            periods = list(by_period(x))
+            parts = [answer(outlooks, rows_of(x, rows), t) for t, rows in periods]
+            return in_order(parts, [rows for _, rows in periods])
+
+    def _value(self, outlooks: Outlooks, x: Named, t: int) -> Tensor:
+        states = self._problem.states
+        if t == self._problem.horizon:
+            final = self._discretisation.final_outlook().future
+            return final.at(states.split(lifted(x))).expand(1, count_of(x))[0].clone()
+        if not self._settings.density:
+            return Fitted(self._basis, outlooks.values_at(t)).at_rows(states.split(x))
+        inside = self._problem.with_period(states.group(states.nearest(states.split(x))), t)
+        return self._greedy.pick(self._q(outlooks, inside, t)).value - (self.gain or 0.0)
+
+    def _q(self, outlooks: Outlooks, x: Named, t: int) -> Tensor:
+        greedy = self._greedy
+        if not torch.is_grad_enabled():
+            return greedy.evaluate(outlooks.at(t), x).q  # type: ignore[return-value]
+        with torch.no_grad():
+            choice = greedy.choose(self._outlooks.at(t), x) if greedy.dimension else None
+        return greedy.q_at_best(outlooks.at(t), x, choice)
+
+    def _node_actions(self, t: int = 0) -> Tensor:
+        """The policy's actions [N, m] at the nodes, as the solver left them where it did."""
+        iterate, problem = self._iterate, self._problem
+        if iterate.actions is None:
+            periods = (
+                [0]
+                if problem.horizon is None
+                else range(problem.horizon - len(iterate.values), problem.horizon)
+            )
+            with torch.no_grad():
+                batches = (
+                    self.policy._maximised(
+                        problem.with_period(self._basis.nodes, p), p, None, False
+                    )
+                    for p in periods
+                )
+                iterate.actions = torch.stack([problem.actions.matrix(a) for a in batches]).view(
+                    *iterate.values.shape, -1
+                )
+        return iterate.actions if problem.horizon is None else iterate.actions[t - problem.horizon]

@@ -1,0 +1,154 @@
+"""One solve from start to finish, with nothing written and nothing shown."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from torchfvi.bellman.discretisation import Discretisation
+from torchfvi.bellman.memory import cache_budget
+from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.shard import Shard
+from torchfvi.bellman.structure import draw_sample
+from torchfvi.errors import ConvergenceError, require_count, require_positive
+from torchfvi.model.problem import Problem
+from torchfvi.solution.outlooks import check_lookahead
+from torchfvi.solution.settings import Settings
+from torchfvi.solution.solution import Solution
+from torchfvi.solvers.dispatch import iterate
+from torchfvi.solvers.progress import Plan, Progress, Start
+
+Watcher = Callable[[Progress, Callable[[], Solution]], None]
+"""Hears of each iteration. The second argument makes the partial solution, on the last level."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The options of `solve` that bound the work, and leave a converged answer as it is."""
+
+    iterations: int | None = None
+    max_iterations: int | None = None
+    memory_budget: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("iterations", "max_iterations"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
+        if self.memory_budget is not None and self.memory_budget != 0:
+            require_positive("memory_budget, in bytes,", self.memory_budget)
+        if self.iterations is not None and self.max_iterations is not None:
+            raise ValueError(
+                "Give iterations, to run exactly so many, or max_iterations, not both."
+            )
+
+
+@torch.no_grad()
+def solve_problem(
+    problem: Problem,
+    settings: Settings,
+    limits: Limits | None = None,
+    initial: Solution | Callable[[Any], Any] | None = None,
+    checkpoint: Solution | None = None,
+    watcher: Watcher | None = None,
+    shard: Shard | None = None,
+) -> Solution:
+    """Solve from zero, from `initial`, or onwards from the `checkpoint` of this same solve."""
+    limits, shard = limits or Limits(), shard or Shard()
+    _check_horizon(problem, limits, initial)
+    layout = settings.layout(problem)
+    budget = int(
+        shard.least(cache_budget(problem, layout.size, limits.memory_budget), problem.device)
+    )
+    if not settings.density:
+        settings = replace(settings, approximator=layout.settled(settings.seed))
+    basis = layout.build(settings.seed)
+    if not basis.averages:
+        warnings.warn(
+            "Chebyshev is not an averager, so nothing is guaranteed: the iteration may diverge, "
+            "and the tolerance bounds no error.",
+            UserWarning,
+            stacklevel=4,
+        )
+    structure = draw_sample(problem, settings.sampler, settings.seed)
+    discretisation = Discretisation(structure, basis, settings.density)
+    check_lookahead(discretisation, settings.lookahead)
+    operator = Operator(discretisation, settings.search, budget, shard)
+
+    def report(progress: Progress) -> None:
+        assert watcher is not None
+        watcher(progress, lambda: Solution(discretisation, settings, progress.iterate))
+
+    plan = Plan(
+        settings.method,
+        settings.tolerance,
+        limits.iterations,
+        limits.max_iterations,
+        watcher and report,
+    )
+    result = iterate(operator, plan, _start(operator, initial, checkpoint), settings.multigrid)
+    if result.choice is not None:
+        result.actions = operator.actions(result.choice)
+        result.choice = result.choice.mapped(operator.gather)
+    solution = Solution(discretisation, settings, result)
+    if result.failure is not None:
+        raise ConvergenceError(result.failure, solution)
+    return solution
+
+
+def _check_horizon(problem: Problem, limits: Limits, initial: Any) -> None:
+    if problem.horizon is None:
+        return
+    too_few = limits.max_iterations is not None and limits.max_iterations < problem.horizon
+    if too_few or limits.iterations not in (None, problem.horizon):
+        raise ValueError(
+            f"{problem.name} has a horizon, so it takes exactly {problem.horizon} iterations."
+        )
+    if initial is not None and not isinstance(initial, Solution):
+        raise ValueError(
+            f"{problem.name} has a horizon: its final_value takes the place of initial."
+        )
+
+
+def _start(operator: Operator, initial: Any, checkpoint: Solution | None) -> Start:
+    problem, basis = operator.problem, operator.discretisation.basis
+    if checkpoint is not None:
+        values = checkpoint._iterate.values.to(problem.device, problem.dtype)
+        return Start(values, history=checkpoint.history)
+    if initial is None or problem.horizon is not None:
+        return Start()
+    if not isinstance(initial, Solution):
+        if not callable(initial):
+            raise ValueError(f"initial must be a function of x or a Solution, not {initial!r}.")
+        return Start(function=initial)
+    earlier = initial._problem
+    if sorted(earlier.states.labels) != sorted(problem.states.labels):
+        raise ValueError(
+            f"The initial solution has the states {', '.join(earlier.states.labels)}, and "
+            f"{problem.name} has {', '.join(problem.states.labels)}."
+        )
+    nodes = problem.states.matrix(basis.nodes).to(earlier.device, earlier.dtype)
+    same_nodes = (
+        earlier.horizon is None
+        and nodes.shape == initial.nodes.shape
+        and torch.equal(nodes, initial.nodes)
+    )
+    if not same_nodes:
+        columns = earlier.states.split(
+            {name: t.to(earlier.device) for name, t in basis.nodes.items()}
+        )
+        values = initial.value(earlier.states.group(earlier.states.typed(columns)))
+        return Start(values.to(problem.device, problem.dtype))
+    choice, greedy = initial._iterate.choice, operator.greedy
+    fits = earlier.device == problem.device and earlier.dtype == problem.dtype
+    if (
+        choice is None
+        or choice.shares is None
+        or not fits
+        or choice.shares.shape[1:] != (greedy.options, greedy.dimension)
+    ):
+        return Start(initial._iterate.values.to(problem.device, problem.dtype))
+    choice = choice.mapped(lambda part: part[operator.rows])
+    choice.radius = torch.full_like(choice.shares[..., 0], greedy.precision.spacing / 8)  # type: ignore[index]
+    return Start(initial._iterate.values, choice=choice)
