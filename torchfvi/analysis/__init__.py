@@ -1,0 +1,1 @@
+"""What is done with solutions: simulation, error estimates, gradients and sweeps."""

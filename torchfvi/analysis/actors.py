@@ -1,0 +1,161 @@
+"""Any kind of policy, as a function from a model's states to its actions."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfvi.model.calls import View, precision
+from torchfvi.model.encoding import Encoding
+from torchfvi.model.problem import Problem
+from torchfvi.model.tensors import Named, as_numbers, cast, count_of, rows_of
+from torchfvi.solution.policy import Policy, by_period, check_periods, in_order
+
+Actor = Callable[[Named, Tensor], tuple[Named, Tensor | None]]
+"""From the states of all episodes and the rows that still run, to those rows' actions and bonus."""
+
+
+def actor_for(
+    policy: Any, problem: Problem, deterministic: bool | None, random: np.random.Generator
+) -> Actor:
+    """How `policy` acts in `problem`."""
+    if isinstance(policy, Policy):
+        return _own(policy, problem, random if draws(policy, deterministic) else None)
+    if hasattr(policy, "predict"):
+        return _observing(Predictor(policy, deterministic), problem)
+    return _Function(policy, problem)
+
+
+def draws(policy: Policy, deterministic: bool | None) -> bool:
+    """Whether a solution's policy draws its choices, as it does by default under a temperature."""
+    return policy._problem.temperature > 0 and not deterministic
+
+
+def logit_bonus(policy: Policy, x: Named) -> Tensor:
+    """What the Gumbel shocks add to a step's reward on average [B]: τ times the choice's entropy."""
+    greedy, periods = policy._greedy, list(by_period(x))
+    q = [greedy.evaluate(policy._outlooks.at(t), rows_of(x, rows)).q for t, rows in periods]
+    chances = greedy.probabilities(in_order(q, [rows for _, rows in periods]))  # type: ignore[arg-type]
+    return policy._problem.temperature * torch.special.entr(chances).sum(1)
+
+
+class Predictor:
+    """Calls `predict` as Stable-Baselines3 does, and carries a recurrent policy's memory."""
+
+    def __init__(self, policy: Any, deterministic: bool | None) -> None:
+        self.policy, self.deterministic = policy, deterministic is not False
+        self.memory, self.first = None, True
+        parameters = inspect.signature(policy.predict).parameters
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        self.takes = lambda name: takes_any or name in parameters
+
+    def __call__(self, observations: Any, count: int) -> Any:
+        options = {
+            "state": self.memory,
+            "episode_start": np.full(count, self.first),
+            "deterministic": self.deterministic,
+        }
+        answer = self.policy.predict(
+            observations, **{name: value for name, value in options.items() if self.takes(name)}
+        )
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            raise ValueError("The policy's predict must return a pair, (actions, state).")
+        self.memory, self.first = answer[1], False
+        return answer[0]
+
+
+def _own(policy: Policy, problem: Problem, random: np.random.Generator | None) -> Actor:
+    own = policy._problem
+    for theirs, ours in ((own.states, problem.states), (own.actions, problem.actions)):
+        if sorted(theirs.labels) != sorted(ours.labels):
+            raise ValueError(
+                f"The policy of {own.name} has the {ours.kind}s {', '.join(theirs.labels)}, "
+                f"and {problem.name} has {', '.join(ours.labels)}."
+            )
+    if own.horizon is not None and problem.horizon is None:
+        raise ValueError(f"The policy of {own.name} has a horizon, and {problem.name} has none.")
+
+    def act(x: Named, rows: Tensor) -> tuple[Named, Tensor | None]:
+        x = rows_of(x, rows)
+        if own is not problem:
+            named = {name: x[name] for name in own.states.variables}
+            x = own.with_period(own.states.parse(named), x.get("t", 0))
+            if own.horizon is not None:
+                check_periods(own, x["t"], last=-1)
+        a = policy._act(x, random)
+        bonus = None if random is None else logit_bonus(policy, x)
+        return (a if own is problem else problem.actions.parse(a)), bonus
+
+    return act
+
+
+def _observing(predictor: Predictor, problem: Problem) -> Actor:
+    encoding = Encoding(problem)
+
+    def act(x: Named, rows: Tensor) -> tuple[Named, None]:
+        # Ended episodes stay in the batch, since a recurrent policy's memory is kept by row.
+        count = count_of(x)
+        actions = as_numbers(predictor(encoding.observation(x).cpu().numpy(), count))
+        if actions.numel() != count * len(problem.actions.columns) or actions.isnan().any():
+            raise ValueError(
+                f"The policy's predict must give numbers of the shape "
+                f"{[count, *encoding.action_shape]}; it gave NaN or {list(actions.shape)}."
+            )
+        return rows_of(encoding.decode(actions), rows), None
+
+    return act
+
+
+class _Function:
+    """A plain function of the matrix of states [N, d], or else of `x` by name."""
+
+    def __init__(self, function: Callable[..., Any], problem: Problem) -> None:
+        self.function, self.problem = function, problem
+        self.call: Callable[[Named], Any] | None = None
+
+    def __call__(self, x: Named, rows: Tensor) -> tuple[Named, None]:
+        x, actions = rows_of(x, rows), self.problem.actions
+        with precision(self.problem.device, self.problem.dtype):
+            given = (self.call or self._first_call)(x)
+        try:
+            a = actions.parse(given if isinstance(given, Mapping) else self._matrix(given))
+            if count_of(a) not in (1, len(rows)):
+                raise ValueError(f"There are {count_of(a)} of them for {len(rows)} states.")
+        except ValueError as error:
+            raise ValueError(f"The policy returned no valid actions. {error}") from error
+        return {name: t.expand(len(rows), *t.shape[1:]) for name, t in a.items()}, None
+
+    def _matrix(self, given: Any) -> Any:
+        """One action for all states, such as [0.5, 1], as a matrix of one row."""
+        width = len(self.problem.actions.columns)
+        is_row = not isinstance(given, list | tuple) or not any(map(torch.is_tensor, given))
+        if is_row and width > 1 and np.shape(given) == (width,):
+            return cast(as_numbers(given), self.problem.device, self.problem.dtype)[None]
+        return given
+
+    def _first_call(self, x: Named) -> Any:
+        failures = []
+        for call in (self._with_matrix, self._by_name):
+            try:
+                given = call(x)
+            except (AttributeError, IndexError, TypeError) as error:
+                failures.append(error)
+                continue
+            self.call = call
+            return given
+        raise ValueError(
+            f"The policy takes neither a matrix of states [N, d] ({failures[0]}) nor x with the "
+            f"states by name ({failures[1]})."
+        ) from failures[0]
+
+    def _with_matrix(self, x: Named) -> Any:
+        matrix = self.problem.states.matrix(x)
+        if "t" in x and "t" in inspect.signature(self.function).parameters:
+            return self.function(matrix, t=int(x["t"][0]))
+        return self.function(matrix)
+
+    def _by_name(self, x: Named) -> Any:
+        return self.function(View("state", x))

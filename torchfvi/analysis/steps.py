@@ -1,0 +1,54 @@
+"""What a rollout yields, whether it runs in a model or in an environment."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchfvi.model.tensors import Named
+
+MOST_STEPS = 10_000
+"""Where an episode is cut if nothing else ends it."""
+
+_FORGOTTEN = 1e-6
+"""The discount's weight below which the rest of an episode no longer counts."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What `simulate` and `evaluate` were asked for, beside the policy and the world."""
+
+    episodes: int
+    steps: int | None
+    seed: int
+    initial: Any
+    deterministic: bool | None
+    records: bool
+    """Whether the states and actions are wanted, or the rewards alone."""
+
+
+@dataclass
+class Step:
+    """Step `t` of the B episodes in `rows`. Every tensor has B rows."""
+
+    t: int
+    rows: Tensor
+    state: Named
+    action: Named
+    shock: Named
+    next_state: Named
+    reward: Tensor
+    bonus: Tensor | None
+    """What a logit policy gains from its Gumbel shocks, which no reward shows."""
+    discount: Tensor
+    terminated: Tensor
+    cut: bool
+    """Whether the episodes that go on are stopped here by `MOST_STEPS` alone."""
+
+
+def steps_that_count(discount: float) -> float:
+    """The steps after which the rest weighs nothing: infinitely many without discounting."""
+    if discount in (0, 1):
+        return math.inf if discount else 1
+    return math.ceil(math.log(_FORGOTTEN) / math.log(discount))
