@@ -117,9 +117,10 @@ class Backup:
         given = self.problem.model.discount
         return given.reshape(()) if isinstance(given, Tensor) else self._discount
 
-    def outcomes(self, pairs: Pairs) -> Outcomes:
+    def outcomes(self, pairs: Pairs, idle: frozenset[int] = frozenset()) -> Outcomes:
+        """What follows from the `pairs`. The shock axes in `idle` get just one draw."""
         problem, x, allowed = self.problem, pairs.x, pairs.allowed
-        draws = self.sample.at(x, pairs.a, allowed, self.idle)
+        draws = self.sample.at(x, pairs.a, allowed, self.idle | idle)
         rank = len(draws.probabilities) + 2
         step = problem.step(x, pairs.a, draws.u)
         if self.held:
@@ -182,7 +183,14 @@ class Backup:
         ]
         matrix = Matrix.from_entries(rows[0].contiguous(), rows[1].contiguous(), self.basis.size)
         reward = outcomes.reward.expand(options, pairs.count).T.contiguous()
-        return Table(reward, carry.T.contiguous(), matrix, (index.shape[2], index.shape[1]), shifts)
+        return Table(
+            reward,
+            carry.T.contiguous(),
+            matrix,
+            (index.shape[2], index.shape[1]),
+            shifts,
+            not self.structure.can_end,
+        )
 
     def stored_table(self, rows: slice) -> Table | None:
         """The table of every action at a range of nodes, if the model came with one."""

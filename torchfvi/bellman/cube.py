@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.bellman import line
-from torchfvi.bellman.line import Peak, Precision
+from torchfvi.bellman.bracket import Peak, Precision, where
 from torchfvi.bellman.objective import Objective
 from torchfvi.model.tensors import lattice
 
@@ -30,9 +30,9 @@ def scan_points(dimension: int, precision: Precision) -> list[Tensor]:
 def search(
     f: Objective, dimension: int, precision: Precision, scanned: Tensor | None = None
 ) -> Peak:
-    """The global maxima, with points [R, dimension]. `scanned` holds the values at `scan_points`."""
+    """The global maxima, with points [R, dimension]. `scanned` holds the scan's values."""
     if dimension == 1:
-        return _as_cube(line.search(f, precision, scanned))
+        return as_cube(line.search(f, precision, scanned))
     if dimension == 2:
         inner = _Inner(f, replace(precision, slack=precision.slack / 8))
         outer = line.search(inner, precision)
@@ -44,7 +44,7 @@ def search(
     radius = torch.full_like(heights[0], precision.spacing)
     peak = climb(f, points[at[0]], radius, precision)
     for height, start in zip(heights[1:], at[1:], strict=True):
-        rows = (height > -math.inf).nonzero()[:, 0]
+        rows = where(height > -math.inf)
         if len(rows):
             peak = peak.improved(
                 climb(f.select(rows), points[start[rows]], radius[rows], precision), rows
@@ -56,7 +56,7 @@ def climb(f: Objective, start: Tensor, radius: Tensor, precision: Precision) -> 
     """The local maxima uphill from `start` [R, dimension]."""
     dimension = start.shape[1]
     if dimension == 1:
-        return _as_cube(line.climb(f, start[:, 0], radius, precision))
+        return as_cube(line.climb(f, start[:, 0], radius, precision))
     result = peak = value_at(f, start, radius)
     rows = torch.arange(len(start), device=start.device)
     axes = torch.eye(dimension, dtype=start.dtype, device=start.device)
@@ -77,13 +77,11 @@ def climb(f: Objective, start: Tensor, radius: Tensor, precision: Precision) -> 
         )
         result = result.improved(peak, rows)
         gain = peak.value - before.value
-        kept = (
-            (gain > precision.slack + precision.noise * peak.value.abs())
-            & (length > precision.tolerance)
-        ).nonzero()[:, 0]
+        gains = gain > precision.slack + precision.noise * peak.value.abs()
+        kept = where(gains & (length > precision.tolerance))
         if not len(kept):
             break
-        f, rows, peak = f.select(kept), rows[kept], Peak(*(t[kept] for t in peak))
+        f, rows, peak = f.select(kept), rows[kept], peak.select(kept)
         recent = [direction[kept] for direction in recent]
     return result
 
@@ -93,7 +91,15 @@ def value_at(f: Objective, point: Tensor, radius: Tensor) -> Peak:
     return Peak(point, f(*point.T[:, None])[0], radius)
 
 
-def _as_cube(peak: Peak) -> Peak:
+def best_scanned(values: Tensor, dimension: int, precision: Precision) -> Peak:
+    """The best of the `scan_points`, from their values [points, R]."""
+    value, at = values.max(0)
+    points = torch.cat(scan_points(dimension, precision), 1)
+    return Peak(points[at], value, torch.full_like(value, precision.spacing))
+
+
+def as_cube(peak: Peak) -> Peak:
+    """A peak on a line, with points [R, 1]."""
     return peak._replace(point=peak.point[:, None])
 
 

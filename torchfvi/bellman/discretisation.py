@@ -24,6 +24,11 @@ CHUNK = 2**17
 """Numbers in one working tensor on the CPU: large enough for two threads, small for the cache."""
 
 
+# glibc gives each freed block of this size back to the system, to be faulted in again for the next
+# chunk, until it has once freed a larger one. This one is never touched, and costs nothing.
+torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
+
 def chunk(device: torch.device) -> int:
     """The size of a working tensor."""
     return CHUNK if device.type == "cpu" else 64 * CHUNK

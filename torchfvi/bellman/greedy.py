@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchfvi.bellman import cube
 from torchfvi.bellman.backup import Pairs
+from torchfvi.bellman.bracket import Peak, Precision
+from torchfvi.bellman.continuous import Searcher
 from torchfvi.bellman.discretisation import Discretisation, Outlook, chunk
-from torchfvi.bellman.line import Peak, Precision
-from torchfvi.bellman.objective import Objective, pairs_at
-from torchfvi.bellman.search import Search
+from torchfvi.bellman.objective import pairs_at
+from torchfvi.bellman.search import Effort, Search
 from torchfvi.model.tensors import Named, count_of, joined, lattice, lifted, rows_of, slices, take
 
 _MOST_OPTIONS = 2**24
@@ -58,7 +59,10 @@ class Choice:
 class Greedy:
     """Enumerates the discrete actions, and searches over the continuous ones for each."""
 
-    def __init__(self, discretisation: Discretisation, search: Search, zoom: int = 4) -> None:
+    def __init__(
+        self, discretisation: Discretisation, search: Search, sweeping: bool = False
+    ) -> None:
+        """A `sweeping` one is for the solver's large batches, and not for queries."""
         self.problem = problem = discretisation.problem
         actions = problem.actions
         self.dimension, self.options = len(actions.intervals), actions.combinations
@@ -71,8 +75,10 @@ class Greedy:
             )
         tolerance = max(search.tolerance, 64 * torch.finfo(problem.dtype).eps)
         smooth = discretisation.basis.continuous or discretisation.density
+        # For a small batch, a few wide rounds of the search beat many narrow ones.
+        zoom = 4 if sweeping else 8
         self.precision = Precision(
-            scan, tolerance, 0.0, smooth, zoom, problem.device, problem.dtype
+            scan, tolerance, 0.0, smooth, zoom, sweeping, problem.device, problem.dtype
         )
         self.refines = bool(self.dimension) and self.precision.spacing > tolerance
         self.discrete = dict(
@@ -138,32 +144,38 @@ class Greedy:
         self,
         outlook: Outlook,
         x: Named,
+        effort: Effort = Effort.GLOBAL,
         slack: float = 0.0,
         warm: Choice | None = None,
-        local: bool = False,
         scanned: Tensor | None = None,
+        kept: dict[int, Searcher] | None = None,
     ) -> Choice:
         """The best actions at the states `x`, to within `slack` of the best value.
 
-        The result is no worse than the `warm` one, and if `local` it is only sought near that.
-        `scanned` [B, K] holds the values of `all_candidates`, if they are known.
+        `warm` is an earlier choice to start from. `scanned` [B, K] holds the values of
+        `all_candidates`, if they are known, and `kept` serves later calls with the same states.
         """
-        size = 16 * chunk(self.problem.device) // self.candidates
-        choices = []
-        for rows in slices(count_of(x), size):
-            own, known = rows_of(x, rows), None if scanned is None else scanned[rows]
-            if self.dimension:
-                precision = replace(self.precision, slack=slack)
-                choices.append(
-                    self._search(outlook, own, precision, warm and warm.rows(rows), local, known)
-                )
-            else:
-                choices.append(
-                    self.pick(
-                        self.q(outlook, own, *self.all_candidates()) if known is None else known
-                    )
-                )
+        choices, precision = [], replace(self.precision, slack=slack)
+        for rows in slices(count_of(x), 16 * chunk(self.problem.device) // self.candidates):
+            own = rows_of(x, rows)
+            if not self.dimension:
+                choices.append(self.pick(self.q(outlook, own, *self.all_candidates())))
+                continue
+            searcher = (kept or {}).get(rows.start) or Searcher(outlook, own, self.discrete)
+            if kept is not None:
+                kept[rows.start] = searcher
+            start = None
+            if warm is not None and warm.shares is not None and warm.radius is not None:
+                start = warm.shares[rows].flatten(0, 1), warm.radius[rows].flatten()
+            known = None if scanned is None else scanned[rows].reshape(searcher.count, -1)
+            peak = searcher.search(outlook, precision, effort, start, known)
+            choices.append(self._from_peak(peak))
         return Choice.stacked(choices)
+
+    def _from_peak(self, peak: Peak) -> Choice:
+        q, radius = peak.value.view(-1, self.options), peak.radius.view(-1, self.options)
+        choice = self.pick(q)
+        return Choice(choice.value, choice.option, q, peak.point.reshape(*q.shape, -1), radius)
 
     def evaluate(self, outlook: Outlook, x: Named) -> Choice:
         """`choose`, with the value of every option kept in `q`."""
@@ -215,10 +227,8 @@ class Greedy:
         """The best of `all_candidates`, from their values [B, K]."""
         if not self.dimension:
             return self.pick(q)
-        best, at = q.reshape(len(q), self.options, -1).max(2)
-        points = torch.cat(cube.scan_points(self.dimension, self.precision), 1)
-        radius = torch.full_like(best, self.precision.spacing)
-        return replace(self.pick(best), q=best, shares=take(points, at), radius=radius)
+        values = q.reshape(len(q) * self.options, -1).T
+        return self._from_peak(cube.best_scanned(values, self.dimension, self.precision))
 
     def soft_maximum(self, q: Tensor) -> Tensor:
         """τ log Σ exp(Q / τ) over the last axis."""
@@ -239,69 +249,3 @@ class Greedy:
         barred = q == -math.inf
         gap = torch.where(barred, 0, q - top.nan_to_num(neginf=0.0))
         return (gap / self.problem.model.temperature).exp() * ~barred
-
-    def objective(self, outlook: Outlook, x: Named) -> tuple[Objective, Tensor | None]:
-        """One function for each state and allowed option, and their numbers if some are not."""
-        count = count_of(x)
-        if self.options > 1:
-            x = {name: tensor.repeat_interleave(self.options, 0) for name, tensor in x.items()}
-        discrete = {i: values.repeat(count)[None] for i, values in self.discrete.items()}
-        f, allowed = Objective(outlook, x, discrete).settled()
-        if allowed is None:
-            return f, None
-        rows = allowed.nonzero()[:, 0]
-        return f.select(rows), rows
-
-    def _search(
-        self,
-        outlook: Outlook,
-        x: Named,
-        precision: Precision,
-        warm: Choice | None,
-        local: bool,
-        scanned: Tensor | None,
-    ) -> Choice:
-        f, rows = self.objective(outlook, x)
-        count = count_of(x) * self.options
-
-        def own(tensor: Tensor) -> Tensor:
-            """From [B, D, ...] to the objective's rows."""
-            flat = tensor.flatten(0, 1)
-            return flat if rows is None else flat[rows]
-
-        blank = torch.zeros(count, dtype=precision.dtype, device=precision.device)
-        peak = Peak(
-            blank[:, None].expand(-1, self.dimension), blank - math.inf, blank + precision.spacing
-        )
-        if len(f):
-            known = (
-                None
-                if scanned is None
-                else own(scanned.view(count_of(x), self.options, -1)).T.contiguous()
-            )
-            if warm is None or warm.shares is None or warm.radius is None:
-                found = cube.search(f, self.dimension, precision, known)
-            else:
-                found = _from_warm(f, own(warm.shares), own(warm.radius), precision, local, known)
-            peak = found if rows is None else peak.improved(found, rows)
-        shape = (-1, self.options)
-        q, shares = peak.value.view(shape), peak.point.reshape(*shape, self.dimension)
-        return replace(self.pick(q), q=q, shares=shares, radius=peak.radius.view(shape))
-
-
-def _from_warm(
-    f: Objective,
-    start: Tensor,
-    radius: Tensor,
-    precision: Precision,
-    local: bool,
-    scanned: Tensor | None,
-) -> Peak:
-    if local:
-        peak = cube.climb(f, start, radius, precision)
-    else:
-        peak = cube.search(f, start.shape[1], precision, scanned).improved(
-            cube.value_at(f, start, radius)
-        )
-    moved = (peak.point - start).abs().amax(1)
-    return peak._replace(radius=torch.maximum(moved, peak.radius).clamp_(max=precision.spacing))

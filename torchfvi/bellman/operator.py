@@ -1,6 +1,5 @@
 """Sweeps over the nodes, with the operator's rows kept as far as the memory budget allows."""
 
-import enum
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,13 +9,15 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman import shortcut
 from torchfvi.bellman.backup import Backup
 from torchfvi.bellman.chain import Chain
+from torchfvi.bellman.continuous import Searcher
 from torchfvi.bellman.discretisation import Discretisation, Outlook, chunk
 from torchfvi.bellman.greedy import Choice, Greedy
 from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.memory import WORKING
-from torchfvi.bellman.search import Search
+from torchfvi.bellman.search import Effort, Search
 from torchfvi.bellman.shard import Shard
 from torchfvi.bellman.table import Table
 from torchfvi.model.tensors import Named, count_of, rows_of, slices
@@ -26,14 +27,6 @@ Block = TypeVar("Block", Matrix, Table)
 _ENTRY_BYTES = 12
 _BLOCK_BYTES = 2**26
 """Chunks are stacked up to this size, so that a sweep is a few long sparse products."""
-
-
-class Effort(enum.Enum):
-    """How a sweep treats continuous actions. Only a global sweep can show convergence."""
-
-    SCAN = "the scan's points alone"
-    LOCAL = "near the last sweep's actions"
-    GLOBAL = "the scan, and the refinement of its peaks"
 
 
 @dataclass
@@ -62,13 +55,14 @@ class Operator:
     ) -> None:
         self.discretisation, self.search, self.budget = discretisation, search, budget
         self.problem, self.shard = discretisation.problem, shard or Shard()
-        self.greedy = Greedy(discretisation, search)
+        self.greedy = Greedy(discretisation, search, sweeping=True)
         self.size = discretisation.basis.size
         self.rows = self.shard.rows(self.size)
         self.nodes = rows_of(discretisation.basis.nodes, self.rows)
         self.keeps_tables = not (self.problem.horizon is not None and self.problem.reads_period)
         """Whether the candidates' rows will be needed often enough to be worth keeping."""
         self._cache: _Cache | None = None
+        self._searchers: dict[int, Searcher] = {}
 
     @property
     def nbytes(self) -> int:
@@ -78,7 +72,8 @@ class Operator:
     def scan_is_cheap(self, outlook: Outlook) -> bool:
         """Whether the rows of the whole scan of continuous actions fit, with room to spare."""
         size = self.size * self.greedy.candidates * (outlook.backup.merged * _ENTRY_BYTES + 12)
-        return self.keeps_tables and size / self.shard.count <= min(self.budget / 2, 2**30)
+        fits = size / self.shard.count <= min(self.budget / 2, 2**30)
+        return self.keeps_tables and fits and not shortcut.applies(outlook)
 
     def gather(self, own: Tensor) -> Tensor:
         return self.shard.gather(own, self.size)
@@ -98,18 +93,28 @@ class Operator:
             or effort is Effort.SCAN
             or (effort is Effort.GLOBAL and greedy.dimension != 2)
         )
+        small = (
+            self.size * greedy.candidates * 32 <= self.budget / 2 and not self.problem.reads_period
+        )
         choices = []
         for rows, table in self._blocks(outlook, x, uses_scan):
             own, start = rows_of(x, rows), warm and warm.rows(rows)
             if table is None:
-                choices.append(greedy.choose(outlook, own, slack, start, effort is Effort.LOCAL))
+                kept = self._searchers if small and rows.start == 0 else None
+                choices.append(greedy.choose(outlook, own, effort, slack, start, kept=kept))
                 continue
             assert isinstance(outlook.future, Fitted)
-            q = table.q(outlook.future)
             if greedy.refines and effort is Effort.GLOBAL:
-                choices.append(greedy.choose(outlook, own, slack, start, scanned=q))
+                choices.append(
+                    greedy.choose(outlook, own, effort, slack, start, table.q(outlook.future))
+                )
+            elif greedy.dimension or self.problem.temperature > 0:
+                choices.append(greedy.pick_scanned(table.q(outlook.future)))
             else:
-                choices.append(greedy.pick_scanned(q))
+                # A polynomial's negative weights void the bound on which `best` prunes.
+                averages = self.discretisation.basis.averages
+                best = table.best(outlook.future) if averages else table.q(outlook.future).max(1)
+                choices.append(Choice(*best))
         return Choice.stacked(choices)
 
     def actions(self, choice: Choice, t: int = 0) -> Tensor:

@@ -1,10 +1,19 @@
 """The settings of the search over continuous actions."""
 
+import enum
 from dataclasses import dataclass
 
 from torchfvi.errors import require_count, require_positive
 
 _DEFAULT_SCANS = {1: 33, 2: 17, 3: 7, 4: 5}
+
+
+class Effort(enum.Enum):
+    """How a sweep treats continuous actions. Only a global sweep can show convergence."""
+
+    SCAN = "the scan's points alone"
+    LOCAL = "near the last sweep's actions"
+    GLOBAL = "the scan, and the refinement of its peaks"
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.matrix import Matrix
+from torchfvi.bellman.shortlist import Shortlist
 from torchfvi.model.tensors import joined
+
+_WORTH_PRUNING = 2**19
 
 
 @dataclass
@@ -29,6 +32,10 @@ class Table:
     shifts: Tensor | None = None
     """[K]: where an action only moves every successor along by the same number of nodes."""
 
+    conserves: bool = False
+    """Whether every row has the same total weight, so that a constant in v changes no choice."""
+    _shortlist: Shortlist | None = None
+
     @property
     def nbytes(self) -> int:
         return self.reward.nbytes + self.carry.nbytes + self.matrix.nbytes
@@ -40,6 +47,27 @@ class Table:
             return q
         doomed = self.carry * self.expect(future.dead.to(q.dtype)) > 0
         return q.masked_fill_(doomed, -math.inf)
+
+    def best(self, future: Fitted) -> tuple[Tensor, Tensor]:
+        """The best action value [B] and its action [B].
+
+        Once the values settle, an action that trailed by more than they have since moved cannot
+        have caught up, so only the shortlist of the others is looked at.
+        """
+        values, shortlist = future.filled, self._shortlist
+        prunable = self.matrix.shape[0] == self.reward.numel() and self.shape[1] > 3
+        if not prunable or future.dead is not None or len(self.matrix.values) < _WORTH_PRUNING:
+            return self.q(future).max(1)
+        if shortlist is None:
+            q = self.q(future) if values.any() else self.reward
+        else:
+            q = shortlist.q(self.reward, self.carry, self.matrix, values)
+        if q is None:
+            q, shortlist = self.q(future), None
+        best, action = q.max(1)
+        if shortlist is None:
+            self._shortlist = Shortlist(values, best[:, None] - q, self.conserves)
+        return best, action
 
     def expect(self, values: Tensor) -> Tensor:
         if self.shifts is None:

@@ -63,4 +63,6 @@ class TabularBackup(Backup):
             return None
         reward, options = self.rewards[rows], self.rewards.shape[1]
         matrix = self.matrix.part(rows.start * options, rows.stop * options)
-        return Table(reward, self.discount.view(1, 1), matrix, (len(reward), options))
+        return Table(
+            reward, self.discount.view(1, 1), matrix, (len(reward), options), conserves=True
+        )

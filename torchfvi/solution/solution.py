@@ -21,9 +21,6 @@ from torchfvi.solvers.progress import Iterate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_QUERY_ZOOM = 8
-"""A query is a small batch, for which a few wide rounds of the search beat many narrow ones."""
-
 
 class Solution:
     """A solved model, as `solve` and `load` return it.
@@ -44,7 +41,7 @@ class Solution:
     ) -> None:
         self._discretisation, self._settings, self._iterate = discretisation, settings, iterate
         self._problem, self._basis = discretisation.problem, discretisation.basis
-        self._greedy = Greedy(discretisation, settings.search, _QUERY_ZOOM)
+        self._greedy = Greedy(discretisation, settings.search)
         self._outlooks = Outlooks(discretisation, self._greedy, iterate.values)
         self._differentiable: Callable[[], Tensor] | None = None
         """Gives the values with their gradients, after `solve(differentiable=True)`."""

@@ -9,7 +9,7 @@ Where a step can end, the end counts as one more state, with d = 0.
 
 import math
 
-from torchfvi.bellman.operator import Effort
+from torchfvi.bellman.search import Effort
 from torchfvi.solvers.linear import LinearSolver
 from torchfvi.solvers.progress import Iterate
 from torchfvi.solvers.run import Run
@@ -49,16 +49,17 @@ def _divergence(run: Run) -> str:
 def policy_iteration(run: Run) -> Iterate:
     """Howard's method, as Newton's: v ← v + (I − P)⁻¹ (T v − v), with P of the greedy policy."""
     beta, can_end = run.problem.discount, run.operator.discretisation.structure.can_end
-    weight, schedule, solver = beta / (1 - beta), Schedule(run), LinearSolver()
+    weight, schedule, solver = beta / (1 - beta), Schedule(run, 1 / (1 - beta)), LinearSolver()
     while True:
-        final = run.tolerance * (1 - beta) / 4
-        sweep = run.sweep(schedule.effort, final)
+        sweep = schedule.sweep()
         least, most = sweep.extremes
         if can_end:
             least, most = min(least, 0), max(most, 0)
         bound = weight * (most - least) / 2 if sweep.comparable else math.inf
         met = run.met(sweep, bound, weight)
-        converged = met and sweep.effort is Effort.GLOBAL
+        converged = met and (
+            sweep.conclusive or (run.plan.coarse and sweep.effort is not Effort.SCAN)
+        )
         if math.isnan(bound):
             run.move_to(sweep.new)
             return run.result(False, math.inf, _divergence(run))

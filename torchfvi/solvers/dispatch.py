@@ -37,13 +37,11 @@ def _from_coarser(operator: Operator, plan: Plan) -> Start:
     coarse = multigrid.coarser(operator)
     if coarse is None:
         return Start()
-    rough = replace(
-        plan, tolerance=100 * plan.tolerance, max_iterations=_COARSE_ITERATIONS, coarse=True
-    )
+    rough = replace(plan, max_iterations=_COARSE_ITERATIONS, coarse=True)
     try:
         solved = iterate(coarse, rough, Start(), True)
     except ValueError:
         return Start()  # A coarse grid may have no feasible node. A true fault shows again.
     if operator.problem.discount == 1 and not solved.converged:
         return Start()
-    return multigrid.prolong(coarse, solved, operator)
+    return multigrid.prolong(coarse, solved, operator, plan.tolerance)

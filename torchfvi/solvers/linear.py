@@ -8,14 +8,11 @@ once that has cost as much as the next would. No choice depends on a clock, so r
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchfvi.bellman.chain import Chain, Transposed
+from torchfvi.solvers.elimination import Elimination
 
 _SMALL = 160
 """Up to this many nodes, a dense factorisation beats everything."""
@@ -61,7 +58,7 @@ class LinearSolver:
         x, residual = system.sweeps(b, target, patience or _SWEEPS, hopeful=patience is None)
         spent, size = _SWEEPS, system.norm(residual)
         while patience is None and size > target and spent < _MOST_PRODUCTS:
-            if spent > _SWEEPS and spent >= self._cost_of_direct(chain) / 2:
+            if spent > _SWEEPS and spent >= self._cost_of_direct(chain):
                 self._direct_won = True
                 return self._direct(chain, b, damping)
             step = system.krylov(residual, target, spent)
@@ -90,7 +87,7 @@ class LinearSolver:
         if self._direct_cost is None:
             work = chain.size**3 / 30 if chain.size <= _DENSE else math.inf
             if chain.on_host and work > 100 * chain.entries:
-                work = min(work, _sparse_work(chain.to_scipy()))
+                work = min(work, Elimination(chain.to_scipy()).work)
             self._direct_cost = work / (chain.entries + 4 * chain.size + _OVERHEAD)
         return self._direct_cost
 
@@ -100,31 +97,8 @@ class LinearSolver:
             matrix = chain.dense().double() * -damping
             matrix.diagonal().add_(1)
             return torch.linalg.solve_ex(matrix, b.double()).result.to(b.dtype)
-        system = sparse.eye_array(chain.size) - damping * chain.to_scipy()
-        # The matrix is diagonally dominant, so it needs no pivoting.
-        factors = splu(system.tocsc(), diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-        return torch.from_numpy(factors.solve(b.double().numpy())).to(b.dtype)
-
-
-def _sparse_work(matrix: sparse.csr_array) -> float:
-    """The work of a sparse LU, from the envelope of each strongly connected part of the chain."""
-    size, entries = matrix.shape[0], matrix.tocoo()
-    part = csgraph.connected_components(matrix, connection="strong")[1]
-    degree = np.bincount(entries.col, minlength=size) + np.diff(matrix.indptr)
-    # A hub, such as the state after a reset, would be ordered last and adds just one full line.
-    hub = degree > 10 * math.sqrt(size)
-    kept = (part[entries.row] == part[entries.col]) & ~hub[entries.row] & ~hub[entries.col]
-    rows, columns = entries.row[kept], entries.col[kept]
-    graph = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), matrix.shape)
-    place = np.argsort(csgraph.reverse_cuthill_mckee(graph))
-    first = np.arange(size)
-    np.minimum.at(
-        first, np.maximum(place[rows], place[columns]), np.minimum(place[rows], place[columns])
-    )
-    band = (np.arange(size) - first + hub.sum()).astype(float)
-    if band.sum() > 2**27:
-        return math.inf
-    return float(np.square(band).sum() / 2 + 100 * matrix.nnz + 1000 * size)
+        solved = Elimination(chain.to_scipy()).solve(b.double().numpy(), damping)
+        return torch.from_numpy(solved).to(b.dtype)
 
 
 class _System:

@@ -39,16 +39,23 @@ def coarser(operator: Operator) -> Operator | None:
     return Operator(discretisation.on(coarse), operator.search, operator.budget)
 
 
-def prolong(coarse: Operator, solved: Iterate, fine: Operator) -> Start:
+def prolong(coarse: Operator, solved: Iterate, fine: Operator, tolerance: float) -> Start:
     """A start for the `fine` level, from the solution of the `coarse` one."""
     basis, nodes = coarse.discretisation.basis, fine.discretisation.basis.nodes
     if coarse.discretisation.density:
         choice = coarse.greedy.choose(coarse.discretisation.outlook(solved.values), fine.nodes)
         return Start(fine.gather(choice.value), choice=choice)
     values = Fitted(basis, solved.values).at_rows(basis.space.split(nodes))
+    # The error of linear interpolation falls with the square of the spacing.
+    expected = solved.first_bound * (coarse.size / fine.size) ** (2 / len(basis.space.intervals))
     known = solved.choice
-    if known is None or known.shares is None or not fine.greedy.refines:
-        return Start(values)
+    if (
+        known is None
+        or known.shares is None
+        or not fine.greedy.refines
+        or 0 < expected <= tolerance
+    ):
+        return Start(values, expected=expected)
     columns = basis.space.split(fine.nodes)
     shares = joined(
         [
@@ -58,7 +65,9 @@ def prolong(coarse: Operator, solved: Iterate, fine: Operator) -> Start:
     )
     radius = shares.new_full(shares.shape[:2], fine.greedy.precision.spacing / 16)
     option = torch.zeros(len(shares), dtype=torch.int64, device=shares.device)
-    return Start(values, choice=Choice(values[fine.rows], option, None, shares, radius))
+    return Start(
+        values, choice=Choice(values[fine.rows], option, None, shares, radius), expected=expected
+    )
 
 
 def _interpolated(basis: Basis, table: Tensor, columns: list[Tensor]) -> Tensor:

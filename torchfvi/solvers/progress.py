@@ -29,6 +29,8 @@ class Iterate:
     """Why the solve gave up."""
     choice: Choice | None = None
     """The last sweep, at this process's nodes."""
+    first_bound: float = 0.0
+    """The bound after the first sweep, which shows how good the start was."""
 
 
 @dataclass(frozen=True)
@@ -76,5 +78,7 @@ class Start:
     function: Callable[[Any], Any] | None = None
     """A user's function of the state, which the first sweep uses in place of its fit."""
     choice: Choice | None = None
+    expected: float = 0.0
+    """The bound that the first sweep is likely to find, or zero if there is no telling."""
     history: list[float] = field(default_factory=list)
     """Of the solve that this one resumes."""

@@ -11,10 +11,13 @@ from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.chain import Chain
 from torchfvi.bellman.discretisation import Exact, Outlook
 from torchfvi.bellman.greedy import Choice
-from torchfvi.bellman.operator import Effort, Operator
+from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.search import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
 from torchfvi.solvers.progress import Iterate, Plan, Progress, Start
+
+_COARSE_GAIN = 1e-3
 
 
 @dataclass
@@ -27,6 +30,7 @@ class Sweep:
     comparable: bool
     """False if nodes died in this sweep, or `old` was a user's function: `residual` says nothing."""
     dead: Tensor | None
+    conclusive: bool = True
 
     @cached_property
     def residual(self) -> Tensor:
@@ -71,7 +75,10 @@ class Run:
         self.operator, self.plan, self.problem = operator, plan, operator.problem
         self.basis = operator.discretisation.basis
         self.history = list(start.history)
-        self.choice, self.changed = start.choice, 1.0
+        self.choice, self.changed, self.expected = start.choice, 1.0, start.expected
+        self.hopped = False
+        """Whether some continuous action moved by more than the scan's spacing in the last sweep."""
+        self._first_bound = 0.0
         self.cold = start.values is None and start.function is None
         self.values = torch.zeros(
             operator.size, dtype=self.problem.dtype, device=self.problem.device
@@ -88,8 +95,8 @@ class Run:
                 self.values = _all_alive(start.values)
             self._shown = Fitted(self.basis, self.values).at_nodes()
         self._dead: Tensor | None = None
-        self._scale = 0.0
-        self._start_scale = 0.0 if self.cold else self.values.abs().max().item()
+        self._scale = 0.0 if self.cold else self.values.abs().max().item()
+        self._start_scale = self._scale
         self._best_bound, self._since_best = math.inf, 0
         self.gain: float | None = None
 
@@ -97,7 +104,9 @@ class Run:
     def tolerance(self) -> float:
         """The plan's, made relative where the values are below one, as with tiny rewards."""
         scale = max(self._scale, 1e-12 * self._start_scale)
-        return self.plan.tolerance * min(1.0, scale)
+        # A coarse level need only beat the error of its grid, which its first sweep shows.
+        rough = self._first_bound * _COARSE_GAIN if self.plan.coarse else 0.0
+        return max(self.plan.tolerance * min(1.0, scale), rough)
 
     def exhausted(self, default: int) -> bool:
         """Whether the iterations have run out."""
@@ -139,7 +148,10 @@ class Run:
             return 1.0
         changed = choice.option != before.option
         if choice.shares is not None and before.shares is not None:
-            changed |= ((choice.best_shares() - before.best_shares()).abs() > 1e-4).any(1)  # type: ignore[operator]
+            moved = (choice.best_shares() - before.best_shares()).abs_().amax(1)  # type: ignore[operator]
+            changed |= moved > 1e-4
+            farthest = -self.operator.shard.least(-moved.max().item(), moved.device)
+            self.hopped = farthest > 2 * self.operator.greedy.precision.spacing
         return int(self.operator.gather(changed).count_nonzero()) / self.operator.size
 
     def chain(self) -> Chain:
@@ -149,6 +161,8 @@ class Run:
 
     def met(self, sweep: Sweep, bound: float, amplification: float) -> bool:
         """Whether `bound` is within the tolerance, or is rounding error that will not go away."""
+        if self._best_bound == math.inf and bound < math.inf and not self.cold:
+            self._first_bound = bound
         self._since_best = 0 if bound < self._best_bound else self._since_best + 1
         self._best_bound = min(bound, self._best_bound)
         floor = 64 * torch.finfo(sweep.new.dtype).eps * self._scale * amplification
@@ -191,7 +205,16 @@ class Run:
                 )
             )
         return Iterate(
-            self.values, self.history, converged, bound, self.gain, None, None, failure, self.choice
+            self.values,
+            self.history,
+            converged,
+            bound,
+            self.gain,
+            None,
+            None,
+            failure,
+            self.choice,
+            self._first_bound,
         )
 
 

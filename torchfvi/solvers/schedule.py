@@ -1,39 +1,56 @@
-"""The order of cheap and thorough sweeps, where actions are continuous."""
+"""How thorough each sweep's search is: cheap while far from the answer, and global to finish."""
 
 import math
 
-from torchfvi.bellman.operator import Effort
+from torchfvi.bellman.search import Effort
 from torchfvi.solvers.run import Run, Sweep
+
+_MOST_LOCAL = 4
+_SLACK = 0.01
+"""The share of a sweep's expected residual that its search may leave on the table."""
 
 
 class Schedule:
-    """Chooses each sweep's effort: cheap ones while far away, and a global one to finish."""
+    """Plans the sweeps of a run whose bound is `amplification` times the residual."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.effort = run, Effort.GLOBAL
-        operator, self._last = run.operator, math.inf
-        if operator.greedy.refines and run.plan.iterations is None:
-            if run.choice is not None:
+    def __init__(self, run: Run, amplification: float) -> None:
+        self.run, self.amplification = run, max(amplification, 1.0)
+        self.active = run.operator.greedy.refines and run.plan.iterations is None
+        self.effort, self.expected = Effort.GLOBAL, 0.0
+        self._last, self._local_sweeps = math.inf, 0
+        if self.active and run.cold:
+            self.effort = Effort.SCAN
+        elif self.active:
+            # From a good start there are too few scans to repay keeping their rows.
+            run.operator.keeps_tables = False
+            self.expected = run.expected
+            if run.choice is not None and not 0 < self.expected <= run.plan.tolerance:
                 self.effort = Effort.LOCAL
-            elif run.cold and operator.scan_is_cheap(
-                operator.discretisation.outlook(run.values, True)
-            ):
-                self.effort = Effort.SCAN
-        self._local_sweeps = 0
+
+    def sweep(self, damping: float = 1.0) -> Sweep:
+        """The next sweep. It is `conclusive` if its search left nothing that matters."""
+        final = self.run.tolerance / 4
+        slack = max(final, _SLACK * self.expected)
+        sweep = self.run.sweep(self.effort, slack / self.amplification, damping)
+        thorough = slack <= max(final, self.run.tolerance / 2)
+        sweep.conclusive = not self.active or (sweep.effort is Effort.GLOBAL and thorough)
+        return sweep
 
     def after(self, sweep: Sweep, bound: float, met: bool) -> None:
         """Choose the next effort, given the last sweep and its bound."""
-        run = self.run
-        if not run.operator.greedy.refines or run.plan.iterations is not None:
+        if not self.active:
+            return
+        run, last, self._last = self.run, self._last, bound
+        if sweep.effort is Effort.SCAN:
+            if met or run.changed < 0.2 or len(run.history) > 30:
+                self.effort, self._last = Effort.GLOBAL, math.inf
             return
         # Near the end policy iteration is Newton's method, so each gain foretells the next.
-        expected = bound * (bound / self._last) ** 2 if bound < self._last < math.inf else bound
-        self._last = bound
+        self.expected = bound * (bound / last if bound < last < math.inf else 0.01)
         self._local_sweeps = self._local_sweeps + 1 if sweep.effort is Effort.LOCAL else 0
-        if sweep.effort is Effort.SCAN:
-            self.effort = Effort.GLOBAL if met or run.changed < 0.2 else Effort.SCAN
-            self._last = math.inf
-        elif met or expected <= run.tolerance or self._local_sweeps >= 4:
-            self.effort = Effort.GLOBAL
-        else:
-            self.effort = Effort.LOCAL
+        if met or not self.expected < math.inf:
+            self.expected = 0.0
+        ending = self.expected <= 25 * run.tolerance
+        hopping = run.operator.greedy.dimension == 1 and run.hopped
+        thorough = ending or hopping or self._local_sweeps >= _MOST_LOCAL
+        self.effort = Effort.GLOBAL if thorough else Effort.LOCAL

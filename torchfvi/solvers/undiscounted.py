@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfvi.bellman.operator import Effort
+from torchfvi.bellman.search import Effort
 from torchfvi.errors import ModelError
 from torchfvi.solvers.discounted import default_limit, evaluation_effort
 from torchfvi.solvers.linear import LinearSolver
@@ -52,12 +52,12 @@ def total_reward(run: Run) -> Iterate:
     epsilon = torch.finfo(run.problem.dtype).eps ** 0.5 / 16
     solver, schedule, limit = (
         LinearSolver(extrapolate=False),
-        Schedule(run),
+        Schedule(run, 250.0),
         len(run.history) + default_limit(run),
     )
     strictness = 1.0 if run.operator.greedy.dimension else epsilon / 100 / run.plan.tolerance
     while True:
-        sweep = run.sweep(schedule.effort, run.tolerance * 1e-3, 1 - epsilon)
+        sweep = schedule.sweep(1 - epsilon)
         bound, met = math.inf, False
         if sweep.comparable:
             patience = evaluation_effort(run, sweep.size, 0)[1] if sweep.size else None
@@ -68,7 +68,7 @@ def total_reward(run: Run) -> Iterate:
                 bound = step.abs().max().item()
                 met = run.met(sweep, bound / min(strictness, 1.0), 1 / epsilon)
         run.move_to(run.values + step if sweep.comparable else sweep.new, bound)
-        converged = met and sweep.effort is Effort.GLOBAL
+        converged = met and sweep.conclusive
         if converged and (run.plan.iterations is None or run.exhausted(limit)):
             return _undamped(run, solver, epsilon, bound)
         if run.exhausted(limit):
@@ -113,11 +113,11 @@ def average_reward(run: Run) -> Iterate:
     epsilon, stalls, before = rounding**0.375, 0, None
     solver, schedule, limit = (
         LinearSolver(relative=True),
-        Schedule(run),
+        Schedule(run, 2.0),
         len(run.history) + default_limit(run),
     )
     while True:
-        sweep = run.sweep(schedule.effort, run.tolerance / 8)
+        sweep = schedule.sweep()
         bound = math.inf
         if sweep.comparable:
             least, most = (end.item() for end in sweep.residual.aminmax())
@@ -125,7 +125,7 @@ def average_reward(run: Run) -> Iterate:
             centred = Sweep(sweep.old + run.gain, sweep.new, sweep.effort, True, sweep.dead)
             bound = centred.size
         met = run.met(sweep, bound, 1.0)
-        converged = met and sweep.effort is Effort.GLOBAL
+        converged = met and sweep.conclusive
         if met or not sweep.comparable:
             run.move_to(_anchored(run.values if met else sweep.new), bound)
         else:
@@ -135,7 +135,7 @@ def average_reward(run: Run) -> Iterate:
             if stalls and epsilon > rounding**0.75:
                 # A longer view may show that a costly switch pays after all.
                 epsilon, stalls = max(epsilon / 100, rounding**0.75), 0
-            if stalls >= 2 and sweep.effort is Effort.GLOBAL:
+            if stalls >= 2 and sweep.conclusive:
                 return run.result(False, bound, _gains_differ(run, sweep))
             before = centred.residual
             step = solver.solve(run.chain(), centred.residual, target, 1 - epsilon, patience)

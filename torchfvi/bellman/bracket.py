@@ -1,0 +1,224 @@
+"""Brackets around the maxima of many functions on [0, 1], and their refinement.
+
+A bracket is three evenly spaced points whose best is the middle one, or an end of [0, 1]. If the
+function is concave there, no point inside gains more than the bracket's second difference, which
+is what ends the refinement. Each function's result is independent of the others in the batch.
+
+R brackets are one tensor [7, R]: the centre, the radius, the three values, and the function's
+slopes just outside, on the left and on the right (NaN where they are not known).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from torchfvi.model.tensors import joined
+
+_JUMP = 16
+
+
+class Line(Protocol):
+    """R functions on [0, 1]."""
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """The values [K, R] at `points` [K, R] or [K, 1]."""
+
+    def select(self, rows: Tensor) -> Self: ...
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How hard to search."""
+
+    scan: int
+    tolerance: float
+    """A bracket this narrow is not refined."""
+    slack: float
+    """Nor is one that can gain no more than this."""
+    smooth: bool
+    """Whether the function is free of small jumps, so that its shape can be trusted."""
+    zoom: int
+    """The factor by which a bracket shrinks where it cannot."""
+    estimates: bool
+    """Whether the scan may be estimated from the whole batch; see `shortcut`."""
+    device: torch.device
+    dtype: torch.dtype
+
+    def steps(self, start: float, stop: float, count: int) -> Tensor:
+        """Even points [count, 1]."""
+        return torch.linspace(start, stop, count, dtype=self.dtype, device=self.device)[:, None]
+
+    @property
+    def spacing(self) -> float:
+        return 1 / (self.scan - 1)
+
+    @property
+    def noise(self) -> float:
+        return _noise(self.dtype)
+
+
+@lru_cache
+def _noise(dtype: torch.dtype) -> float:
+    return 8 * torch.finfo(dtype).eps
+
+
+class Peak(NamedTuple):
+    """The best point of each function, its value, and the radius of its last bracket."""
+
+    point: Tensor
+    value: Tensor
+    radius: Tensor
+
+    def select(self, rows: Tensor) -> "Peak":
+        return Peak(*(own.index_select(0, rows) for own in self))
+
+    def replaced(self, other: "Peak", rows: Tensor) -> "Peak":
+        """This peak, with `other` in the given `rows`."""
+        return Peak(*(own.index_copy(0, rows, new) for own, new in zip(self, other, strict=True)))
+
+    def improved(self, other: "Peak", rows: Tensor | None = None) -> "Peak":
+        """This peak, or `other` where that is higher. `other` may cover just the given `rows`."""
+        if rows is not None:
+            return self.replaced(self.select(rows).improved(other), rows)
+        higher = other.value > self.value
+        point = torch.where(higher.view(-1, *[1] * (self.point.ndim - 1)), other.point, self.point)
+        radius = torch.where(higher, other.radius, self.radius)
+        return Peak(point, torch.maximum(self.value, other.value), radius)
+
+
+def where(mask: Tensor) -> Tensor:
+    """The numbers of the true entries of a mask [R]."""
+    return mask.nonzero().view(-1)
+
+
+def columns(table: Tensor, rows: Tensor) -> Tensor:
+    """`table[:, rows]`, by the quickest route."""
+    return table.gather(1, rows.expand(table.shape[0], -1))
+
+
+def evaluated(f: Line, centre: Tensor, radius: Tensor, precision: Precision) -> Tensor:
+    """The three points about `centre`, moved if need be so that all of them are inside."""
+    bracket = centre.new_full((7, centre.shape[0]), math.nan)
+    centre = torch.clamp(centre, radius, 1 - radius, out=bracket[0])
+    bracket[1], bracket[2:5] = radius, f(torch.addcmul(centre, radius, precision.steps(-1, 1, 3)))
+    return bracket
+
+
+def around(values: Tensor, at: Tensor, first: Tensor | float, spacing: Tensor | float) -> Tensor:
+    """The brackets about the entries `at` of `values` [K, R], taken at first + k · spacing."""
+    last = values.shape[0] - 1
+    middle = at.clamp(1, last - 1)
+    five = values.gather(
+        0, (middle + torch.arange(-2, 3, device=at.device)[:, None]).clamp_(0, last)
+    )
+    bracket = values.new_empty(7, at.shape[0])
+    bracket[0], bracket[1], bracket[2:5] = (
+        middle.to(values.dtype) * spacing + first,
+        spacing,
+        five[1:4],
+    )
+    # At an end of the points the difference is zero, which no test takes for a kink's slope.
+    torch.sub(five[1::3], five[0::3], out=bracket[5:]).div_(spacing)
+    return bracket
+
+
+def holds(bracket: Tensor, precision: Precision) -> Tensor:
+    """Whether the best of the three points is the middle one, or an end of [0, 1]."""
+    centre, radius, left, middle, right = bracket[:5].unbind()
+    inside = (middle >= torch.maximum(left, right)) & (middle > -math.inf)
+    if inside.all():
+        return inside
+    reach = radius + precision.noise
+    return (
+        inside | ((left > middle) & (centre <= reach)) | ((right > middle) & (1 - centre <= reach))
+    )
+
+
+def best_of(bracket: Tensor) -> Peak:
+    """The best of the three points; the first, if they tie."""
+    centre, radius, left, middle, right = bracket[:5].unbind()
+    value = bracket[2:5].amax(0)
+    steps = (left < value).to(value.dtype).mul_((middle < value).to(value.dtype).add_(1)).sub_(1)
+    return Peak(torch.addcmul(centre, radius, steps), value, radius)
+
+
+def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
+    """Narrow each bracket until nothing is left to gain."""
+    finished: list[tuple[Tensor, Tensor]] = []
+    rows = None
+    while True:
+        best = bracket[2:5].amax(0)
+        gain = torch.add(bracket[2] + bracket[4], bracket[3], alpha=-2).abs_()
+        # Written so that a NaN, from a neighbour of -inf, leaves the bracket open.
+        done = gain.sub_(best.abs(), alpha=precision.noise) <= precision.slack
+        done |= (bracket[1] <= precision.tolerance) | (best == -math.inf)
+        count = int(done.count_nonzero())
+        if count == done.shape[0]:
+            break
+        if count:
+            ended, kept = where(done), where(~done)
+            finished.append((ended if rows is None else rows[ended], columns(bracket, ended)))
+            rows = kept if rows is None else rows[kept]
+            f, bracket, best = f.select(kept), columns(bracket, kept), best[kept]
+        if precision.smooth:
+            bracket = _jumped(f, bracket, best, precision)
+        else:
+            bracket = zoomed(f, bracket, 2 * precision.zoom, precision)
+    if rows is not None:
+        finished.append((rows, bracket))
+        bracket, rows = (
+            joined([part for _, part in finished], 1),
+            joined([at for at, _ in finished]),
+        )
+        bracket = torch.empty_like(bracket).scatter_(1, rows.expand(7, -1), bracket)
+    return best_of(bracket)
+
+
+def _aim(bracket: Tensor) -> tuple[Tensor, Tensor]:
+    """Where the maximum should be, in radii from the centre, and how far off that may be.
+
+    At a smooth maximum that is the top of the parabola. Interpolation puts many maxima on a kink,
+    which is where the lines from both sides meet; it shows in one of them hitting the middle value.
+    """
+    left, middle, right = bracket[2:5].unbind()
+    tiny = torch.finfo(bracket.dtype).tiny
+    rise, fall = (bracket[5:] * bracket[1]).unbind()
+    curvature = torch.add(middle - left, middle - right).clamp_(min=tiny)
+    miss = (torch.minimum(left + rise, right - fall) - middle).abs_().div_(curvature)
+    kinked = (miss < 0.25) & (rise > 0) & (fall < 0)
+    tilt = right - left
+    if not kinked.any():
+        return tilt.div_(curvature).div_(2), miss.new_full((), 1 / _JUMP)
+    shift = torch.where(kinked, (tilt - rise - fall) / (rise - fall), tilt / curvature / 2)
+    return shift, torch.where(kinked, miss.mul_(8).clamp_(2.0**-12, 0.25), 1 / _JUMP)
+
+
+def _jumped(f: Line, bracket: Tensor, best: Tensor, precision: Precision) -> Tensor:
+    """Try a far narrower bracket where the maximum should be, and zoom where that fails."""
+    centre, radius = bracket[0], bracket[1]
+    shift, share = _aim(bracket)
+    shift = shift.nan_to_num_(0.0).clamp_(-1, 1)
+    narrow = evaluated(f, torch.addcmul(centre, radius, shift), radius * share, precision)
+    moved, shrunk = narrow[0] - centre, radius - narrow[1]
+    torch.div(narrow[2] - bracket[2], moved + shrunk, out=narrow[5])
+    torch.div(narrow[4] - bracket[4], moved - shrunk, out=narrow[6])
+    landed = holds(narrow, precision)
+    landed &= narrow[2:5].amax(0) >= torch.add(best, best.abs(), alpha=-precision.noise)
+    if landed.all():
+        return narrow
+    missed = where(~landed)
+    wide = zoomed(f.select(missed), columns(bracket, missed), precision.zoom, precision)
+    return narrow.scatter_(1, missed.expand(7, -1), wide)
+
+
+def zoomed(f: Line, bracket: Tensor, factor: int, precision: Precision) -> Tensor:
+    """Fill each bracket with even points, and keep the best with its two neighbours."""
+    centre, radius = bracket[0], bracket[1]
+    inner = precision.steps(1 / factor, 1 - 1 / factor, factor - 1)
+    below, above = f(torch.addcmul(centre, radius, torch.cat([inner - 1, inner]))).chunk(2)
+    values = torch.cat([bracket[2:3], below, bracket[3:4], above, bracket[4:5]])
+    return around(values, values.max(0).indices, centre - radius, radius / factor)

@@ -1,0 +1,97 @@
+"""The search over continuous actions at one batch of states, for each discrete option."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchfvi.bellman import cube, line, shortcut
+from torchfvi.bellman.bracket import Peak, Precision, where
+from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.objective import Objective
+from torchfvi.bellman.search import Effort
+from torchfvi.model.tensors import Named, count_of
+
+
+class Searcher:
+    """Holds what stays the same from sweep to sweep. Its results have B·D rows, by state."""
+
+    def __init__(self, outlook: Outlook, x: Named, discrete: dict[int, Tensor]) -> None:
+        """`discrete` holds the value [D] of each discrete column in each option."""
+        actions, states = outlook.backup.problem.actions, count_of(x)
+        self.dimension, self.count = len(actions.intervals), states * actions.combinations
+        if actions.combinations > 1:
+            x = {name: own.repeat_interleave(actions.combinations, 0) for name, own in x.items()}
+        chosen = {i: values.repeat(states)[None] for i, values in discrete.items()}
+        self.objective, allowed = Objective(outlook, x, chosen).settled()
+        self.rows = None if allowed is None else where(allowed)
+        """The rows whose option is within its bounds, unless all are."""
+        if self.rows is not None:
+            self.objective = self.objective.select(self.rows)
+        self._estimate: shortcut.ScanEstimate | None = None
+
+    def search(
+        self,
+        outlook: Outlook,
+        precision: Precision,
+        effort: Effort,
+        warm: tuple[Tensor, Tensor] | None,
+        scanned: Tensor | None,
+    ) -> Peak:
+        """The best shares [B·D, m].
+
+        `warm` holds the last shares [B·D, m] and radii, which the result is no worse than, and
+        `scanned` [B·D, points] the values of the scan, if they are known.
+        """
+        f, rows = replace(self.objective, outlook=outlook), self.rows
+        if rows is None:
+            return self._found(f, precision, effort, warm, scanned)
+        blank = torch.zeros(self.count, dtype=precision.dtype, device=precision.device)
+        peak = Peak(
+            blank[:, None].repeat(1, self.dimension), blank - math.inf, blank + precision.spacing
+        )
+        if not len(rows):
+            return peak
+        warm = warm and (warm[0][rows], warm[1][rows])
+        return peak.replaced(
+            self._found(f, precision, effort, warm, None if scanned is None else scanned[rows]),
+            rows,
+        )
+
+    def _found(
+        self,
+        f: Objective,
+        precision: Precision,
+        effort: Effort,
+        warm: tuple[Tensor, Tensor] | None,
+        scanned: Tensor | None,
+    ) -> Peak:
+        if effort is Effort.LOCAL and warm is not None:
+            peak = cube.climb(f, *warm, precision)
+        elif scanned is None and (estimates := self._estimates(f, precision)) is not None:
+            if effort is Effort.SCAN:
+                return cube.best_scanned(estimates, 1, precision)
+            start, radius = (None, None) if warm is None else (warm[0][:, 0], warm[1])
+            peak = cube.as_cube(line.screened_search(f, estimates, precision, start, radius))
+        elif effort is Effort.SCAN:
+            return cube.best_scanned(
+                f(*cube.scan_points(self.dimension, precision)), self.dimension, precision
+            )
+        else:
+            peak = cube.search(
+                f, self.dimension, precision, None if scanned is None else scanned.T.contiguous()
+            )
+            peak = peak if warm is None else peak.improved(cube.value_at(f, *warm))
+        if warm is None:
+            return peak
+        moved = (peak.point - warm[0]).abs_().amax(1)
+        return peak._replace(radius=torch.maximum(moved, peak.radius).clamp_(max=precision.spacing))
+
+    def _estimates(self, f: Objective, precision: Precision) -> Tensor | None:
+        # A query's answer must not depend on the rest of its batch, so only sweeps estimate.
+        if not precision.estimates or not shortcut.applies(f.outlook):
+            return None
+        if self._estimate is None:
+            self._estimate = shortcut.ScanEstimate(f, precision)
+        return self._estimate(f.outlook) if self._estimate.usable else None
