@@ -4,6 +4,7 @@ Each entry point names a list of `Registration`s.
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from importlib import metadata
@@ -44,17 +45,47 @@ class Registration:
 
 
 @functools.cache
+def _entry_points() -> tuple[metadata.EntryPoint, ...]:
+    return tuple(metadata.entry_points(group=GROUP))
+
+
+def available() -> tuple[dict[str, Registration], list[str]]:
+    """The models that load, by name, and a sentence on each entry point that does not.
+
+    Nothing is kept, since a package that is half imported now will load a moment later.
+    """
+    known: dict[str, Registration] = {}
+    faults = []
+    for point in _entry_points():
+        try:
+            entries = list(point.load())
+            if not all(isinstance(entry, Registration) for entry in entries):
+                raise TypeError("it is not a list of Registrations")
+        except Exception as error:
+            faults.append(
+                f"The models of {point.value} did not load ({type(error).__name__}: {error})."
+            )
+            continue
+        for entry in entries:
+            if known.setdefault(entry.name, entry) is not entry:
+                faults.append(f"{entry.name!r} of {point.value} is left out: the name is taken.")
+    return known, faults
+
+
 def registrations() -> dict[str, Registration]:
-    """Every registered model, by name."""
-    points = metadata.entry_points(group=GROUP)
-    return {entry.name: entry for point in points for entry in point.load()}
+    """Every registered model, by name, with a warning for each package that does not load."""
+    known, faults = available()
+    for fault in faults:
+        warnings.warn(fault, RuntimeWarning, stacklevel=2)
+    return known
 
 
 def lookup(name: str) -> Registration:
     """The registration of `name`. The version may be left out where there is only one."""
-    known = registrations()
+    known, faults = available()
     bare = name.removeprefix("torchfvi/")
     matches = [bare] if bare in known else [n for n in known if n.rpartition("-v")[0] == bare]
     if len(matches) != 1:
-        raise ValueError(f"There is no registered model {name!r}. {suggestion(bare, known)}")
+        missing = f"There is no registered model {name!r}."
+        raise ValueError(" ".join([missing, suggestion(bare, known), *faults]))
     return known[matches[0]]

@@ -1,0 +1,1 @@
+"""Gymnasium environments, adapters from them, and baselines to compare with."""

@@ -1,0 +1,211 @@
+"""A batch of running episodes: all that the single and the vector environment have in common."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfvi.errors import require_count, suggestion
+from torchfvi.model.checks import prepare
+from torchfvi.model.encoding import Encoding
+from torchfvi.model.sdp import SDP
+from torchfvi.model.simulator import advance, final_values, initial_states
+from torchfvi.model.tensors import Named, count_of, rows_of
+from torchfvi.registry import Registration, lookup
+from torchfvi.rl import spaces
+
+_LONG_RUN = 200
+"""The fewest steps that an episode without a horizon is taken to last."""
+
+
+class Episodes:
+    """The states of `count` episodes of one model, with NumPy arrays in and out."""
+
+    def __init__(
+        self,
+        model: SDP | str,
+        parameters: Mapping[str, Any],
+        count: int,
+        max_episode_steps: int | None,
+        infeasible_reward: float | None,
+        device: torch.device | str,
+    ) -> None:
+        self.model, self.registration = _made(model, parameters)
+        self.problem = prepare(self.model, device)
+        self.encoding = Encoding(self.problem)
+        self.observation_space = spaces.observation_space(self.encoding)
+        self.action_space = spaces.action_space(self.problem)
+        self.count = count
+        # Gymnasium writes "no limit" as -1.
+        unlimited = max_episode_steps is None or max_episode_steps == -1
+        self.limit = None if unlimited else require_count("max_episode_steps", max_episode_steps)
+        self._penalty: float | None = None
+        if infeasible_reward is not None:
+            self.infeasible_reward = infeasible_reward
+        self._x: Named | None = None
+        self._steps = np.zeros(count, dtype=np.int64)
+
+    @property
+    def x(self) -> Named:
+        """The current states, with their periods under a horizon."""
+        if self._x is None:
+            raise gymnasium.error.ResetNeeded("Call reset before step or render.")
+        return self._x
+
+    @property
+    def infeasible_reward(self) -> float:
+        if self._penalty is None:
+            self._penalty = self._deterrent()
+        return self._penalty
+
+    @infeasible_reward.setter
+    def infeasible_reward(self, reward: float) -> None:
+        if not isinstance(reward, numbers.Real) or not math.isfinite(reward):
+            raise ValueError(f"infeasible_reward must be a finite number, not {reward!r}.")
+        self._penalty = float(reward)
+
+    @torch.no_grad()
+    def _deterrent(self) -> float:
+        """A power of ten below a whole episode of large losses, so that quitting never pays."""
+        problem = self.problem
+        x, shares = spaces.survey(problem)
+        # Rewards are often singular on the bounds, which would set the scale by themselves.
+        a = spaces.at_shares(problem, x, [share.clamp(0.01, 0.99) for share in shares])
+        sizes = advance(problem, x, a, np.random.default_rng(0)).reward.abs()
+        scale = sizes.nan_to_num(posinf=0.0).max().item()
+        patience = 1 / (1 - problem.discount) if problem.discount < 1 else 0
+        total = scale * (problem.horizon or max(patience, _LONG_RUN))
+        if problem.horizon is not None:
+            total += final_values(problem, x).abs().nan_to_num(posinf=0.0).max().item()
+        return -(10.0 ** math.ceil(math.log10(min(max(total, 1.0), 1e30))))
+
+    @torch.no_grad()
+    def restart(
+        self, random: np.random.Generator, mask: np.ndarray | None = None, state: Any = None
+    ) -> None:
+        """Start the episodes in `mask`, or all, from `state` or else from the initial states."""
+        problem = self.problem
+        rows = np.arange(self.count) if mask is None else np.flatnonzero(mask)
+        if not len(rows):
+            return
+        fresh = initial_states(problem, len(rows), random) if state is None else self._given(state)
+        if count_of(fresh) not in (1, len(rows)):
+            raise ValueError(f"{count_of(fresh)} states were given for {len(rows)} episodes.")
+        fresh = {name: t.expand(len(rows), *t.shape[1:]) for name, t in fresh.items()}
+        fresh = problem.with_period(self._wrapped(fresh), 0)
+        self._x = fresh if len(rows) == self.count else self._replaced(rows, fresh)
+        self._steps[rows] = 0
+
+    def _given(self, state: Any) -> Named:
+        one_row = not isinstance(state, Mapping) and np.ndim(state) == 1
+        one_row = one_row and len(state) == len(self.problem.states.columns)
+        return self.problem.states.parse(np.asarray(state)[None] if one_row else state)
+
+    def _replaced(self, rows: np.ndarray, new: Named) -> Named:
+        index = torch.from_numpy(rows).to(self.problem.device)
+        return {name: old.index_copy(0, index, new[name]) for name, old in self.x.items()}
+
+    def _wrapped(self, x: Named) -> Named:
+        """The same points, with each periodic state inside its range."""
+        wrapped = dict(x)
+        for name, variable in self.problem.states.variables.items():
+            if getattr(variable, "periodic", False):
+                outside = (x[name] < variable.low) | (x[name] > variable.high)
+                wrapped[name] = torch.where(outside, variable.nearest(x[name]), x[name])  # type: ignore[union-attr]
+        return wrapped
+
+    @torch.no_grad()
+    def step(
+        self, actions: Any, random: np.random.Generator, moving: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Step the episodes in `moving`, or all. Gives the rewards, terminations and truncations."""
+        x, chosen = self.x, self._read(actions)
+        rows = np.arange(self.count) if moving is None else np.flatnonzero(moving)
+        rewards, terminated = np.zeros(self.count), np.zeros(self.count, dtype=bool)
+        if np.isnan(chosen[rows]).any():
+            raise ValueError(f"An action holds NaN: {actions!r}.")
+        if len(rows):
+            everyone = len(rows) == self.count
+            x = x if everyone else rows_of(x, torch.from_numpy(rows).to(self.problem.device))
+            a = self.encoding.decode(torch.from_numpy(chosen[rows]))
+            x, reward, ended = self._advanced(x, a, random)
+            rewards[rows], terminated[rows] = reward.cpu().numpy(), ended.cpu().numpy()
+            self._x = x if everyone else self._replaced(rows, x)
+            self._steps[rows] += 1
+        infeasible = rewards == -math.inf
+        if infeasible.any():
+            rewards[infeasible] = self.infeasible_reward
+        truncated = np.zeros(self.count, dtype=bool)
+        truncated[rows] = self._steps[rows] >= (self.limit or math.inf)
+        return rewards, terminated | infeasible, truncated
+
+    def _advanced(
+        self, x: Named, a: Named, random: np.random.Generator
+    ) -> tuple[Named, Tensor, Tensor]:
+        problem = self.problem
+        move = advance(problem, x, a, random)
+        state, reward = self._wrapped(move.state), move.reward
+        if problem.horizon is None:
+            return state, reward, move.terminated
+        last = x["t"] + 1 == problem.horizon
+        paid = last & ~move.terminated & (reward > -math.inf) & (move.discount > 0)
+        if paid.any():
+            rows = paid.nonzero()[:, 0]
+            final = move.discount[rows] * final_values(problem, rows_of(state, rows))
+            reward = reward.index_add(0, rows, final)
+        return state | {"t": x["t"] + 1}, reward, move.terminated | last
+
+    def _read(self, actions: Any) -> np.ndarray:
+        """The actions as a matrix [count, m]. An axis of length one may be there or not."""
+        shape = (self.count, len(self.problem.actions.columns))
+        try:
+            given = actions.detach().cpu() if isinstance(actions, Tensor) else actions
+            matrix = np.asarray(given, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"An action must be an array of numbers, not {actions!r}.") from error
+        if matrix.squeeze().shape != tuple(length for length in shape if length != 1):
+            batch = [self.count] if self.count > 1 else []
+            raise ValueError(
+                f"The action must have the shape {[*batch, *self.encoding.action_shape]}, for "
+                f"{', '.join(self.problem.actions.labels)}, not the shape {list(matrix.shape)}."
+            )
+        return matrix.reshape(shape)
+
+    @torch.no_grad()
+    def observations(self) -> np.ndarray:
+        """A new array of what each episode shows."""
+        shown = self.encoding.observation(self.x).cpu().numpy()
+        space = self.observation_space
+        if isinstance(space, gymnasium.spaces.Box):
+            return np.minimum(np.maximum(shown, space.low), space.high)
+        return shown.copy()
+
+
+def read_options(options: Mapping[str, Any] | None, known: tuple[str, ...]) -> Mapping[str, Any]:
+    """The options of `reset`, if they are all `known`."""
+    for name in options or {}:
+        if name not in known:
+            raise ValueError(f"reset has no option {name!r}. {suggestion(name, known)}")
+    return options or {}
+
+
+def _made(model: SDP | str, parameters: Mapping[str, Any]) -> tuple[SDP, Registration | None]:
+    if not isinstance(model, str):
+        if parameters:
+            raise ValueError(
+                f"There is no option {next(iter(parameters))!r}. A model's parameters go with a "
+                "registered name; an instance already has its own."
+            )
+        return model, None
+    registration = lookup(model)
+    accepted = inspect.signature(registration.make).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+        for name in parameters.keys() - accepted.keys():
+            raise ValueError(f"{model} has no parameter {name!r}. {suggestion(name, accepted)}")
+    return registration.make(**parameters), registration

@@ -1,0 +1,79 @@
+"""From a Gymnasium environment to the model that stands behind it, or that mirrors it."""
+
+from typing import Any
+
+import gymnasium
+from gymnasium import wrappers
+from gymnasium.envs.registration import load_env_creator
+
+from torchfvi.model.sdp import SDP
+from torchfvi.registry import Registration, available
+from torchfvi.rl.env import ModelEnv
+
+_WATCHERS = (
+    wrappers.TimeLimit,
+    wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker,
+    wrappers.RecordEpisodeStatistics,
+    wrappers.RecordVideo,
+    wrappers.RenderCollection,
+    wrappers.HumanRendering,
+    wrappers.Autoreset,
+    wrappers.vector.RecordEpisodeStatistics,
+)
+_MONITOR = "stable_baselines3.common.monitor"
+
+
+def model_of(env: Any) -> tuple[SDP, dict[str, Any]]:
+    """The model of an `SDPEnv`, or the twin of a Gymnasium environment, and its settings."""
+    inner = unwrapped(env)
+    if isinstance(inner, ModelEnv):
+        registration = inner._episodes.registration
+        return inner.model, {} if registration is None else registration.settings_for(inner.model)
+    registration = twin_registration(inner)
+    if registration is None or registration.from_twin is None:
+        twins = [r.twin_of for r in available()[0].values() if r.twin_of is not None]
+        raise ValueError(
+            f"{type(inner).__name__} has no torch twin (those with one: {', '.join(twins)}). "
+            "Build a model with torchfvi.from_env(env, discount=...), which reads a table P or "
+            "steps an environment whose state can be set, or write it as an SDP."
+        )
+    for name in vars(inner):
+        if callable(getattr(type(inner), name, None)):
+            raise ValueError(
+                f"This {type(inner).__name__} has a {name} of its own, which its twin cannot "
+                "follow. Use torchfvi.from_env."
+            )
+    model = registration.from_twin(inner)
+    return model, registration.settings_for(model)
+
+
+def twin_registration(inner: gymnasium.Env) -> Registration | None:
+    """The registration that mirrors this very class. A subclass may behave in any way."""
+    for registration in available()[0].values():
+        spec = gymnasium.registry.get(registration.twin_of or "")
+        creator = None if spec is None else spec.entry_point
+        # Import no environment but the one at hand: another may need a missing package.
+        if isinstance(creator, str) and creator.rpartition(":")[2] == type(inner).__name__:
+            creator = load_env_creator(creator)
+        if creator is type(inner):
+            return registration
+    return None
+
+
+def unwrapped(env: Any) -> Any:
+    """The environment inside, if no wrapper around it changes rewards, observations or actions."""
+    while isinstance(env, gymnasium.Wrapper | gymnasium.vector.VectorWrapper):
+        if not _only_watches(type(env)):
+            raise ValueError(
+                f"The wrapper {type(env).__name__} may change rewards, observations or actions, "
+                "and the model would not. Pass env.unwrapped to solve the problem without it."
+            )
+        env = env.env
+    return env
+
+
+def _only_watches(kind: Any) -> bool:
+    if kind in _WATCHERS or kind.__module__ == _MONITOR:
+        return True
+    return kind.step is gymnasium.Wrapper.step and kind.reset is gymnasium.Wrapper.reset
