@@ -1,1 +1,14 @@
-MODELS = []
+"""Inventories, fleets and replacement."""
+
+import torchfvi as fvi
+from torchfvi_envs.operations.automobile import Automobile
+from torchfvi_envs.operations.car_rental import CarRental
+from torchfvi_envs.operations.inventory import Inventory
+from torchfvi_envs.operations.perishable import PerishableInventory
+
+MODELS = [
+    fvi.Registration("Automobile-v0", Automobile, max_episode_steps=200),
+    fvi.Registration("CarRental-v0", CarRental, max_episode_steps=100),
+    fvi.Registration("Inventory-v0", Inventory, max_episode_steps=200),
+    fvi.Registration("PerishableInventory-v0", PerishableInventory, max_episode_steps=365),
+]
