@@ -184,38 +184,6 @@ class Greedy:
         q = self.q(outlook, x, *self.all_candidates())
         return replace(self.pick(q), q=q)
 
-    def q_at_best(
-        self, outlook: Outlook, x: Named, choice: Choice | None, taken: bool = False
-    ) -> Tensor:
-        """The values [B, D] of the options at their best shares, fit to be differentiated.
-
-        With `taken`, only the best option's [B, 1]. By the envelope theorem the shares can be held
-        fixed, so an action on a bound moves with that bound. At a kink the optimum moves with the
-        kink: mixing the two sides in the proportions that make the slope zero accounts for that.
-        """
-        if choice is None:
-            return self.q(outlook, x, *self.all_candidates())
-        option, shares = self.every_option(choice)
-        if taken:
-            best = choice.best_shares()
-            option, shares = choice.option[None], None if best is None else best[None]
-        q = self.q(outlook, x, option, shares)
-        if shares is None or self.dimension > 1 or not self.refines:
-            return q
-        step = torch.finfo(shares.dtype).eps ** 0.35
-        left, right = ((shares + sign * step).clamp(0, 1) for sign in (-1, 1))
-        before, after = self.q(outlook, x, option, left), self.q(outlook, x, option, right)
-        with torch.no_grad():
-            rise = before - self.q(outlook, x, option, (left - step).clamp(min=0))
-            fall = after - self.q(outlook, x, option, (right + step).clamp(max=1))
-            inside = (shares[..., 0].T - 0.5).abs() < 0.5 - 2 * step
-            kinked = inside & (rise > 0) & (fall > 0) & (rise + fall).isfinite()
-            weight = torch.where(kinked, fall / (rise + fall), 0)
-        mixed = weight * before.masked_fill(~kinked, 0) + (1 - weight) * after.masked_fill(
-            ~kinked, 0
-        )
-        return torch.where(kinked, q.detach() + (mixed - mixed.detach()), q)
-
     def pick(self, q: Tensor) -> Choice:
         """The maximum of the options' values [B, D], which is a soft one under a temperature."""
         value, option = q.max(1)

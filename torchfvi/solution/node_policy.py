@@ -1,25 +1,40 @@
-"""The chain that a solution's policy follows from node to node."""
+"""A solution's policy at its nodes, and the chain that it follows there. Not for a horizon."""
 
 from typing import TYPE_CHECKING
 
 import torch
 
 from torchfvi.bellman.chain import Chain
+from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.greedy import Choice
 from torchfvi.bellman.memory import cache_budget
 from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.search import Effort
 
 if TYPE_CHECKING:
     from torchfvi.solution.solution import Solution
 
 
-@torch.no_grad()
-def policy_chain(solution: "Solution", discounted: bool) -> Chain:
-    """The matrix of the greedy policy on the nodes, for a model without a horizon."""
+def _operator(solution: "Solution") -> tuple[Operator, Outlook]:
     discretisation, iterate = solution._discretisation, solution._iterate
     budget = cache_budget(solution._problem, solution._basis.size, None)
     operator = Operator(discretisation, solution._settings.search, budget)
     operator.keeps_tables = False
-    outlook = discretisation.outlook(
-        iterate.values if iterate.guide is None else iterate.guide, on_nodes=True
-    )
-    return operator.chain(outlook, iterate.choice or operator.sweep(outlook), discounted=discounted)
+    followed = iterate.values if iterate.guide is None else iterate.guide
+    return operator, discretisation.outlook(followed, on_nodes=True)
+
+
+@torch.no_grad()
+def sharpest_choice(solution: "Solution") -> Choice:
+    """The greedy actions, with the continuous ones refined as far as rounding allows."""
+    operator, outlook = _operator(solution)
+    last = solution._iterate.choice
+    return operator.sweep(outlook, Effort.GLOBAL if last is None else Effort.LOCAL, warm=last)
+
+
+@torch.no_grad()
+def policy_chain(solution: "Solution", discounted: bool, choice: Choice | None = None) -> Chain:
+    """The matrix of `choice`, which by default is the solver's last."""
+    operator, outlook = _operator(solution)
+    choice = choice or solution._iterate.choice or sharpest_choice(solution)
+    return operator.chain(outlook, choice, discounted=discounted)

@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+from torchfvi.bellman.sensitivity import differentiable_q
 import os
 from collections.abc import Callable
 from functools import cached_property
@@ -174,12 +175,11 @@ class Solution:
         return self._greedy.pick(self._q(outlooks, inside, t)).value - (self.gain or 0.0)
 
     def _q(self, outlooks: Outlooks, x: Named, t: int) -> Tensor:
-        greedy = self._greedy
-        if not torch.is_grad_enabled():
-            return greedy.evaluate(outlooks.at(t), x).q  # type: ignore[return-value]
+        linked = torch.is_grad_enabled()
         with torch.no_grad():
-            choice = greedy.choose(self._outlooks.at(t), x) if greedy.dimension else None
-        return greedy.q_at_best(outlooks.at(t), x, choice)
+            choice = self._greedy.evaluate((self._outlooks if linked else outlooks).at(t), x)
+        assert choice.q is not None
+        return differentiable_q(self._greedy, outlooks.at(t), x, choice) if linked else choice.q
 
     def _node_actions(self, t: int = 0) -> Tensor:
         """The policy's actions [N, m] at the nodes, as the solver left them where it did."""

@@ -1,0 +1,46 @@
+"""Run torchfvi beside each peer, check that the answers agree, and print the ratios.
+
+mdpax and mdpsolver take part if they are installed.
+"""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Iterator
+
+from measure import Comparison, duration, print_table
+
+CASES = ("growth", "rbc", "tables", "inventory", "kernel")
+HEADER = ["Problem", "Peer", "Ours", "Theirs", "Ratio", "Target", "Errors", "Peak MiB"]
+
+
+def cells(row: Comparison) -> list[str]:
+    ratio = row.theirs.seconds / row.ours.seconds
+    verdict = "" if row.target is None else f"{row.target:g}×" + (", missed" if ratio < row.target else "")
+    return [
+        row.problem,
+        row.peer,
+        duration(row.ours.seconds),
+        duration(row.theirs.seconds),
+        f"{ratio:.3g}×",
+        verdict,
+        "{:.0e}, {:.0e}".format(*row.errors),
+        f"{row.ours.mebibytes:.0f}, {row.theirs.mebibytes:.0f}",
+    ]
+
+
+def rows(cases: list[str]) -> Iterator[list[str]]:
+    for case in cases:
+        for row in importlib.import_module(f"cases.{case}").comparisons():
+            yield cells(row)
+            if not max(row.errors) <= row.allowed:
+                sys.exit(f"The answers disagree: the errors should be within {row.allowed:g}.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="case", help=f"any of {', '.join(CASES)}")
+    chosen = parser.parse_args().cases or list(CASES)
+    if unknown := set(chosen) - set(CASES):
+        parser.error(f"there is no case {unknown.pop()!r}")
+    print_table(HEADER, rows(chosen))
