@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 import torchfvi as fvi
 from torchfvi_envs.control.acrobot import Acrobot
 from torchfvi_envs.control.cart_pole import CartPole
@@ -13,7 +15,14 @@ __all__ = ["MODELS", "Acrobot", "CartPole", "MountainCar", "MountainCarContinuou
 
 
 def _twin(name: str, model: Any, steps: int, **settings: Any) -> fvi.Registration:
+    # A hundredth of one step's reward changes no decision that matters.
+    settings = {"tolerance": 1e-2} | settings
     return fvi.Registration(name, model, settings, steps, name, model.like, ZOO[name])
+
+
+def _scan_only(points: int) -> fvi.Search:
+    """Refining between so many actions costs more time than it gains in return."""
+    return fvi.Search(scan=points, tolerance=1 / (points - 1))
 
 
 MODELS = [
@@ -22,18 +31,31 @@ MODELS = [
         Pendulum,
         200,
         approximator=fvi.Linear({"angle": 200, "speed": 201}),
-        search=fvi.Search(scan=11, tolerance=0.1),
-        tolerance=1e-2,
+        search=_scan_only(11),
     ),
-    _twin("MountainCar-v0", MountainCar, 200, approximator=fvi.Linear(200), tolerance=1e-2),
+    _twin("MountainCar-v0", MountainCar, 200, approximator=fvi.Linear(200)),
     _twin(
         "MountainCarContinuous-v0",
         MountainCarContinuous,
         999,
         approximator=fvi.Linear(300),
-        search=fvi.Search(scan=41, tolerance=0.1),
-        tolerance=1e-2,
+        search=_scan_only(41),
     ),
-    _twin("CartPole-v1", CartPole, 500, approximator=fvi.Linear(15), tolerance=1e-2),
-    _twin("Acrobot-v1", Acrobot, 500, approximator=fvi.Linear(25), tolerance=1e-2, lookahead=6),
+    _twin(
+        "CartPole-v1",
+        CartPole,
+        500,
+        approximator=fvi.Linear({"position": 7, "velocity": 15, "angle": 11, "spin": 13}),
+    ),
+    _twin(
+        "Acrobot-v1",
+        Acrobot,
+        500,
+        approximator=fvi.Linear(
+            {"shoulder": 24, "elbow": 24, "shoulder_speed": 25, "elbow_speed": 25}
+        ),
+        dtype=torch.float32,
+        tolerance=0.05,
+        lookahead=7,
+    ),
 ]

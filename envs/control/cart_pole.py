@@ -12,7 +12,7 @@ from torchfvi.rl.canvas import BLUE, GREY, Canvas
 
 
 class CartPole(fvi.SDP):
-    """Balance a pole on a cart. It ends when the pole leans too far or the cart leaves the track."""
+    """Balance a pole on a cart, until the pole leans too far or the cart leaves the track."""
 
     def __init__(
         self,
@@ -31,9 +31,9 @@ class CartPole(fvi.SDP):
         super().__init__(
             states={
                 "position": fvi.Interval(-max_position, max_position),
-                "velocity": fvi.Interval(-3, 3),
+                "velocity": fvi.Interval(-4, 4),
                 "angle": fvi.Interval(-max_angle, max_angle),
-                "spin": fvi.Interval(-3.5, 3.5),
+                "spin": fvi.Interval(-2.5, 2.5),
             },
             actions={"push": fvi.Discrete(2)},
             discount=discount,

@@ -4,27 +4,22 @@ Training takes far longer than any other benchmark, so it is a step of its own.
 """
 
 import argparse
-import copy
+import functools
 import json
-import time
 from pathlib import Path
 
-import stable_baselines3 as sb3
-from stable_baselines3.common.env_util import make_vec_env
+import gymnasium
 
+from torchfvi.rl.baselines import Agent, Recipe
 from torchfvi_envs.control.zoo import ZOO
 
 
 def train(name: str, folder: Path) -> None:
     """Write `<name>.zip`, the trained agent, and `<name>.json`, what its training cost."""
-    entry = ZOO[name]
-    env = make_vec_env(name, n_envs=entry.get("environments", 1), seed=0)
-    algorithm = getattr(sb3, entry["algorithm"])
-    agent = algorithm("MlpPolicy", env, seed=0, device="cpu", **copy.deepcopy(entry["settings"]))
-    start = time.perf_counter()
-    agent.learn(entry["steps"])
-    cost = {"seconds": time.perf_counter() - start, "samples": agent.num_timesteps}
-    agent.save(folder / f"{name}.zip")
+    agent = Agent(Recipe(**ZOO[name]), functools.partial(gymnasium.make, name), seed=0)
+    agent.train()
+    cost = {"seconds": agent.seconds, "samples": agent.samples}
+    agent.network.save(folder / f"{name}.zip")
     (folder / f"{name}.json").write_text(json.dumps(cost))
     print(name, cost, flush=True)
 

@@ -36,6 +36,7 @@ class SDPEnv(ModelEnv, gymnasium.Env):
 
     Actions are clipped into the state's bounds. Under a horizon the last step terminates, and adds
     the discounted `final_value`. `reset(options={"state": ...})` starts from a given state.
+    A step whose discount is not the model's has it in `info["discount"]`.
 
     Args:
         model: An `SDP`, or a registered name.
@@ -81,7 +82,9 @@ class SDPEnv(ModelEnv, gymnasium.Env):
             return self._show(), 0.0, True, False, {}
         reward, terminated, truncated = self._episodes.step(action, self.np_random)
         self._terminated = bool(terminated[0])
-        return self._show(), float(reward[0]), self._terminated, bool(truncated[0]), {}
+        discount = float(self._episodes.discounts[0])
+        info = {} if discount == self._episodes.problem.discount else {"discount": discount}
+        return self._show(), float(reward[0]), self._terminated, bool(truncated[0]), info
 
     def render(self) -> Any:
         if self._renderer is None:

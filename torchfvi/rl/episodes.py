@@ -15,7 +15,7 @@ from torchfvi.errors import require_count, suggestion
 from torchfvi.model.checks import prepare
 from torchfvi.model.encoding import Encoding
 from torchfvi.model.sdp import SDP
-from torchfvi.model.simulator import advance, final_values, initial_states
+from torchfvi.model.simulator import Move, advance, final_values, initial_states
 from torchfvi.model.tensors import Named, count_of, rows_of
 from torchfvi.registry import Registration, lookup
 from torchfvi.rl import spaces
@@ -48,6 +48,8 @@ class Episodes:
         self._penalty: float | None = None
         if infeasible_reward is not None:
             self.infeasible_reward = infeasible_reward
+        self.discounts = np.full(count, self.problem.discount)
+        """That of each episode's last step."""
         self._x: Named | None = None
         self._steps = np.zeros(count, dtype=np.int64)
 
@@ -124,7 +126,7 @@ class Episodes:
     def step(
         self, actions: Any, random: np.random.Generator, moving: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Step the episodes in `moving`, or all. Gives the rewards, terminations and truncations."""
+        """Step the episodes in `moving`, or all: their rewards, terminations and truncations."""
         x, chosen = self.x, self._read(actions)
         rows = np.arange(self.count) if moving is None else np.flatnonzero(moving)
         rewards, terminated = np.zeros(self.count), np.zeros(self.count, dtype=bool)
@@ -134,7 +136,9 @@ class Episodes:
             everyone = len(rows) == self.count
             x = x if everyone else rows_of(x, torch.from_numpy(rows).to(self.problem.device))
             a = self.encoding.decode(torch.from_numpy(chosen[rows]))
-            x, reward, ended = self._advanced(x, a, random)
+            move = advance(self.problem, x, a, random)
+            x, reward, ended = self._concluded(x, move)
+            self.discounts[rows] = move.discount.cpu().numpy()
             rewards[rows], terminated[rows] = reward.cpu().numpy(), ended.cpu().numpy()
             self._x = x if everyone else self._replaced(rows, x)
             self._steps[rows] += 1
@@ -145,11 +149,9 @@ class Episodes:
         truncated[rows] = self._steps[rows] >= (self.limit or math.inf)
         return rewards, terminated | infeasible, truncated
 
-    def _advanced(
-        self, x: Named, a: Named, random: np.random.Generator
-    ) -> tuple[Named, Tensor, Tensor]:
+    def _concluded(self, x: Named, move: Move) -> tuple[Named, Tensor, Tensor]:
+        """The next states, rewards and terminations, with the horizon taken into account."""
         problem = self.problem
-        move = advance(problem, x, a, random)
         state, reward = self._wrapped(move.state), move.reward
         if problem.horizon is None:
             return state, reward, move.terminated

@@ -42,7 +42,7 @@ def action_space(problem: Problem) -> spaces.Discrete | spaces.MultiDiscrete | s
 
 
 def survey(problem: Problem, count: int = 1024) -> tuple[Named, list[Tensor]]:
-    """Fixed states [B] over the box, its faces included, and shares [1, B] of each action's range."""
+    """Fixed states [B] over the box and its faces, and shares [1, B] of each action's range."""
     width = len(problem.states.columns)
     unit = (1.5 * spread_points(count, width + len(problem.actions.columns)) - 0.25).clamp(0, 1)
     unit[0], unit[1] = 0, 1

@@ -21,6 +21,7 @@ _WATCHERS = (
     wrappers.Autoreset,
     wrappers.vector.RecordEpisodeStatistics,
 )
+_WRAPPERS = (gymnasium.Wrapper, gymnasium.vector.VectorWrapper)
 _MONITOR = "stable_baselines3.common.monitor"
 
 
@@ -63,12 +64,18 @@ def twin_registration(inner: gymnasium.Env) -> Registration | None:
 
 def unwrapped(env: Any) -> Any:
     """The environment inside, if no wrapper around it changes rewards, observations or actions."""
-    while isinstance(env, gymnasium.Wrapper | gymnasium.vector.VectorWrapper):
-        if not _only_watches(type(env)):
-            raise ValueError(
-                f"The wrapper {type(env).__name__} may change rewards, observations or actions, "
-                "and the model would not. Pass env.unwrapped to solve the problem without it."
-            )
+    env = unwatched(env)
+    if isinstance(env, _WRAPPERS):
+        raise ValueError(
+            f"The wrapper {type(env).__name__} may change rewards, observations or actions, "
+            "and the model would not. Pass env.unwrapped to solve the problem without it."
+        )
+    return env
+
+
+def unwatched(env: Any) -> Any:
+    """The environment without its outer wrappers that only watch, check or count time."""
+    while isinstance(env, _WRAPPERS) and _only_watches(type(env)):
         env = env.env
     return env
 

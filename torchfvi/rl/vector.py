@@ -88,9 +88,12 @@ class SDPVectorEnv(ModelEnv, VectorEnv):
             )
         rewards, terminated, truncated = episodes.step(actions, self.np_random, ~fresh)
         self._ended = terminated | truncated
+        own = ~fresh & (episodes.discounts != episodes.problem.discount)
+        if own.any():
+            info = {"discount": np.where(own, episodes.discounts, 0.0), "_discount": own}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
             fresh, self._ended = self._ended, np.zeros_like(fresh)
-            info = self._final_info(fresh)
+            info |= self._final_info(fresh)
         episodes.restart(self.np_random, fresh)
         return self._show(fresh), rewards, terminated, truncated, info
 
