@@ -44,10 +44,13 @@ class Screen:
         return Step(state, reward, terminated, discount)
 
     def _reward(self, reward: Tensor) -> Tensor:
+        huge = torch.finfo(reward.dtype).eps ** -0.6
         if tracing():
+            if self.on_bound is not None:
+                poles = _without_poles(reward, self.on_bound(), huge)
+                reward = torch.where(reward < huge, reward, poles)
             return torch.where(reward < math.inf, reward, -math.inf)
-        largest, huge = _largest(reward), torch.finfo(reward.dtype).eps ** -0.6
-        if largest < huge:
+        if _largest(reward) < huge:
             return reward
         if self.on_bound is not None:
             reward = _without_poles(reward, self.on_bound(), huge)
@@ -131,4 +134,4 @@ def _without_poles(reward: Tensor, on_bound: Tensor, huge: float) -> Tensor:
     inner = torch.where(on_bound | ~reward.isfinite(), 0, reward.abs()).amax(-2, keepdim=True)
     singular = reward.isnan() | ((reward > huge * inner) & (inner > 0) & (reward < math.inf))
     singular = singular & on_bound
-    return torch.where(singular, -math.inf, reward) if singular.any() else reward
+    return torch.where(singular, -math.inf, reward) if tracing() or singular.any() else reward

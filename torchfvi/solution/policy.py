@@ -26,10 +26,16 @@ class Policy(nn.Module):
     """
 
     def __init__(
-        self, outlooks: Outlooks, stored: Callable[[int], Tensor] | None, seed: int
+        self,
+        outlooks: Outlooks,
+        stored: Callable[[int], Tensor] | None,
+        seed: int,
+        solved: Outlooks,
     ) -> None:
         super().__init__()
         self._outlooks, self._stored = outlooks, stored
+        self._solved = solved
+        """On the solution's values, for an export; `outlooks` may be on a guide instead."""
         self._problem, self._greedy = outlooks.problem, outlooks.greedy
         self._random = np.random.default_rng(seed)
 

@@ -51,6 +51,7 @@ class Solution:
             Outlooks(discretisation, self._greedy, followed, settings.lookahead),
             self._node_actions if settings.interpolate_policy else None,
             settings.seed,
+            self._outlooks,
         )
         self.history: list[float] = list(iterate.history)
         self.converged: bool = iterate.converged
