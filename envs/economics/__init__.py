@@ -45,7 +45,7 @@ MODELS = [
     fvi.Registration(
         "RBC-v0",
         RBC,
-        lambda model: {"approximator": fvi.Linear(model.points)},
+        lambda model: {"approximator": fvi.Linear(model.points), "tolerance": 1e-8},
         max_episode_steps=200,
     ),
     fvi.Registration(

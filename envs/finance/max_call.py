@@ -26,11 +26,11 @@ class MaxCall(fvi.SDP):
         years: float = 3.0,
         dates: int = 9,
     ) -> None:
-        reach = math.exp(4 * volatility * math.sqrt(years))
-        low, high = min(spot, strike) / reach, max(spot, strike) * reach
+        high = max(spot, strike) * math.exp(4 * volatility * math.sqrt(years))
         step = years / dates
         super().__init__(
-            states={"prices": fvi.Interval(low, high, log=True, size=assets)},
+            # Not a log axis: deep in the money, the value is linear in the price itself.
+            states={"prices": fvi.Interval(0, high, size=assets)},
             actions={"exercise": fvi.Discrete(2)},
             discount=math.exp(-rate * step),
             horizon=dates,
