@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import gymnasium
 import torch
 
 from torchfvi.approximation.approximator import Approximator
@@ -12,25 +11,11 @@ from torchfvi.approximation.samplers import Sampler
 from torchfvi.bellman.search import Search
 from torchfvi.bellman.shard import Shard, join_processes
 from torchfvi.model.checks import prepare
-from torchfvi.model.sdp import SDP
-from torchfvi.registry import lookup
+from torchfvi.resolving import resolve_model
 from torchfvi.solution.box import warn_of_edges
 from torchfvi.solution.settings import Settings
 from torchfvi.solution.solution import Solution
 from torchfvi.solving import Limits, solve_problem
-
-
-def resolve_model(model: Any) -> tuple[SDP, dict[str, Any]]:
-    """The SDP behind whatever `solve` accepts, and the settings recommended for it."""
-    if isinstance(model, str):
-        registration = lookup(model)
-        made = registration.make()
-        return made, registration.settings_for(made)
-    if isinstance(model, gymnasium.Env):
-        from torchfvi.rl.twins import model_of
-
-        return model_of(model)
-    return model, {}
 
 
 def solve(

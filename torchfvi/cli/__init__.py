@@ -1,0 +1,19 @@
+"""The `torchfvi` command."""
+
+import click
+
+from torchfvi.cli.failures import PlainGroup
+from torchfvi.cli.listing import list_models
+
+
+@click.group(
+    cls=PlainGroup,
+    commands=[list_models],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="torchfvi")
+def main() -> None:
+    """Solve stochastic dynamic programs by fitted value iteration.
+
+    Start with: torchfvi solve Pendulum-v1
+    """

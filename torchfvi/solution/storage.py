@@ -23,6 +23,7 @@ from torchfvi.bellman.structure import Structure, probe_point
 from torchfvi.model.checks import prepare
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named
+from torchfvi.resolving import resolve_model
 from torchfvi.solution import storage_file
 from torchfvi.solution.settings import Settings
 from torchfvi.solution.solution import Solution
@@ -83,8 +84,6 @@ def load(
         ValueError: If the file is missing, cut short, corrupted, foreign, of a newer format, or
             for a different model or different parameters. The message says which.
     """
-    from torchfvi.api import resolve_model
-
     manifest, tensors = storage_file.read(path)
     try:
         settings = _decoded(manifest["settings"], tensors)
