@@ -114,13 +114,18 @@ class _Adjoint:
         accuracy = max(1e-9 * max(1 - problem.discount, 1e-3), rounding)
         return self.solver.solve(chain, gradient, accuracy * gradient.abs().max().item(), damping)
 
-    def _add_sweep(self, totals: list[Tensor], weights: Tensor, t: int, after: Tensor | None) -> Tensor:
+    def _add_sweep(
+        self, totals: list[Tensor], weights: Tensor, t: int, after: Tensor | None
+    ) -> Tensor:
         """Add the gradient of weights · G to `totals`, and return that in the values `after`."""
         solution, problem = self.solution, self.problem
         discretisation, greedy = solution._discretisation, solution._greedy
         nodes = ((weights != 0) & solution._outlooks.values_at(t).isfinite()).nonzero()[:, 0]
         carried, fixed = torch.zeros_like(weights), solution._outlooks.at(t)
-        inputs = [*problem.parameters, *([after] if after is not None and after.requires_grad else [])]
+        inputs = [
+            *problem.parameters,
+            *([after] if after is not None and after.requires_grad else []),
+        ]
         size = Outlook(discretisation.backup, fixed.future).states_at_once(greedy.options)
         for part in slices(len(nodes), size) if len(nodes) else []:
             rows = nodes[part]

@@ -25,7 +25,9 @@ def check_paths(solution: Solution) -> None:
     probe = _Probe(solution)
     values, gradients = probe.measure()
     everything = [_direction(parameter) for parameter in probe.parameters]
-    if solution._problem.dtype == torch.float64 and not probe.slope_fits(values, gradients, everything):
+    if solution._problem.dtype == torch.float64 and not probe.slope_fits(
+        values, gradients, everything
+    ):
         for k in range(len(everything)):
             if not probe.slope_fits(values, gradients, _alone(everything, k)):
                 probe.refuse(k)
@@ -93,11 +95,15 @@ class _Probe:
 
     def slope_fits(self, values: Tensor, gradients: list[Tensor], steps: list[Tensor]) -> bool:
         """Whether the gradient lies between the slopes on the two sides, as it does at a kink."""
-        terms = torch.cat([(g * step).reshape(-1) for g, step in zip(gradients, steps, strict=True)])
+        terms = torch.cat(
+            [(g * step).reshape(-1) for g, step in zip(gradients, steps, strict=True)]
+        )
         slopes = []
         for size in (1e-6, -1e-6):
             with self.moved(steps, size):
-                slopes.append((self.values().detach() - values).nan_to_num(0, 0, 0) * self.weights / size)
+                slopes.append(
+                    (self.values().detach() - values).nan_to_num(0, 0, 0) * self.weights / size
+                )
         if len(slopes) < 2 or not terms.isfinite().all():
             return True
         least, most = torch.stack(slopes).aminmax(dim=0)
