@@ -30,7 +30,7 @@ MODELS = [
         "Pendulum-v1",
         Pendulum,
         200,
-        approximator=fvi.Linear({"angle": 200, "speed": 201}),
+        approximator=fvi.Linear({"angle": 300, "speed": 201}),
         search=_scan_only(11),
     ),
     _twin("MountainCar-v0", MountainCar, 200, approximator=fvi.Linear(200)),

@@ -63,22 +63,32 @@ class Agent:
 
     def __init__(self, recipe: Recipe, make_env: Callable[[], gymnasium.Env], seed: int) -> None:
         self._steps, self.seconds = recipe.steps, 0.0
-        self._translation = translation = _translation(make_env(), recipe.algorithm == "DQN")
-        envs = library(".common.env_util").make_vec_env(
-            make_env if translation is None else lambda: Translated(make_env(), translation),
-            recipe.environments,
-            seed,
-        )
-        if recipe.normalise:
-            envs = library(".common.vec_env").VecNormalize(
-                envs,
-                norm_obs=isinstance(envs.observation_space, spaces.Box),
-                gamma=recipe.settings.get("gamma", 0.99),
-            )
+        self._translation = _translation(make_env(), recipe.algorithm == "DQN")
+        envs = self._environments(recipe, make_env, seed)
         settings = {"device": "cpu", **copy.deepcopy(dict(recipe.settings))}
-        self.network = getattr(library(), recipe.algorithm)("MlpPolicy", envs, seed=seed, **settings)
+        self.network = getattr(library(), recipe.algorithm)(
+            "MlpPolicy", envs, seed=seed, **settings
+        )
         # The default logger leaves a folder behind, even with nothing to write.
         self.network.set_logger(library(".common.logger").Logger(None, []))
+
+    def _environments(
+        self, recipe: Recipe, make_env: Callable[[], gymnasium.Env], seed: int
+    ) -> Any:
+        gamma = recipe.settings.get("gamma", 0.99)
+
+        def make() -> gymnasium.Env:
+            env = make_env()
+            env = env if self._translation is None else Translated(env, self._translation)
+            # VecNormalize fails on an index in a replay buffer, and an index needs no scaling.
+            if recipe.normalise and not isinstance(env.observation_space, spaces.Box):
+                return gymnasium.wrappers.NormalizeReward(env, gamma)
+            return env
+
+        envs = library(".common.env_util").make_vec_env(make, recipe.environments, seed)
+        if recipe.normalise and isinstance(envs.observation_space, spaces.Box):
+            return library(".common.vec_env").VecNormalize(envs, gamma=gamma)
+        return envs
 
     @property
     def samples(self) -> int:
