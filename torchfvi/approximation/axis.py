@@ -80,7 +80,7 @@ class Axis:
 
     def resized(self, count: int) -> "Axis":
         """An axis with `count` nodes, spread in the same way."""
-        if self.count == 1:
+        if self.counted or self.count == 1:
             return Axis(self.variable, count, self.device, self.dtype)
         marks = self.exact.log() if self.variable.log else self.exact
         marks = torch.cat([marks, marks[:1] + self.length])

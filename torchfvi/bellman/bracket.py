@@ -2,12 +2,13 @@
 
 A bracket is three evenly spaced points whose best is the middle one, or an end of [0, 1]. If the
 function is concave there, no point inside gains more than the bracket's second difference, which
-is what ends the refinement. Each function's result is independent of the others in the batch.
+is what ends the refinement.
 
 R brackets are one tensor [7, R]: the centre, the radius, the three values, and the function's
 slopes just outside, on the left and on the right (NaN where they are not known).
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,7 +19,9 @@ from torch import Tensor
 
 from torchfvi.model.tensors import joined
 
-_JUMP = 16
+_HASTY_ROUNDS = 2
+_FEW = 2**14
+"""Up to this many numbers, a call of the function costs the same whatever their count."""
 
 
 class Line(Protocol):
@@ -28,6 +31,10 @@ class Line(Protocol):
         """The values [K, R] at `points` [K, R] or [K, 1]."""
 
     def select(self, rows: Tensor) -> Self: ...
+
+    @property
+    def work(self) -> int:
+        """Roughly how many numbers one point of each function takes to evaluate, in all."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +48,12 @@ class Precision:
     """Nor is one that can gain no more than this."""
     smooth: bool
     """Whether the function is free of small jumps, so that its shape can be trusted."""
-    zoom: int
-    """The factor by which a bracket shrinks where it cannot."""
-    estimates: bool
-    """Whether the scan may be estimated from the whole batch; see `shortcut`."""
+    sweeping: bool
+    """Whether this is a solver's sweep, whose results may vary with the batch within the slack."""
     device: torch.device
     dtype: torch.dtype
+    hasty: bool = False
+    """Whether to give up on the few functions that need many rounds, as an early sweep may."""
 
     def steps(self, start: float, stop: float, count: int) -> Tensor:
         """Even points [count, 1]."""
@@ -140,7 +147,7 @@ def holds(bracket: Tensor, precision: Precision) -> Tensor:
 
 def best_of(bracket: Tensor) -> Peak:
     """The best of the three points; the first, if they tie."""
-    centre, radius, left, middle, right = bracket[:5].unbind()
+    centre, radius, left, middle = bracket[:4].unbind()
     value = bracket[2:5].amax(0)
     steps = (left < value).to(value.dtype).mul_((middle < value).to(value.dtype).add_(1)).sub_(1)
     return Peak(torch.addcmul(centre, radius, steps), value, radius)
@@ -150,7 +157,7 @@ def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
     """Narrow each bracket until nothing is left to gain."""
     finished: list[tuple[Tensor, Tensor]] = []
     rows = None
-    while True:
+    for _ in range(_HASTY_ROUNDS) if precision.hasty else itertools.count():
         best = bracket[2:5].amax(0)
         gain = torch.add(bracket[2] + bracket[4], bracket[3], alpha=-2).abs_()
         # Written so that a NaN, from a neighbour of -inf, leaves the bracket open.
@@ -167,7 +174,7 @@ def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
         if precision.smooth:
             bracket = _jumped(f, bracket, best, precision)
         else:
-            bracket = zoomed(f, bracket, 2 * precision.zoom, precision)
+            bracket = zoomed(f, bracket, max(8, _zoom(f, precision)), precision)
     if rows is not None:
         finished.append((rows, bracket))
         bracket, rows = (
@@ -175,10 +182,27 @@ def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
             joined([at for at, _ in finished]),
         )
         bracket = torch.empty_like(bracket).scatter_(1, rows.expand(7, -1), bracket)
-    return best_of(bracket)
+    return (
+        topped(bracket, precision) if precision.sweeping and precision.smooth else best_of(bracket)
+    )
 
 
-def _aim(bracket: Tensor) -> tuple[Tensor, Tensor]:
+def topped(bracket: Tensor, precision: Precision) -> Peak:
+    """`best_of`, moved to the top of the parabola where that is within the slack of the truth."""
+    best = best_of(bracket)
+    left, middle, right = bracket[2:5].unbind()
+    curvature, tilt = torch.add(middle - left, middle - right), right - left
+    shift = tilt / curvature
+    usable = (shift.abs() < 2) & (curvature > 0) & (curvature <= precision.slack)
+    point = torch.where(usable, torch.addcmul(bracket[0], bracket[1], shift, value=0.5), best.point)
+    return Peak(
+        point,
+        torch.where(usable, torch.addcmul(middle, tilt, shift, value=0.125), best.value),
+        best.radius,
+    )
+
+
+def _aim(bracket: Tensor, precision: Precision) -> tuple[Tensor, Tensor]:
     """Where the maximum should be, in radii from the centre, and how far off that may be.
 
     At a smooth maximum that is the top of the parabola. Interpolation puts many maxima on a kink,
@@ -191,16 +215,19 @@ def _aim(bracket: Tensor) -> tuple[Tensor, Tensor]:
     miss = (torch.minimum(left + rise, right - fall) - middle).abs_().div_(curvature)
     kinked = (miss < 0.25) & (rise > 0) & (fall < 0)
     tilt = right - left
+    # No narrower than the slack needs, nor than the parabola's error, which is about radius².
+    share = (0.8 * precision.slack / curvature).sqrt_().clamp_(max=0.25)
+    share = torch.maximum(share, (2 * bracket[1]).clamp_(1 / 128, 1 / 16)).nan_to_num_(1 / 16)
     if not kinked.any():
-        return tilt.div_(curvature).div_(2), miss.new_full((), 1 / _JUMP)
+        return tilt.div_(curvature).div_(2), share
     shift = torch.where(kinked, (tilt - rise - fall) / (rise - fall), tilt / curvature / 2)
-    return shift, torch.where(kinked, miss.mul_(8).clamp_(2.0**-12, 0.25), 1 / _JUMP)
+    return shift, torch.where(kinked, miss.mul_(8).clamp_(2.0**-12, 0.25), share)
 
 
 def _jumped(f: Line, bracket: Tensor, best: Tensor, precision: Precision) -> Tensor:
     """Try a far narrower bracket where the maximum should be, and zoom where that fails."""
     centre, radius = bracket[0], bracket[1]
-    shift, share = _aim(bracket)
+    shift, share = _aim(bracket, precision)
     shift = shift.nan_to_num_(0.0).clamp_(-1, 1)
     narrow = evaluated(f, torch.addcmul(centre, radius, shift), radius * share, precision)
     moved, shrunk = narrow[0] - centre, radius - narrow[1]
@@ -211,8 +238,16 @@ def _jumped(f: Line, bracket: Tensor, best: Tensor, precision: Precision) -> Ten
     if landed.all():
         return narrow
     missed = where(~landed)
-    wide = zoomed(f.select(missed), columns(bracket, missed), precision.zoom, precision)
+    f = f.select(missed)
+    wide = zoomed(f, columns(bracket, missed), _zoom(f, precision), precision)
     return narrow.scatter_(1, missed.expand(7, -1), wide)
+
+
+def _zoom(f: Line, precision: Precision) -> int:
+    """The factor by which a bracket shrinks. Few functions are best served by few, wide rounds."""
+    if not precision.sweeping:
+        return 16
+    return 32 if 64 * f.work <= _FEW else 8 if 16 * f.work <= _FEW else 4
 
 
 def zoomed(f: Line, bracket: Tensor, factor: int, precision: Precision) -> Tensor:

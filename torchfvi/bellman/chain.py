@@ -3,26 +3,35 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchfvi.bellman.exogenous import Exogenous
 from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.shard import Shard
 from torchfvi.model.tensors import joined
 
 
+class Inner(Protocol):
+    """A matrix M of averaging weights."""
+
+    def average(self, values: Tensor, transposed: bool = False) -> Tensor:
+        """M v, or Mᵀ v."""
+
+    def to_scipy(self) -> sparse.csr_array: ...
+
+
 @dataclass
 class Chain:
-    """P = factor · blocks · M, where M averages the exogenous states."""
+    """P = factor · blocks · M, where the `inner` M is, say, the average over exogenous states."""
 
     size: int
     blocks: list[Matrix | Callable[[], Matrix]]
     """This process's rows in order. One that did not fit the memory budget is made when needed."""
     factor: float
-    exogenous: Exogenous | None
+    inner: Inner | None
     shard: Shard
     on_host: bool
     """Whether the rows are in the CPU's memory, where SciPy can factorise them."""
@@ -43,8 +52,8 @@ class Chain:
 
     def undiscounted_product(self, values: Tensor) -> Tensor:
         """P v / factor."""
-        if self.exogenous is not None:
-            values = self.exogenous.average(values)
+        if self.inner is not None:
+            values = self.inner.average(values)
         result = self.shard.gather(
             joined([matrix @ values for matrix in self._matrices()]), self.size
         )
@@ -55,16 +64,16 @@ class Chain:
 
     def dense(self) -> Tensor:
         matrix = joined([matrix.dense() for matrix in self._matrices()]) * self.factor
-        if self.exogenous is not None:
-            matrix = self.exogenous.average(matrix.T.contiguous(), transposed=True).T
+        if self.inner is not None:
+            matrix = self.inner.average(matrix.T.contiguous(), transposed=True).T
         return matrix if self.alias is None else matrix[self.alias]
 
     def to_scipy(self) -> sparse.csr_array:
         matrix = (
             sparse.vstack([matrix.to_scipy() for matrix in self._matrices()], "csr") * self.factor
         )
-        if self.exogenous is not None:
-            matrix = matrix @ self.exogenous.to_scipy()
+        if self.inner is not None:
+            matrix = matrix @ self.inner.to_scipy()
         return matrix if self.alias is None else matrix[self.alias.cpu().numpy()]
 
 
@@ -96,8 +105,8 @@ class Transposed:
             matrix = kept or block().transposed()  # type: ignore[operator]
             result += matrix @ values[start : start + matrix.shape[1]]
             start += matrix.shape[1]
-        if self.chain.exogenous is not None:
-            result = self.chain.exogenous.average(result, transposed=True)
+        if self.chain.inner is not None:
+            result = self.chain.inner.average(result, transposed=True)
         return result * self.chain.factor
 
     undiscounted_product = __matmul__

@@ -29,7 +29,7 @@ class Searcher:
         """The rows whose option is within its bounds, unless all are."""
         if self.rows is not None:
             self.objective = self.objective.select(self.rows)
-        self._estimate: shortcut.ScanEstimate | None = None
+        self.estimate: shortcut.ScanEstimate | None = None
 
     def search(
         self,
@@ -71,7 +71,7 @@ class Searcher:
             peak = cube.climb(f, *warm, precision)
         elif scanned is None and (estimates := self._estimates(f, precision)) is not None:
             if effort is Effort.SCAN:
-                return cube.best_scanned(estimates, 1, precision)
+                return cube.as_cube(line.estimated_peak(estimates, precision))
             start, radius = (None, None) if warm is None else (warm[0][:, 0], warm[1])
             peak = cube.as_cube(line.screened_search(f, estimates, precision, start, radius))
         elif effort is Effort.SCAN:
@@ -86,12 +86,16 @@ class Searcher:
         if warm is None:
             return peak
         moved = (peak.point - warm[0]).abs_().amax(1)
-        return peak._replace(radius=torch.maximum(moved, peak.radius).clamp_(max=precision.spacing))
+        return peak._replace(
+            radius=torch.maximum(moved / 8, peak.radius / 2).clamp_(
+                min(precision.tolerance, precision.spacing), precision.spacing
+            )
+        )
 
     def _estimates(self, f: Objective, precision: Precision) -> Tensor | None:
         # A query's answer must not depend on the rest of its batch, so only sweeps estimate.
-        if not precision.estimates or not shortcut.applies(f.outlook):
+        if not precision.sweeping or not shortcut.applies(f.outlook):
             return None
-        if self._estimate is None:
-            self._estimate = shortcut.ScanEstimate(f, precision)
-        return self._estimate(f.outlook) if self._estimate.usable else None
+        if self.estimate is None:
+            self.estimate = shortcut.ScanEstimate(f, precision)
+        return self.estimate(f.outlook) if self.estimate.usable else None

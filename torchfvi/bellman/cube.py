@@ -137,6 +137,10 @@ class _Segment:
     def select(self, rows: Tensor) -> Self:
         return type(self)(self.f.select(rows), self.origin[rows], self.direction[rows])
 
+    @property
+    def work(self) -> int:
+        return self.f.work
+
     def climb(self, start: Tensor, radius: Tensor, precision: Precision) -> Peak:
         peak = line.climb(self, start, radius, precision)
         return peak._replace(point=(self.origin + peak.point[:, None] * self.direction).clamp(0, 1))
@@ -155,6 +159,10 @@ class _Second:
     def select(self, rows: Tensor) -> Self:
         return type(self)(self.f.select(rows), self.first[:, rows])
 
+    @property
+    def work(self) -> int:
+        return self.f.work
+
 
 @dataclass
 class _Inner:
@@ -168,6 +176,10 @@ class _Inner:
 
     def select(self, rows: Tensor) -> Self:
         return type(self)(self.f.select(rows), self.precision)
+
+    @property
+    def work(self) -> int:
+        return 2 * self.precision.scan * self.f.work
 
     def maximise(self, first: Tensor) -> Peak:
         count = len(self.f)

@@ -20,7 +20,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import tracing
 
-CHUNK = 2**17
+CHUNK = 2**18
 """Numbers in one working tensor on the CPU: large enough for two threads, small for the cache."""
 
 

@@ -88,6 +88,13 @@ class Exogenous:
         """M v, for finite values [N] or [N, ...]."""
         grid = values.view(*self.sizes, *values.shape[1:])
         for group in self.groups:
+            if (
+                group.dense is not None
+                and not transposed
+                and group.factors[0] >= grid.ndim - len(group.factors)
+            ):
+                grid = (grid.reshape(-1, len(group.dense)) @ group.dense.T).view(grid.shape)
+                continue
             front = list(range(len(group.factors)))
             moved = grid.movedim(group.factors, front)
             matrix: Tensor | Matrix = group.matrix if group.dense is None else group.dense

@@ -75,10 +75,8 @@ class Greedy:
             )
         tolerance = max(search.tolerance, 64 * torch.finfo(problem.dtype).eps)
         smooth = discretisation.basis.continuous or discretisation.density
-        # For a small batch, a few wide rounds of the search beat many narrow ones.
-        zoom = 4 if sweeping else 8
         self.precision = Precision(
-            scan, tolerance, 0.0, smooth, zoom, sweeping, problem.device, problem.dtype
+            scan, tolerance, 0.0, smooth, sweeping, problem.device, problem.dtype
         )
         self.refines = bool(self.dimension) and self.precision.spacing > tolerance
         self.discrete = dict(
@@ -155,8 +153,9 @@ class Greedy:
         `warm` is an earlier choice to start from. `scanned` [B, K] holds the values of
         `all_candidates`, if they are known, and `kept` serves later calls with the same states.
         """
-        choices, precision = [], replace(self.precision, slack=slack)
-        for rows in slices(count_of(x), 16 * chunk(self.problem.device) // self.candidates):
+        hasty = effort is not Effort.GLOBAL and self.dimension == 1
+        choices, precision = [], replace(self.precision, slack=slack, hasty=hasty)
+        for rows in slices(count_of(x), 8 * chunk(self.problem.device) // self.candidates):
             own = rows_of(x, rows)
             if not self.dimension:
                 choices.append(self.pick(self.q(outlook, own, *self.all_candidates())))

@@ -1,6 +1,7 @@
 """Maximising many functions on [0, 1] at once: a global scan, then a local refinement."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torchfvi.bellman.bracket import (
     evaluated,
     holds,
     refined,
+    topped,
     where,
     zoomed,
 )
@@ -60,23 +62,45 @@ def survey(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def climb(f: Line, start: Tensor, radius: Tensor, precision: Precision) -> Peak:
-    """The maxima near `start` [R]. Where two brackets fail to hold one, the search is global."""
-    bracket = evaluated(f, start, radius, precision)
-    outside = where(~holds(bracket, precision))
-    if not len(outside):
-        return refined(f, bracket, precision)
-    best = best_of(columns(bracket, outside))
-    wide = evaluated(
-        f.select(outside), best.point, torch.full_like(best.point, precision.spacing), precision
-    )
-    lost = where(~holds(wide, precision))
-    wide[1, lost] = 0  # Not worth refining.
-    peak = refined(f, bracket.scatter_(1, outside.expand(7, -1), wide), precision)
-    if not len(lost):
-        return peak
-    rows = outside[lost]
+    """The maxima near `start` [R]. Where three brackets fail to hold one, the search is global."""
+    bracket = tried = evaluated(f, start, radius, precision)
+    rows = None
+    for wide in (False, True, None):
+        outside = where(~holds(tried, precision))
+        if not len(outside):
+            return refined(f, bracket, precision)
+        rows = outside if rows is None else rows[outside]
+        if wide is not None:
+            tried = evaluated(
+                f.select(rows), *_uphill(columns(tried, outside), wide, precision), precision
+            )
+            bracket.scatter_(1, rows.expand(7, -1), tried)
+    assert rows is not None
+    bracket[0, rows], bracket[1, rows] = best_of(columns(bracket, rows)).point, 0  # Settled.
+    peak = refined(f, bracket, precision)
     peak.radius[rows] = precision.spacing
+    if precision.hasty and 64 * len(rows) < len(start):
+        return peak
     return peak.improved(search(f.select(rows), precision), rows)
+
+
+def _uphill(bracket: Tensor, wide: bool, precision: Precision) -> tuple[Tensor, Tensor]:
+    """The centre and the radius to try after a miss: Newton's step, or the scan's spacing."""
+    centre, radius, left, middle, right = bracket[:5].unbind()
+    spacing, best = precision.spacing, best_of(bracket).point
+    if wide or not precision.smooth:
+        return best, torch.full_like(best, spacing)
+    step = (right - left) / (2 * (2 * middle - left - right).clamp(min=0)) * radius
+    short = step.abs() < spacing
+    width = torch.maximum(radius, step.abs() / 8)
+    return torch.where(short, centre + step, best), torch.where(short, width, spacing)
+
+
+def estimated_peak(estimates: Tensor, precision: Precision) -> Peak:
+    """The best of the scan's values or their `estimates`, at the top of its parabola."""
+    bracket = around(estimates, estimates.max(0).indices, 0.0, precision.spacing)
+    peak = topped(bracket, replace(precision, slack=torch.finfo(precision.dtype).max))
+    return peak._replace(radius=peak.radius / 16)
 
 
 def screened_search(
@@ -87,12 +111,13 @@ def screened_search(
     Where the estimates show one peak, the true function is climbed from there.
     """
     at, several = survey(estimates)
+    if start is None or radius is None:
+        start, _, radius = estimated_peak(estimates, precision)
     point = at.to(estimates.dtype) * precision.spacing
-    width = torch.full_like(point, precision.spacing)
-    if start is not None and radius is not None:
-        same = (start - point).abs() <= precision.spacing
-        point, width = torch.where(same, start, point), torch.where(same, radius, width)
-    peak = climb(f, point, width, precision)
+    same = (start - point).abs() <= precision.spacing
+    peak = climb(
+        f, torch.where(same, start, point), torch.where(same, radius, precision.spacing), precision
+    )
     return peak.improved(search(f.select(several), precision), several) if len(several) else peak
 
 

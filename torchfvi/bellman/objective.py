@@ -57,6 +57,10 @@ class Objective:
     def __len__(self) -> int:
         return count_of(self.x)
 
+    @property
+    def work(self) -> int:
+        return len(self) * self.outlook.backup.work(self.outlook.future)
+
     def settled(self) -> tuple[Self, Tensor | None]:
         """With the ranges worked out once where that can be done, and then which rows are allowed."""
         problem = self.outlook.backup.problem

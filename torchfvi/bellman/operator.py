@@ -88,11 +88,8 @@ class Operator:
     ) -> Choice:
         """The best actions at this process's nodes."""
         greedy, x = self.greedy, self.problem.with_period(self.nodes, t)
-        uses_scan = (
-            not greedy.refines
-            or effort is Effort.SCAN
-            or (effort is Effort.GLOBAL and greedy.dimension != 2)
-        )
+        refines = greedy.refines and effort is not Effort.SCAN
+        uses_scan = not refines or (effort is not Effort.LOCAL and greedy.dimension != 2)
         small = (
             self.size * greedy.candidates * 32 <= self.budget / 2 and not self.problem.reads_period
         )
@@ -104,7 +101,7 @@ class Operator:
                 choices.append(greedy.choose(outlook, own, effort, slack, start, kept=kept))
                 continue
             assert isinstance(outlook.future, Fitted)
-            if greedy.refines and effort is Effort.GLOBAL:
+            if refines:
                 choices.append(
                     greedy.choose(outlook, own, effort, slack, start, table.q(outlook.future))
                 )
@@ -123,6 +120,29 @@ class Operator:
             self.problem.with_period(self.nodes, t), choice.option, choice.best_shares()
         )
         return self.gather(self.problem.actions.matrix(a))
+
+    def estimated_chain(self, outlook: Outlook, choice: Choice) -> Chain | None:
+        """A cheap stand-in for `chain`, where `shortcut` has one."""
+        estimates = [searcher.estimate for searcher in self._searchers.values()]
+        if len(estimates) != 1 or self.shard.count > 1 or not shortcut.applies(outlook):
+            return None
+        (estimate,), shares = estimates, choice.shares
+        if (
+            estimate is None
+            or not estimate.usable
+            or shares is None
+            or len(estimate.f) != self.size
+        ):
+            return None
+        on_host = self.problem.device.type == "cpu"
+        return Chain(
+            self.size,
+            [estimate.at(shares[:, 0, 0])],
+            self.problem.discount,
+            estimate.rows,
+            self.shard,
+            on_host,
+        )
 
     def chain(self, outlook: Outlook, choice: Choice, t: int = 0, discounted: bool = True) -> Chain:
         """The matrix of the policy `choice`, for values with the same dead nodes as `outlook`."""
@@ -190,7 +210,7 @@ class Operator:
         work = (
             backup.table_work if _dead(outlook) is None else 2 * max(backup.entries, backup.draws)
         )
-        return max(1, 4 * chunk(self.problem.device) // (options * work))
+        return max(1, 2 * chunk(self.problem.device) // (options * work))
 
     def _blocks(
         self, outlook: Outlook, x: Named, tabled: bool
@@ -223,7 +243,7 @@ class Operator:
 
         size = self._states_at_once(outlook, options)
         if not backup.structure.successor.state and not self.greedy.dimension:
-            size = max(size, 4 * chunk(self.problem.device) // (options * backup.reward_draws))
+            size = max(size, 2 * chunk(self.problem.device) // (options * backup.reward_draws))
         # Part of the budget is left for the policy's own rows, which are needed far more often.
         room = self.budget - min(self.budget // 2, count_of(x) * backup.merged * _ENTRY_BYTES)
         parts = slices(count_of(x), size)

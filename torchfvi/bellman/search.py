@@ -12,7 +12,8 @@ class Effort(enum.Enum):
     """How a sweep treats continuous actions. Only a global sweep can show convergence."""
 
     SCAN = "the scan's points alone"
-    LOCAL = "near the last sweep's actions"
+    LOCAL = "near the last sweep's actions, for a few rounds"
+    HASTY = "the scan, and a few rounds of refining its peaks"
     GLOBAL = "the scan, and the refinement of its peaks"
 
 

@@ -33,10 +33,14 @@ def differentiable_value(greedy: Greedy, outlook: Outlook, x: Named, choice: Cho
     if greedy.problem.temperature > 0:
         return greedy.soft_maximum(differentiable_q(greedy, outlook, x, choice))
     shares = choice.best_shares()
-    return _at_peaks(greedy, outlook, x, choice.option[None], None if shares is None else shares[None])[:, 0]
+    return _at_peaks(
+        greedy, outlook, x, choice.option[None], None if shares is None else shares[None]
+    )[:, 0]
 
 
-def _at_peaks(greedy: Greedy, outlook: Outlook, x: Named, option: Tensor, shares: Tensor | None) -> Tensor:
+def _at_peaks(
+    greedy: Greedy, outlook: Outlook, x: Named, option: Tensor, shares: Tensor | None
+) -> Tensor:
     q = greedy.q(outlook, x, option, shares)
     if shares is None or greedy.dimension > 1 or not greedy.refines:
         return q

@@ -1,23 +1,30 @@
-"""A cheap estimate of the scan, where the next state depends on the action and not on the state.
+"""A cheap estimate of the operator, where the next state depends on the action and not the state.
 
-The expected value W(a) is then one function for all states. It is worked out at a few of the
-scan's actions, enough for every state to have its own resolution, and interpolated at the rest.
+The expected value W(a) is then one function for all states. Its rows are worked out at a few of
+the scan's actions, enough for every state to have its own resolution, and interpolated between.
+The estimate says where to search, and stands in for P in Newton's step. The values that decide
+convergence are always exact.
 """
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchfvi.approximation.axis import piecewise_position
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.backup import Backup, Pairs
 from torchfvi.bellman.bracket import Precision
-from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.discretisation import Outlook, chunk
+from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.objective import Objective
-from torchfvi.model.tensors import joined, slices, take
+from torchfvi.model.tensors import slices, take
 
 _FEWEST_ENTRIES = 24
+_LARGEST = 2**22
 
 
 def applies(outlook: Outlook) -> bool:
@@ -28,7 +35,7 @@ def applies(outlook: Outlook) -> bool:
         type(backup) is Backup
         and len(actions.columns) == len(actions.intervals) == 1
         and not (actions.intervals[0].log or actions.intervals[0].size)
-        and not (structure.successor.state or structure.carry.shocks)
+        and not (structure.successor.state or structure.can_end or outlook.exogenous)
         and backup.entries >= _FEWEST_ENTRIES * backup.reward_draws
         and isinstance(future, Fitted)
         and future.dead is None
@@ -36,40 +43,62 @@ def applies(outlook: Outlook) -> bool:
     )
 
 
+@dataclass
+class SharedRows:
+    """The rows [M, N] of the M chosen actions, as the right factor of a `Chain`."""
+
+    matrix: Matrix
+
+    @cached_property
+    def _dense(self) -> Tensor:
+        return self.matrix.dense()
+
+    def average(self, values: Tensor, transposed: bool = False) -> Tensor:
+        return self._dense.T @ values if transposed else self.matrix @ values
+
+    def to_scipy(self) -> sparse.csr_array:
+        return self.matrix.to_scipy()
+
+
 class ScanEstimate:
     """The part of the estimate that does not change from sweep to sweep."""
 
     def __init__(self, f: Objective, precision: Precision) -> None:
-        backup, shape = f.outlook.backup, (precision.scan, len(f))
+        self.f, backup, shape = f, f.outlook.backup, (precision.scan, len(f))
         pairs = f.pairs(precision.steps(0, 1, precision.scan))
         idle = frozenset(range(len(backup.sample.axes))) - backup.structure.reward.shocks
-        outcomes = backup.outcomes(pairs, idle)
-        self.reward, self.carry = outcomes.reward.expand(shape), outcomes.carry().flatten(0, -2)
+        self.reward = backup.outcomes(pairs, idle).reward.expand(shape)
         ((name, action),) = pairs.a.items()
         action = action.expand(shape)
-        chosen = _representatives(action, (self.reward > -math.inf) & (self.carry > 0))
-        marks = action.reshape(-1)[chosen]
-        x = {key: values[chosen % len(f)][None] for key, values in f.x.items()}
-        self.points = Pairs(x, {name: marks[None]})
-        self.usable = 2 <= len(marks) <= action.numel() // 4
-        if self.usable:
-            position = piecewise_position(marks, action)
-            self.cell = position.int().clamp_(max=len(marks) - 2)
-            self.share = position - self.cell
+        chosen = _representatives(action, self.reward > -math.inf)
+        self.marks = action.reshape(-1)[chosen]
+        self.usable = 2 <= len(chosen) <= min(action.numel() // 4, _LARGEST // backup.merged)
+        if not self.usable:
+            return
+        self.scan = self._between(action)
+        parts = []
+        for rows in slices(len(chosen), 2 * chunk(precision.device) // backup.table_work):
+            x = {key: values[chosen[rows] % len(f)][None] for key, values in f.x.items()}
+            parts.append(backup.table(Pairs(x, {name: self.marks[None, rows]}), 1, None).matrix)
+        self.rows = SharedRows(Matrix.stacked(parts))
 
     def __call__(self, outlook: Outlook) -> Tensor:
         """The estimates [scan, R]."""
-        parts = []
-        for rows in slices(self.points.count, outlook.states_at_once(1)):
-            x, a = (
-                {n: t[:, rows] for n, t in own.items()} for own in (self.points.x, self.points.a)
-            )
-            outcomes = outlook.backup.outcomes(Pairs(x, a))
-            values = outcomes.draws.expect(outlook.future.at(outcomes.state))
-            parts.append(values.expand(1, rows.stop - rows.start)[0])
-        table = joined(parts)
-        expected = take(table, self.cell).lerp_(take(table[1:], self.cell), self.share)
-        return torch.addcmul(self.reward, self.carry, expected)
+        assert isinstance(outlook.future, Fitted)
+        expected = (self.scan @ self.rows.average(outlook.future.values)).view(self.reward.shape)
+        return torch.add(self.reward, expected, alpha=outlook.backup.problem.discount)
+
+    def at(self, shares: Tensor) -> Matrix:
+        """The weights [R, M] on the shared rows, of the actions with these shares [R]."""
+        (action,) = self.f.pairs(shares[None]).a.values()
+        return self._between(action)
+
+    def _between(self, action: Tensor) -> Matrix:
+        position = piecewise_position(self.marks, action.reshape(-1))
+        cell = position.int().clamp_(max=len(self.marks) - 2)
+        share = position - cell
+        entries = torch.stack([cell, cell + 1], 1), torch.stack([1 - share, share], 1)
+        return Matrix.from_entries(*entries, len(self.marks))
 
 
 def _representatives(action: Tensor, matters: Tensor) -> Tensor:
@@ -80,10 +109,12 @@ def _representatives(action: Tensor, matters: Tensor) -> Tensor:
     width = (action[1] - action[0]).clamp(min=torch.finfo(action.dtype).tiny ** 0.5)
     width = width.log2().floor().exp2()
     places = matters.reshape(-1).nonzero()[:, 0]
-    keys = (((action / width).floor() + 0.5) * width).reshape(-1)[places]
-    cells, cell = keys.unique(return_inverse=True)
-    chosen = places.new_empty(len(cells)).scatter_reduce_(
-        0, cell, places, "amax", include_self=False
-    )
-    marks, rank = action.reshape(-1)[chosen].unique(return_inverse=True)
-    return places.new_empty(len(marks)).scatter_reduce_(0, rank, chosen, "amax", include_self=False)
+    keys = take((((action / width).floor() + 0.5) * width).reshape(-1), places)
+    chosen = _one_for_each(keys, places)
+    return _one_for_each(take(action.reshape(-1), chosen), chosen)
+
+
+def _one_for_each(keys: Tensor, places: Tensor) -> Tensor:
+    """The last of the `places` with each distinct key, by increasing key."""
+    distinct, rank = keys.unique(return_inverse=True)
+    return places.new_zeros(len(distinct)).scatter_reduce_(0, rank, places, "amax")

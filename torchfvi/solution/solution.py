@@ -1,6 +1,5 @@
 """The result of a solve."""
 
-from torchfvi.bellman.sensitivity import differentiable_q
 import os
 from collections.abc import Callable
 from functools import cached_property
@@ -12,6 +11,7 @@ from torch import Tensor
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.greedy import Greedy
+from torchfvi.bellman.sensitivity import differentiable_q
 from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import Named, count_of, lifted, rows_of
 from torchfvi.solution.outlooks import Outlooks

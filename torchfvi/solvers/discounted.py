@@ -50,6 +50,7 @@ def policy_iteration(run: Run) -> Iterate:
     """Howard's method, as Newton's: v ← v + (I − P)⁻¹ (T v − v), with P of the greedy policy."""
     beta, can_end = run.problem.discount, run.operator.discretisation.structure.can_end
     weight, schedule, solver = beta / (1 - beta), Schedule(run, 1 / (1 - beta)), LinearSolver()
+    exact, last = False, math.inf
     while True:
         sweep = schedule.sweep()
         least, most = sweep.extremes
@@ -68,11 +69,15 @@ def policy_iteration(run: Run) -> Iterate:
         elif not sweep.comparable:
             run.move_to(sweep.new)
         else:
+            # An estimated matrix serves for as long as it gives what Newton's method would.
+            if sweep.effort is not Effort.SCAN:
+                exact, last = exact or bound > last / 4, bound
             target, patience = evaluation_effort(
                 run, (most - least) / 2, run.tolerance * (1 - beta) / 4
             )
             run.move_to(
-                run.values + solver.solve(run.chain(), sweep.residual, target, patience=patience),
+                run.values
+                + solver.solve(run.chain(exact), sweep.residual, target, patience=patience),
                 bound,
             )
         if (converged and run.plan.iterations is None) or run.exhausted(default_limit(run)):

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfvi.bellman.chain import Chain, Transposed
 from torchfvi.solvers.elimination import Elimination
 
-_SMALL = 160
+_SMALL = 256
 """Up to this many nodes, a dense factorisation beats everything."""
 
 _DENSE = 3000

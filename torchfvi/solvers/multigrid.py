@@ -5,25 +5,40 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.approximation.linear import linear_basis
+from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.nearest import Nearest
+from torchfvi.approximation.spline import Spline
+from torchfvi.bellman import shortcut
 from torchfvi.bellman.greedy import Choice
 from torchfvi.bellman.operator import Operator
 from torchfvi.model.tensors import joined, slices, take
 from torchfvi.solvers.progress import Iterate, Start
 
-_THINNING = {1: 8.0, 2: 3.0}
-_FEWEST_NODES = 400
-_FEWEST_CACHED = 4000
-"""With discrete actions a sweep is one sparse product, so only a large level needs the help."""
+_THINNING = {1: 12.0, 2: 3.0}
+_FEWEST_NODES = 200
+_LEAST_WORK = 300_000
+"""A sweep of fewer look-ups costs little more than its calls, on any number of nodes."""
+
+_FEWEST_WITH_ROWS = 4000
+"""Where rows are kept or shared, early sweeps are cheap, and only a large level needs help."""
+
+
+def _pays(operator: Operator) -> bool:
+    discretisation, greedy = operator.discretisation, operator.greedy
+    if operator.size < _FEWEST_NODES:
+        return False
+    zeros = torch.zeros(operator.size, dtype=operator.problem.dtype, device=operator.problem.device)
+    outlook = discretisation.outlook(zeros, on_nodes=True)
+    if shortcut.applies(outlook) or not (greedy.refines or discretisation.density):
+        return operator.size >= _FEWEST_WITH_ROWS
+    return operator.size * greedy.candidates * outlook.backup.entries >= _LEAST_WORK
 
 
 def coarser(operator: Operator) -> Operator | None:
     """The level below this one, or None if there is none that would pay."""
     discretisation = operator.discretisation
     basis, space = discretisation.basis, discretisation.basis.space
-    fewest = _FEWEST_NODES if operator.greedy.refines or discretisation.density else _FEWEST_CACHED
-    if basis.size < fewest or not space.intervals:
+    if not space.intervals or not _pays(operator):
         return None
     if discretisation.density:
         cloud = next(factor for factor in basis.factors if factor.columns[0] in space.intervals)
@@ -33,7 +48,12 @@ def coarser(operator: Operator) -> Operator | None:
         return None
     else:
         factor = _THINNING.get(len(basis.axes), 2.0)
-        coarse = linear_basis(space, {i: axis.thinned(factor) for i, axis in basis.axes.items()})
+        axes = {i: axis.thinned(factor) for i, axis in basis.axes.items()}
+        # A spline has no kinks to slow the search, and hands the next level a smooth start.
+        smooth = (
+            operator.greedy.refines and len(axes) == 1 and all(a.counted for a in axes.values())
+        )
+        coarse = (Spline() if smooth else Linear())._on_grid(space, axes)
     if 3 * coarse.size > basis.size:
         return None
     return Operator(discretisation.on(coarse), operator.search, operator.budget)

@@ -17,7 +17,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
 from torchfvi.solvers.progress import Iterate, Plan, Progress, Start
 
-_COARSE_GAIN = 1e-3
+_COARSE_GAIN = 0.01
 
 
 @dataclass
@@ -95,15 +95,15 @@ class Run:
                 self.values = _all_alive(start.values)
             self._shown = Fitted(self.basis, self.values).at_nodes()
         self._dead: Tensor | None = None
-        self._scale = 0.0 if self.cold else self.values.abs().max().item()
-        self._start_scale = self._scale
+        self.scale = 0.0 if self.cold else self.values.abs().max().item()
+        self._start_scale = self.scale
         self._best_bound, self._since_best = math.inf, 0
         self.gain: float | None = None
 
     @property
     def tolerance(self) -> float:
         """The plan's, made relative where the values are below one, as with tiny rewards."""
-        scale = max(self._scale, 1e-12 * self._start_scale)
+        scale = max(self.scale, 1e-12 * self._start_scale)
         # A coarse level need only beat the error of its grid, which its first sweep shows.
         rough = self._first_bound * _COARSE_GAIN if self.plan.coarse else 0.0
         return max(self.plan.tolerance * min(1.0, scale), rough)
@@ -137,7 +137,7 @@ class Run:
             new = new.masked_fill(dead, -math.inf) if function is None else new
             self._dead = dead if function is None else None
             least = new.nan_to_num(neginf=0.0).min().item()
-        self._scale = max(abs(least), abs(most), abs(self.gain or 0))
+        self.scale = max(abs(least), abs(most), abs(self.gain or 0))
         self.changed = self._share_changed(choice)
         self.choice = choice
         return Sweep(self.values, new, effort, function is None and not died, dead)
@@ -154,20 +154,25 @@ class Run:
             self.hopped = farthest > 2 * self.operator.greedy.precision.spacing
         return int(self.operator.gather(changed).count_nonzero()) / self.operator.size
 
-    def chain(self) -> Chain:
-        """The matrix of the last sweep's policy."""
+    def chain(self, exact: bool = True) -> Chain:
+        """The matrix of the last sweep's policy, or unless `exact` perhaps an estimate of it."""
         assert self.outlook is not None and self.choice is not None
-        return self.operator.chain(self.outlook, self.choice)
+        estimate = None if exact else self.operator.estimated_chain(self.outlook, self.choice)
+        return estimate or self.operator.chain(self.outlook, self.choice)
 
     def met(self, sweep: Sweep, bound: float, amplification: float) -> bool:
         """Whether `bound` is within the tolerance, or is rounding error that will not go away."""
-        if self._best_bound == math.inf and bound < math.inf and not self.cold:
+        if not self._first_bound and bound < math.inf and self._is_telling(sweep):
             self._first_bound = bound
         self._since_best = 0 if bound < self._best_bound else self._since_best + 1
         self._best_bound = min(bound, self._best_bound)
-        floor = 64 * torch.finfo(sweep.new.dtype).eps * self._scale * amplification
+        floor = 64 * torch.finfo(sweep.new.dtype).eps * self.scale * amplification
         stalled = self._since_best >= (8 if self.plan.method == "policy" else 50) and bound <= floor
         return sweep.comparable and (bound <= self.tolerance or stalled)
+
+    def _is_telling(self, sweep: Sweep) -> bool:
+        """Whether the sweep's bound says something about the grid, and not about a cold start."""
+        return not self.cold or (self.operator.greedy.refines and sweep.effort is not Effort.SCAN)
 
     def move_to(self, values: Tensor, bound: float = math.inf) -> None:
         """End an iteration at these values."""

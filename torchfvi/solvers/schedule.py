@@ -31,10 +31,21 @@ class Schedule:
         """The next sweep. It is `conclusive` if its search left nothing that matters."""
         final = self.run.tolerance / 4
         slack = max(final, _SLACK * self.expected)
-        sweep = self.run.sweep(self.effort, slack / self.amplification, damping)
-        thorough = slack <= max(final, self.run.tolerance / 2)
+        thorough = slack <= 2 * final and not self.run.plan.coarse
+        effort = (
+            Effort.HASTY
+            if self.active and self.effort is Effort.GLOBAL and not thorough
+            else self.effort
+        )
+        sweep = self.run.sweep(effort, slack / self.amplification, damping)
         sweep.conclusive = not self.active or (sweep.effort is Effort.GLOBAL and thorough)
         return sweep
+
+    def _scan_loss(self) -> float:
+        """A guess at the bound of the first sweep that looks between the scan's points."""
+        run = self.run
+        guess = run.scale * run.operator.greedy.precision.spacing**2 / 10
+        return guess if guess > 25 * run.tolerance else 0.0
 
     def after(self, sweep: Sweep, bound: float, met: bool) -> None:
         """Choose the next effort, given the last sweep and its bound."""
@@ -44,6 +55,7 @@ class Schedule:
         if sweep.effort is Effort.SCAN:
             if met or run.changed < 0.2 or len(run.history) > 30:
                 self.effort, self._last = Effort.GLOBAL, math.inf
+                self.expected = self._scan_loss()
             return
         # Near the end policy iteration is Newton's method, so each gain foretells the next.
         self.expected = bound * (bound / last if bound < last < math.inf else 0.01)
@@ -52,5 +64,5 @@ class Schedule:
             self.expected = 0.0
         ending = self.expected <= 25 * run.tolerance
         hopping = run.operator.greedy.dimension == 1 and run.hopped
-        thorough = ending or hopping or self._local_sweeps >= _MOST_LOCAL
-        self.effort = Effort.GLOBAL if thorough else Effort.LOCAL
+        due = (ending or self._local_sweeps >= _MOST_LOCAL) and not run.plan.coarse
+        self.effort = Effort.GLOBAL if due or hopping else Effort.LOCAL
