@@ -8,7 +8,6 @@ R brackets are one tensor [7, R]: the centre, the radius, the three values, and 
 slopes just outside, on the left and on the right (NaN where they are not known).
 """
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -19,7 +18,6 @@ from torch import Tensor
 
 from torchfvi.model.tensors import joined
 
-_HASTY_ROUNDS = 2
 _FEW = 2**14
 """Up to this many numbers, a call of the function costs the same whatever their count."""
 
@@ -52,8 +50,6 @@ class Precision:
     """Whether this is a solver's sweep, whose results may vary with the batch within the slack."""
     device: torch.device
     dtype: torch.dtype
-    hasty: bool = False
-    """Whether to give up on the few functions that need many rounds, as an early sweep may."""
 
     def steps(self, start: float, stop: float, count: int) -> Tensor:
         """Even points [count, 1]."""
@@ -157,7 +153,7 @@ def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
     """Narrow each bracket until nothing is left to gain."""
     finished: list[tuple[Tensor, Tensor]] = []
     rows = None
-    for _ in range(_HASTY_ROUNDS) if precision.hasty else itertools.count():
+    while True:
         best = bracket[2:5].amax(0)
         gain = torch.add(bracket[2] + bracket[4], bracket[3], alpha=-2).abs_()
         # Written so that a NaN, from a neighbour of -inf, leaves the bracket open.

@@ -5,6 +5,7 @@ regions. Beyond two that costs too much: the best peaks of a scan are climbed al
 along the directions of recent progress, which is Powell's idea.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Self
@@ -34,10 +35,7 @@ def search(
     if dimension == 1:
         return as_cube(line.search(f, precision, scanned))
     if dimension == 2:
-        inner = _Inner(f, replace(precision, slack=precision.slack / 8))
-        outer = line.search(inner, precision)
-        best = inner.maximise(outer.point[None])
-        return Peak(torch.stack([outer.point, best.point], 1), best.value, outer.radius)
+        return _nested(f, precision)
     points = torch.cat(scan_points(dimension, precision), 1)
     values = f(*scan_points(dimension, precision)) if scanned is None else scanned
     heights, at = _peaks(values, dimension, precision.scan).topk(line.PEAKS, 0)
@@ -49,7 +47,44 @@ def search(
             peak = peak.improved(
                 climb(f.select(rows), points[start[rows]], radius[rows], precision), rows
             )
+    return _slid(f, peak, precision)
+
+
+def _slid(f: Objective, peak: Peak, precision: Precision) -> Peak:
+    """Slide along the edge of an infeasible region, where no axis leads uphill, pair by pair."""
+    dimension = peak.point.shape[1]
+    steps = (
+        torch.eye(dimension, dtype=precision.dtype, device=precision.device) * precision.noise**0.3
+    )
+    beside = (peak.point + torch.cat([steps, -steps])[:, None]).clamp(0, 1)
+    rows = where(f(*beside.unbind(-1)).isneginf().any(0) & (peak.value > -math.inf))
+    finer = replace(precision, scan=max(precision.scan, 9))
+    for _ in range(_CYCLES if precision.spacing > precision.tolerance else 0):
+        if not len(rows):
+            break
+        own = before = peak.select(rows)
+        for pair in itertools.combinations(range(dimension), 2):
+            found = _nested(_Plane(f.select(rows), own.point, pair), finer)
+            point = own.point.clone()
+            point[:, pair] = found.point
+            own = own.improved(found._replace(point=point))
+        peak, rows = peak.replaced(own, rows), rows[_gained(before, own, precision)]
     return peak
+
+
+def _nested(f: "Objective | _Plane", precision: Precision) -> Peak:
+    inner = _Inner(f, replace(precision, slack=precision.slack / 8))
+    outer = line.search(inner, precision)
+    best = inner.maximise(outer.point[None])
+    return Peak(torch.stack([outer.point, best.point], 1), best.value, outer.radius)
+
+
+def _gained(before: Peak, after: Peak, precision: Precision) -> Tensor:
+    """Where another cycle is worth making."""
+    moved = (after.point - before.point).abs().amax(1) > precision.tolerance
+    return moved & (
+        after.value - before.value > precision.slack + precision.noise * after.value.abs()
+    )
 
 
 def climb(f: Objective, start: Tensor, radius: Tensor, precision: Precision) -> Peak:
@@ -76,9 +111,7 @@ def climb(f: Objective, start: Tensor, radius: Tensor, precision: Precision) -> 
             radius=length.clamp(min(precision.tolerance, precision.spacing), precision.spacing)
         )
         result = result.improved(peak, rows)
-        gain = peak.value - before.value
-        gains = gain > precision.slack + precision.noise * peak.value.abs()
-        kept = where(gains & (length > precision.tolerance))
+        kept = where(_gained(before, peak, precision))
         if not len(kept):
             break
         f, rows, peak = f.select(kept), rows[kept], peak.select(kept)
@@ -147,10 +180,33 @@ class _Segment:
 
 
 @dataclass
+class _Plane:
+    """The objective in a `pair` of the actions, with the others as in `point` [R, dimension]."""
+
+    f: Objective
+    point: Tensor
+    pair: tuple[int, int]
+
+    def __len__(self) -> int:
+        return len(self.f)
+
+    def __call__(self, *shares: Tensor) -> Tensor:
+        moved = dict(zip(self.pair, shares, strict=True))
+        return self.f(*(moved.get(j, held[None]) for j, held in enumerate(self.point.T)))
+
+    def select(self, rows: Tensor) -> Self:
+        return type(self)(self.f.select(rows), self.point[rows], self.pair)
+
+    @property
+    def work(self) -> int:
+        return self.f.work
+
+
+@dataclass
 class _Second:
     """The objective along the second action, with the first [1, R] fixed."""
 
-    f: Objective
+    f: Objective | _Plane
     first: Tensor
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -168,7 +224,7 @@ class _Second:
 class _Inner:
     """The maximum over the second action, as a function of the first."""
 
-    f: Objective
+    f: Objective | _Plane
     precision: Precision
 
     def __call__(self, points: Tensor) -> Tensor:

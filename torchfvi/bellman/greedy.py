@@ -153,8 +153,7 @@ class Greedy:
         `warm` is an earlier choice to start from. `scanned` [B, K] holds the values of
         `all_candidates`, if they are known, and `kept` serves later calls with the same states.
         """
-        hasty = effort is not Effort.GLOBAL and self.dimension == 1
-        choices, precision = [], replace(self.precision, slack=slack, hasty=hasty)
+        choices, precision = [], replace(self.precision, slack=slack)
         for rows in slices(count_of(x), 8 * chunk(self.problem.device) // self.candidates):
             own = rows_of(x, rows)
             if not self.dimension:

@@ -79,8 +79,6 @@ def climb(f: Line, start: Tensor, radius: Tensor, precision: Precision) -> Peak:
     bracket[0, rows], bracket[1, rows] = best_of(columns(bracket, rows)).point, 0  # Settled.
     peak = refined(f, bracket, precision)
     peak.radius[rows] = precision.spacing
-    if precision.hasty and 64 * len(rows) < len(start):
-        return peak
     return peak.improved(search(f.select(rows), precision), rows)
 
 

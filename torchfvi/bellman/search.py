@@ -12,8 +12,7 @@ class Effort(enum.Enum):
     """How a sweep treats continuous actions. Only a global sweep can show convergence."""
 
     SCAN = "the scan's points alone"
-    LOCAL = "near the last sweep's actions, for a few rounds"
-    HASTY = "the scan, and a few rounds of refining its peaks"
+    LOCAL = "near the last sweep's actions"
     GLOBAL = "the scan, and the refinement of its peaks"
 
 

@@ -73,7 +73,7 @@ def policy_iteration(run: Run) -> Iterate:
             if sweep.effort is not Effort.SCAN:
                 exact, last = exact or bound > last / 4, bound
             target, patience = evaluation_effort(
-                run, (most - least) / 2, run.tolerance * (1 - beta) / 4
+                run, sweep.effort, (most - least) / 2, run.tolerance * (1 - beta) / 4
             )
             run.move_to(
                 run.values
@@ -90,7 +90,9 @@ def default_limit(run: Run) -> int:
     return 1000 + min(run.operator.size, 20_000)
 
 
-def evaluation_effort(run: Run, residual: float, final: float) -> tuple[float, int | None]:
+def evaluation_effort(
+    run: Run, effort: Effort, residual: float, final: float
+) -> tuple[float, int | None]:
     """The residual to aim for in evaluating a policy, and how many sweeps that is worth.
 
     A policy that is about to change in many places is not worth evaluating exactly.
@@ -99,7 +101,9 @@ def evaluation_effort(run: Run, residual: float, final: float) -> tuple[float, i
     share = run.changed**2 / 10 if not greedy.refines else min(run.changed, 0.1) ** 2 / 10
     patience = None
     if run.changed > 0.01 and iteration < 30:
-        patience = min(16 + 2 * greedy.candidates + 8 * iteration, 256)
+        # About as much work as the sweep was, which is little where its rows are kept.
+        searched = greedy.refines and effort is not Effort.SCAN
+        patience = min(16 + greedy.candidates * (4 if searched else 1) // 2 + 8 * iteration, 256)
     if run.problem.temperature > 0:
         share = max(share, 1e-4)
     return max(final, share * 0.8**iteration * residual), patience

@@ -31,13 +31,8 @@ class Schedule:
         """The next sweep. It is `conclusive` if its search left nothing that matters."""
         final = self.run.tolerance / 4
         slack = max(final, _SLACK * self.expected)
-        thorough = slack <= 2 * final and not self.run.plan.coarse
-        effort = (
-            Effort.HASTY
-            if self.active and self.effort is Effort.GLOBAL and not thorough
-            else self.effort
-        )
-        sweep = self.run.sweep(effort, slack / self.amplification, damping)
+        sweep = self.run.sweep(self.effort, slack / self.amplification, damping)
+        thorough = slack <= 2 * final
         sweep.conclusive = not self.active or (sweep.effort is Effort.GLOBAL and thorough)
         return sweep
 

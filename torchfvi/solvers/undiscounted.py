@@ -60,7 +60,9 @@ def total_reward(run: Run) -> Iterate:
         sweep = schedule.sweep(1 - epsilon)
         bound, met = math.inf, False
         if sweep.comparable:
-            patience = evaluation_effort(run, sweep.size, 0)[1] if sweep.size else None
+            patience = (
+                evaluation_effort(run, sweep.effort, sweep.size, 0)[1] if sweep.size else None
+            )
             step = solver.solve(
                 run.chain(), sweep.resolved, 1e-4 * sweep.size, 1 - epsilon, patience
             )
@@ -129,7 +131,7 @@ def average_reward(run: Run) -> Iterate:
         if met or not sweep.comparable:
             run.move_to(_anchored(run.values if met else sweep.new), bound)
         else:
-            target, patience = evaluation_effort(run, bound, run.tolerance / 8)
+            target, patience = evaluation_effort(run, sweep.effort, bound, run.tolerance / 8)
             unmoved = before is not None and (centred.residual - before).abs().max() <= bound / 20
             stalls = stalls + 1 if unmoved and patience is None else 0
             if stalls and epsilon > rounding**0.75:
