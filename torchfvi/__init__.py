@@ -16,6 +16,7 @@ from torchfvi.model.sdp import SDP, Transition
 from torchfvi.model.tabular import Tabular
 from torchfvi.model.variables import Discrete, Interval
 from torchfvi.registry import Registration
+from torchfvi.rl.registration import register_environments
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
 
@@ -46,6 +47,8 @@ __all__ = [
     "Transition",
     "solve",
 ]
+
+register_environments()
 
 _LATER = {
     "simulate": "analysis.simulation",

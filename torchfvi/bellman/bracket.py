@@ -167,7 +167,8 @@ def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
             finished.append((ended if rows is None else rows[ended], columns(bracket, ended)))
             rows = kept if rows is None else rows[kept]
             f, bracket, best = f.select(kept), columns(bracket, kept), best[kept]
-        if precision.smooth:
+        # Beside an infeasible point there is no shape to go by.
+        if precision.smooth and bracket[2:5].amin(0).max() > -math.inf:
             bracket = _jumped(f, bracket, best, precision)
         else:
             bracket = zoomed(f, bracket, max(8, _zoom(f, precision)), precision)
