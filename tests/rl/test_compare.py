@@ -2,10 +2,13 @@ import math
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfvi as fvi
+from tests.rl import models
 from tests.rl.models import Counter, Dial, Saver
+from torchfvi.cli import main
 from torchfvi.rl.baselines import Agent, RandomPolicy, Recipe
 from torchfvi.rl.compare import compare
 from torchfvi.rl.translation import Translated, Translation
@@ -102,3 +105,25 @@ def test_an_infeasible_action_scores_as_in_the_environment():
 def test_a_bad_request_is_refused_before_any_work(model, options, message):
     with pytest.raises(ValueError, match=message):
         compare(model, **options)
+
+
+def test_the_command_compares_on_a_users_file(tmp_path):
+    model = f"{models.__file__}:Saver"
+    arguments = ["compare", model, "-p", "horizon=2", "--log-dir", str(tmp_path), "--steps", "8"]
+    refused = CliRunner().invoke(main, [*arguments, "-a", "dqn"])
+    assert (refused.exit_code, list(tmp_path.iterdir())) == (1, [])
+    assert "DQN needs discrete actions" in refused.output
+    result = CliRunner().invoke(main, [*arguments, "-a", "sac", "--approximator", "Linear(20)"])
+    assert result.exit_code == 0, result.output
+    expected = fvi.evaluate(fvi.solve(Saver(horizon=2), **SMALL)).mean
+    assert f"| torchfvi | {expected:.5g} " in result.output
+    folder = tmp_path / "compare-Saver_1"
+    assert (folder / "comparison.md").read_text(encoding="utf-8") in result.output
+    assert {path.parent.name for path in folder.glob("*/events*")} == {"torchfvi", "random", "SAC"}
+
+
+def test_a_twin_with_parameters_is_not_scored_in_gymnasiums_unchanged_world(tmp_path):
+    arguments = ["compare", "MountainCar", "--log-dir", str(tmp_path), "--steps", "1"]
+    arguments += ["--episodes", "2", "--approximator", "Linear(20)", "-p", "goal_position=-1.2"]
+    result = CliRunner().invoke(main, [*arguments, "-p", "goal_velocity=-1"])
+    assert "| torchfvi | -1 ± 0 " in result.output

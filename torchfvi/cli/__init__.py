@@ -2,13 +2,14 @@
 
 import click
 
+from torchfvi.cli.compare import compare
 from torchfvi.cli.failures import PlainGroup
 from torchfvi.cli.listing import list_models
 
 
 @click.group(
     cls=PlainGroup,
-    commands=[list_models],
+    commands=[list_models, compare],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="torchfvi")

@@ -17,6 +17,7 @@ from torchfvi.analysis.steps import steps_that_count
 from torchfvi.api import solve
 from torchfvi.errors import require_count
 from torchfvi.model.sdp import SDP, number
+from torchfvi.registry import Registration
 from torchfvi.rl.baselines import Agent, RandomPolicy, Recipe, check_actions, library
 from torchfvi.rl.comparison import OURS, RANDOM, Comparison, Point
 from torchfvi.rl.env import SDPEnv
@@ -28,7 +29,7 @@ _GAMMA_FOR_AN_AVERAGE = 0.99
 
 
 def compare(
-    model: SDP | SDPEnv | str,
+    model: SDP | SDPEnv | Registration | str,
     algorithms: Sequence[str] = (),
     *,
     steps: int | None = None,
@@ -40,10 +41,10 @@ def compare(
 ) -> Comparison:
     """Solve `model`, train baselines on it, and evaluate them all on the same seeds.
 
-    A twin that is given by name is trained and evaluated in Gymnasium's own environment.
+    For a twin that is given by name or registration, Gymnasium's own environment is the world.
 
     Args:
-        model: An `SDP`, a registered name, or an `SDPEnv`.
+        model: An `SDP`, a registered name, a `Registration`, or an `SDPEnv`.
         algorithms: Of "PPO", "SAC" and "DQN". Default: the registered baseline, or else PPO.
         steps: The samples that each trains on. Default: the registered baseline's, or else
             100,000 (20,000 for SAC).
@@ -84,12 +85,14 @@ class _Arena:
         self.model, registration = self.env.model, self.env._episodes.registration
         self.discount = number(self.model.discount)
         self.tuned = dict(registration.baseline or {}) if registration else {}
-        self.twin = registration.twin_of if registration and isinstance(model, str) else None
-        if limit is None:
-            limit = self.env._episodes.limit or (registration and registration.max_episode_steps)
-        if limit is None:
-            limit = self.model.horizon or min(steps_that_count(self.discount), _LONGEST_EPISODE)
-        self.limit = require_count("max_episode_steps", limit)
+        self.twin = registration.twin_of if registration and model is not self.env else None
+        usual = (
+            self.env._episodes.limit
+            or (registration and registration.max_episode_steps)
+            or self.model.horizon
+            or min(steps_that_count(self.discount), _LONGEST_EPISODE)
+        )
+        self.limit = require_count("max_episode_steps", usual if limit is None else limit)
 
     def make_env(self) -> gymnasium.Env:
         if self.twin is not None:

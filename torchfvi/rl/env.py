@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchfvi.model.sdp import SDP
+from torchfvi.registry import Registration
 from torchfvi.rl.episodes import Episodes, read_options
 from torchfvi.rl.rendering import METADATA, Renderer
 
@@ -39,7 +40,7 @@ class SDPEnv(ModelEnv, gymnasium.Env):
     A step whose discount is not the model's has it in `info["discount"]`.
 
     Args:
-        model: An `SDP`, or a registered name.
+        model: An `SDP`, a registered name, or a `Registration`.
         max_episode_steps: A time limit, which truncates. `gymnasium.make` adds the registered one.
         infeasible_reward: Replaces a reward of -inf, which also ends the episode. The default is
             worked out from the model's rewards, so that ending an episode this way does not pay.
@@ -52,7 +53,7 @@ class SDPEnv(ModelEnv, gymnasium.Env):
 
     def __init__(
         self,
-        model: SDP | str,
+        model: SDP | Registration | str,
         *,
         max_episode_steps: int | None = None,
         infeasible_reward: float | None = None,

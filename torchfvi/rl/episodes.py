@@ -29,7 +29,7 @@ class Episodes:
 
     def __init__(
         self,
-        model: SDP | str,
+        model: SDP | Registration | str,
         parameters: Mapping[str, Any],
         count: int,
         max_episode_steps: int | None,
@@ -197,17 +197,18 @@ def read_options(options: Mapping[str, Any] | None, known: tuple[str, ...]) -> M
     return options or {}
 
 
-def _made(model: SDP | str, parameters: Mapping[str, Any]) -> tuple[SDP, Registration | None]:
-    if not isinstance(model, str):
+def _made(model: Any, parameters: Mapping[str, Any]) -> tuple[SDP, Registration | None]:
+    if not isinstance(model, Registration | str):
         if parameters:
             raise ValueError(
                 f"There is no option {next(iter(parameters))!r}. A model's parameters go with a "
                 "registered name; an instance already has its own."
             )
         return model, None
-    registration = lookup(model)
+    registration = lookup(model) if isinstance(model, str) else model
     accepted = inspect.signature(registration.make).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
         for name in parameters.keys() - accepted.keys():
-            raise ValueError(f"{model} has no parameter {name!r}. {suggestion(name, accepted)}")
+            hint = suggestion(name, accepted)
+            raise ValueError(f"{registration.name} has no parameter {name!r}. {hint}")
     return registration.make(**parameters), registration

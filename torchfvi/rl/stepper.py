@@ -15,7 +15,7 @@ from torchfvi.model.variables import Discrete, Variable
 
 @contextlib.contextmanager
 def global_generators_restored() -> Iterator[None]:
-    """Leave NumPy's and Python's global random states as they were, whatever an environment does."""
+    """Leave the global random states of NumPy and Python as they were."""
     legacy, python = np.random.get_state(), random.getstate()
     try:
         yield
@@ -78,7 +78,7 @@ class Stepper(Frozen):
         return state
 
     def step(self, action: np.ndarray, seed: int) -> tuple[np.ndarray, bool]:
-        """The outcome of going on from wherever the environment is, and whether that was the end."""
+        """The outcome of a step from wherever the environment is, and whether it was the last."""
         self._seed_globals(seed)
         for stream, (name, generator) in enumerate(self._generators.items()):
             if isinstance(generator, np.random.Generator):
@@ -114,12 +114,12 @@ class Stepper(Frozen):
     def _default_setter(self, states: Mapping[str, Variable]) -> Callable[[Any, np.ndarray], None]:
         for name in ("state", "s", "_state"):
             example = getattr(self.inner, name, None)
-            if _is_numeric(example) and np.size(example) == self.width:
+            if _holds(example, self.width):
                 return functools.partial(_assign, [(name, slice(None), example)])
         parts, start = [], 0
         for name, variable in states.items():
             size, example = variable.size or 1, getattr(self.inner, name, None)
-            if not _is_numeric(example) or np.size(example) != size:
+            if not _holds(example, size):
                 raise ValueError(
                     f"The state of {self.name} cannot be set: it has no table P, and no attribute "
                     f"`state` of {self.width} numbers. Pass set_state, or name the states like "
@@ -152,8 +152,9 @@ def _is_whole(variable: Variable) -> bool:
     return isinstance(variable, Discrete) and variable.integer
 
 
-def _is_numeric(value: Any) -> bool:
+def _holds(value: Any, count: int) -> bool:
+    """Whether `value` is so many numbers."""
     try:
-        return np.asarray(value).dtype.kind in "biuf"
+        return np.asarray(value).dtype.kind in "biuf" and np.size(value) == count
     except ValueError:
         return False

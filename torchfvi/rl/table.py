@@ -122,7 +122,7 @@ def _reset(env: Any, seed: int) -> int | None:
 
 
 def _start_chances(env: Any, count: int) -> np.ndarray:
-    given = getattr(env, "initial_state_distrib", None)
+    given: Any = getattr(env, "initial_state_distrib", None)
     if np.shape(given) != (count,):
         starts = [state for seed in range(_RESETS) if (state := _reset(env, seed)) is not None]
         given = np.bincount(starts, minlength=count) if starts else np.ones(count)

@@ -15,7 +15,7 @@ from torchfvi.rl.spaces import at_shares
 _MARGIN = 1e-5
 """The share of its range by which a continuous action stays off a bound.
 
-A learner clips its output, so it often sits on a bound, where rewards such as log(0) end the episode.
+A learner clips its output, so it often sits on a bound, where a reward such as log(0) is -inf.
 """
 
 

@@ -53,7 +53,7 @@ def twin_registration(inner: gymnasium.Env) -> Registration | None:
     """The registration that mirrors this very class. A subclass may behave in any way."""
     for registration in available()[0].values():
         spec = gymnasium.registry.get(registration.twin_of or "")
-        creator = None if spec is None else spec.entry_point
+        creator: Any = None if spec is None else spec.entry_point
         # Import no environment but the one at hand: another may need a missing package.
         if isinstance(creator, str) and creator.rpartition(":")[2] == type(inner).__name__:
             creator = load_env_creator(creator)

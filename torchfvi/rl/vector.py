@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from torchfvi.errors import require_count
 from torchfvi.model.sdp import SDP
+from torchfvi.registry import Registration
 from torchfvi.rl.env import ModelEnv
 from torchfvi.rl.episodes import Episodes, read_options
 from torchfvi.rl.rendering import METADATA, Renderer
@@ -22,7 +23,7 @@ class SDPVectorEnv(ModelEnv, VectorEnv):
     All episodes draw from one random stream. `reset` takes the options "state" and "reset_mask".
 
     Args:
-        model: An `SDP`, or a registered name.
+        model: An `SDP`, a registered name, or a `Registration`.
         num_envs: The number of episodes that run side by side.
         autoreset_mode: Gymnasium's. By default an episode that ends is reset by the next step,
             which ignores its action and pays it nothing.
@@ -34,7 +35,7 @@ class SDPVectorEnv(ModelEnv, VectorEnv):
 
     def __init__(
         self,
-        model: SDP | str,
+        model: SDP | Registration | str,
         num_envs: int = 1,
         *,
         max_episode_steps: int | None = None,
