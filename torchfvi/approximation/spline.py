@@ -56,31 +56,40 @@ class _SplineAxis(AxisFactor):
         if not counted:
             self.curve = self._curve()
 
-    def _curve(self) -> Tensor:
-        """The offset at finely spaced parameters, from which a point's parameter is read."""
+    def _curve(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The curve as fine straight pieces: their ends' offsets, their nodes, their ends' weights.
+
+        Weights that are linear along each piece keep straight lines and concavity exactly.
+        """
         axis = self.axis
         # A periodic curve starts inside the axis, so the turn before it is needed too.
         first = -self.spans * _SUBDIVISIONS if axis.periodic else 0
-        steps = torch.arange(first, self.spans * _SUBDIVISIONS + 1, device=axis.device)
-        index, weight = self._splines(steps.to(axis.dtype) / _SUBDIVISIONS)
+        steps = torch.arange(first, self.spans * _SUBDIVISIONS, device=axis.device)
+        span = steps.div(_SUBDIVISIONS, rounding_mode="floor").to(axis.dtype)
+        index, before = self._splines(steps.to(axis.dtype) / _SUBDIVISIONS, span)
+        after = self._splines((steps + 1).to(axis.dtype) / _SUBDIVISIONS, span)[1]
         turns = index.div(axis.count, rounding_mode="floor")
-        return ((take(axis.marks, axis.wrap(index)) + turns * axis.cells) * weight).sum(0)
+        marks = take(axis.marks, axis.wrap(index)) + turns * axis.cells
+        offsets = torch.cat([(marks * before).sum(0), (marks * after).sum(0)[-1:]])
+        return offsets, axis.wrap(index), torch.stack([before, after])
 
     def weights(self, columns: list[Tensor]) -> Weights:
         axis = self.axis
         offset = axis.offset(columns[self.columns[0]])
         if self.curve is not None:
-            place = piecewise_position(self.curve, offset) / _SUBDIVISIONS
-        elif axis.periodic:
+            offsets, index, ends = self.curve
+            position = piecewise_position(offsets, offset)
+            piece = position.detach().long().clamp(max=index.shape[1] - 1)
+            return index[:, piece], ends[0][:, piece].lerp(ends[1][:, piece], position - piece)
+        if axis.periodic:
             place = offset - (self.degree - 1) / 2
         else:
             place = offset * (self.spans / max(axis.cells, 1))
-        index, weight = self._splines(place)
+        index, weight = self._splines(place, place.detach().floor())
         return axis.wrap(index), weight
 
-    def _splines(self, place: Tensor) -> tuple[Tensor, Tensor]:
-        """The Cox–de Boor recursion."""
-        span = place.detach().floor()
+    def _splines(self, place: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+        """The Cox–de Boor recursion, for parameters within the given spans."""
         ends = not self.axis.periodic
         if ends:
             span = span.clamp(max=self.spans - 1)
