@@ -36,7 +36,7 @@ def raw_bounds(
         return {}, set()
     actions = problem.actions
     given, shape, views = problem.invoke("action_bounds", state=x, action=actions.group(columns))
-    bounds = {}
+    bounds: dict[int, Range] = {}
     for name, pair in problem.by_name("action_bounds", given, actions.variables, "action").items():
         what = f"A bound of {name} from {problem.name}.action_bounds"
         if not isinstance(pair, list | tuple) or len(pair) != 2:
@@ -50,6 +50,19 @@ def raw_bounds(
         own = [i for i, column in enumerate(actions.columns) if column.name == name]
         bounds.update(zip(own, zip(*ends, strict=True), strict=True))
     return bounds, views[1]._read
+
+
+def overshot(problem: Problem, x: Named, a: Named) -> list[Tensor]:
+    """For each bounded discrete column, where it is beyond its bounds, if only by rounding."""
+    actions = problem.actions
+    if not actions.discretes:
+        return []
+    columns = actions.split(a)
+    return [
+        (columns[i] < low) | (columns[i] > high)
+        for i, (low, high) in raw_bounds(problem, x, columns)[0].items()
+        if i in actions.discretes
+    ]
 
 
 def placeholders(problem: Problem) -> list[Tensor]:
@@ -90,10 +103,11 @@ def place(
         if i in bounds:
             _check_order(problem, x, placed, i, *bounds[i])
         if isinstance(column.variable, Discrete):
-            moved = wanted[i], None
+            placed.columns[i], allowed = wanted[i], None
             if i in bounds:
-                moved = _nearest_inside(column.variable, actions.values[i], wanted[i], *bounds[i])
-            placed.columns[i], allowed = moved
+                placed.columns[i], allowed = _nearest_inside(
+                    column.variable, actions.values[i], wanted[i], *bounds[i]
+                )
         else:
             low, high, allowed = _narrowed(problem, column.variable, bounds.get(i))
             if not math.isfinite(column.variable.high - column.variable.low):
@@ -145,7 +159,10 @@ def _nearest_inside(
     variable: Discrete, values: Tensor, wanted: Tensor, low: Tensor, high: Tensor
 ) -> tuple[Tensor, Tensor]:
     ordered = values[variable.order.to(values.device)]
-    low, high, edges = low - variable.slack, high + variable.slack, ordered.to(low.dtype)
+    # Rounding alone: any further, and a saving just above the cash in hand would be allowed.
+    scale = max(abs(variable.low), abs(variable.high))
+    slack = min(variable.slack, torch.finfo(low.dtype).eps ** 0.8 * scale)
+    low, high, edges = low - slack, high + slack, ordered.to(low.dtype)
     first = torch.bucketize(low.contiguous(), edges).clamp(max=variable.n - 1)
     last = (torch.bucketize(high.contiguous(), edges, right=True) - 1).clamp(min=0)
     moved = torch.minimum(torch.maximum(wanted, take(ordered, first)), take(ordered, last))
@@ -169,8 +186,8 @@ def _check_order(
         fault = "crossed" if first > last else "NaN"
         raise ModelError(
             f"{problem.name}.action_bounds gives {problem.actions.labels[i]} the {fault} bounds "
-            f"({first:g}, {last:g}) at {problem.place(wrong, state=x, action=earlier)}. Keep low at "
-            "or below high, as with torch.minimum; a reward of -inf marks what is infeasible."
+            f"({first:g}, {last:g}) at {problem.place(wrong, state=x, action=earlier)}. Keep low "
+            "at or below high, as with torch.minimum; a reward of -inf marks what is infeasible."
         )
 
 

@@ -1,7 +1,7 @@
 """Calling a user's method: what it is handed, and what becomes of its exceptions."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor
 from torchfvi.errors import ModelError, suggestion
 from torchfvi.model.tensors import Named
 
+_LETTERS = {"state": "x", "action": "a", "shock": "u"}
+_LONGEST_TEXT = 300
 _SCALAR_SIGNS = (
     "Boolean value of Tensor",
     "only one element tensors",
@@ -17,6 +19,7 @@ _SCALAR_SIGNS = (
     "only integer tensors of a single element",
     "must be Tensor, not",
     "doesn't define __round__",
+    "KeyError: tensor",
 )
 _SCALAR_CURE = (
     " The model is handed tensors that hold many states at once, so write it with torch: "
@@ -28,18 +31,25 @@ _SCALAR_CURE = (
 class View:
     """`x`, `a` or `u`: one attribute per name. It remembers which names were read."""
 
-    def __init__(self, kind: str, tensors: Named) -> None:
-        self._kind, self._tensors = kind, tensors
+    def __init__(
+        self, kind: str, tensors: Named, others: Mapping[str, Named] | None = None
+    ) -> None:
+        self._kind, self._tensors, self._others = kind, tensors, others
         self._read: set[str] = set()
 
     def __getattr__(self, name: str) -> Tensor:
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in self._tensors:
-            hint = "x.t needs a horizon." if name == "t" else suggestion(name, self._tensors)
-            raise AttributeError(f"there is no {self._kind} {name!r}. {hint}")
+            raise AttributeError(f"there is no {self._kind} {name!r}. {self._hint(name)}")
         self._read.add(name)
         return self._tensors[name]
+
+    def _hint(self, name: str) -> str:
+        for kind, tensors in (self._others or {}).items():
+            if name in tensors and kind in _LETTERS:
+                return f"Did you mean the {kind}, {_LETTERS[kind]}.{name}?"
+        return "x.t needs a horizon." if name == "t" else suggestion(name, self._tensors)
 
     def __getitem__(self, name: str) -> Tensor:
         return getattr(self, name)
@@ -74,7 +84,9 @@ def guarded(where: str, method: Callable[..., Any], *arguments: Any) -> Any:
     except (MemoryError, torch.OutOfMemoryError):
         raise
     except Exception as error:
-        text = " ".join(str(error).split())
+        text = " ".join(f"{type(error).__name__}: {error}".split())
         cure = _SCALAR_CURE if any(sign in text for sign in _SCALAR_SIGNS) else ""
+        if len(text) > _LONGEST_TEXT and "tensor(" in text:
+            text = f"{text[:_LONGEST_TEXT]}..."
         ending = "" if text.endswith((".", "?")) else "."
-        raise ModelError(f"{where} raised {type(error).__name__}: {text}{ending}{cure}") from error
+        raise ModelError(f"{where} raised {text}{ending}{cure}") from error

@@ -1,9 +1,6 @@
 """Trying a model out on a few points, to find the faults that would otherwise stay silent."""
 
 import math
-import random
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +8,15 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, place, raw_bounds
+from torchfvi.model.laws import FiniteLaw, Law
 from torchfvi.model.problem import Problem
+from torchfvi.model.randomness import RandomWatch
 from torchfvi.model.sdp import SDP, defines
 from torchfvi.model.tensors import Named, lifted
 
 PROBES = 7
+_SHOCK_AXES = 8
+_LARGEST_SUPPORT = 4096
 
 
 def prepare(
@@ -31,9 +32,8 @@ def prepare(
     if dtype not in (torch.float64, torch.float32):
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
     problem = Problem(model, resolve_device(device), dtype, linked)
-    before = _random_states()
     with torch.no_grad():
-        _try_out(problem, lambda: _refuse_randomness(problem, before))
+        _try_out(problem)
     return problem
 
 
@@ -46,7 +46,7 @@ def resolve_device(device: torch.device | str | None) -> torch.device:
     if chosen.type == "cpu":
         return torch.device("cpu")
     backend = getattr(torch, chosen.type, None)
-    count = backend.device_count() if hasattr(backend, "device_count") else 0  # type: ignore[union-attr]
+    count = getattr(backend, "device_count", int)()
     if (chosen.index or 0) >= count:
         raise ValueError(
             f"The device {str(chosen)!r} is not available: PyTorch finds {count} "
@@ -66,11 +66,15 @@ def spread_points(count: int, dimension: int, start: int = 0) -> Tensor:
 
 def probe_points(problem: Problem, count: int = PROBES) -> tuple[Named, list[Tensor]]:
     """Fixed states [1, B], and for `place` with `along` one wanted action [1, B] at each."""
+    width = len(problem.states.columns) + len(problem.actions.columns)
+    return _points_at(problem, spread_points(count, width))
+
+
+def _points_at(problem: Problem, unit: Tensor) -> tuple[Named, list[Tensor]]:
     states, actions = problem.states, problem.actions
-    width = len(states.columns)
-    x = states.from_unit(spread_points(count, width))
-    x = problem.with_period(x, torch.arange(count, device=problem.device) % (problem.horizon or 1))
-    shares = spread_points(count, len(actions.columns), width).to(problem.device).T
+    width, periods = len(states.columns), torch.arange(len(unit), device=problem.device)
+    x = problem.with_period(states.from_unit(unit[:, :width]), periods % (problem.horizon or 1))
+    shares = unit[:, width:].to(problem.device).T
     wanted = [
         actions.values[i][(share * actions.discretes[i].n).long()]
         if i in actions.discretes
@@ -82,15 +86,23 @@ def probe_points(problem: Problem, count: int = PROBES) -> tuple[Named, list[Ten
 
 def outputs_at(problem: Problem, x: Named, a: Named, scores: Tensor) -> dict[str, Tensor]:
     """All that the model says at a batch [K, B], for draws from `scores` [S, 1, B], by label."""
-    outputs, u = {}, {}
-    for k, (name, law) in enumerate(sorted(problem.laws(x, a).items())):
+    return _outputs(problem, x, a, _draws(problem, problem.laws(x, a), scores))
+
+
+def _draws(problem: Problem, laws: dict[str, Law], scores: Tensor) -> Named:
+    u = {}
+    for k, (name, law) in enumerate(sorted(laws.items())):
         turns = torch.arange(law.dimension, dtype=scores.dtype, device=scores.device) + 2.3 * k
         own = 2 * torch.sin(7 * scores[..., None] + 1.7 * turns)
         u[name] = problem.call(f"The shock {name!r} of {problem.name}", law.from_scores, own)
-        drawn = [u[name]] if law.size is None else u[name].unbind(-1)
+    return u
+
+
+def _outputs(problem: Problem, x: Named, a: Named, u: Named) -> dict[str, Tensor]:
+    outputs: dict[str, Tensor] = {}
+    for name, draws in u.items():
+        drawn = draws.unbind(-1) if problem.shock_sizes.get(name) else [draws]
         outputs |= {f"shock {name}{[i] if i else ''}": entry for i, entry in enumerate(drawn)}
-    handed = [*x.values(), *a.values(), *u.values()]
-    versions = [tensor._version for tensor in handed]
     step = problem.step(x, a, u)
     labels = [f"next {label}" for label in problem.states.labels]
     outputs |= dict(zip(labels, step.state, strict=True)) | {"reward": step.reward}
@@ -103,54 +115,78 @@ def outputs_at(problem: Problem, x: Named, a: Named, scores: Tensor) -> dict[str
         final = x | {"t": torch.full_like(x["t"], problem.horizon)}
         what = f"{problem.name}.final_value"
         outputs["final value"] = problem.value_of(what, problem.model.final_value, final)
-    if versions != [tensor._version for tensor in handed]:
-        raise ModelError(f"{problem.name} changes its inputs in place.")
     return outputs
 
 
-def _try_out(problem: Problem, refuse_randomness: Callable[[], None]) -> None:
-    """Compare one batch with a part of itself, and settle the shapes that the model is handed.
+def _try_out(problem: Problem) -> None:
+    """Compare one batch with parts of itself, and settle the shapes that the model is handed.
 
     The batch is first given at the smallest shapes, which keep the model's structure visible.
     A model that cannot take those, or writes into them, is given full copies from then on.
     """
+    watch = RandomWatch(problem.name)
     try:
-        _compare_batches(problem, refuse_randomness)
+        _compare_batches(problem, watch)
     except ModelError:
-        refuse_randomness()
+        watch.check()
         problem.full_shapes = True
-        _compare_batches(problem, refuse_randomness)
+        _compare_batches(problem, watch)
 
 
-def _compare_batches(problem: Problem, refuse_randomness: Callable[[], None]) -> None:
-    x, wanted = probe_points(problem)
-    kept = {name: tensor.clone() for name, tensor in x.items()}
+def _compare_batches(problem: Problem, watch: RandomWatch) -> None:
+    # The first two rows mirror each other, so they cannot both hold the batch's most or least.
+    unit = spread_points(PROBES, len(problem.states.columns) + len(problem.actions.columns))
+    x, wanted = _points_at(problem, torch.cat([1 - unit[1:2], unit[1:]]))
     wanted = [torch.cat([column, column.roll(1, 1), column.roll(3, 1)]) for column in wanted]
+    states = {name: tensor.clone() for name, tensor in x.items()}
     placed = place(problem, x, wanted, along)
     columns = [column.expand(3, PROBES).clone() for column in placed.columns]
     _check_bound_order(problem, x, columns, placed.reads)
     a = problem.actions.group(columns)
     scores = torch.arange(2 * PROBES, dtype=problem.dtype, device=problem.device).view(2, 1, -1)
-    whole = outputs_at(problem, x, a, scores)
-    if not all(torch.equal(x[name], kept[name]) for name in x):
+    whole = _survey(problem, x, a, scores, apart=False)
+    if not all(torch.equal(x[name], states[name]) for name in x):
         raise ModelError(f"{problem.name} changes its inputs in place.")
-    # Other lengths on every axis, and a shared action, as the solver has for discrete ones.
-    for k, rows in ((1, slice(2, 3)), (2, slice(1, 5))):
-        part = outputs_at(
-            problem,
-            {name: tensor[:, rows] for name, tensor in x.items()},
-            {name: tensor[k : k + 1, rows] for name, tensor in a.items()},
-            scores[1:, :, rows],
-        )
-        refuse_randomness()
-        for label in whole.keys() & part.keys():
-            if not agree(whole[label].expand(2, 3, PROBES)[1, k, rows], part[label]):
+    for row, apart in ((0, False), (1, True)):
+        point = [{n: t[:1, row : row + 1] for n, t in batch.items()} for batch in (x, a)]
+        part = _survey(problem, point[0], point[1], scores[1:, :, row : row + 1], apart)
+        watch.check()
+        for label, output in part.items():
+            if label in whole and not agree(whole[label].expand(2, 3, PROBES)[1, 0, row], output):
                 raise ModelError(
                     f"The {label} of {problem.name} at one state changes with the rest of the "
                     "batch, or from call to call. The model must treat each row on its own: "
                     "reduce only over the last axis of a vector variable, as in .sum(-1), and "
                     "declare random numbers in shocks."
                 )
+
+
+def _survey(problem: Problem, x: Named, a: Named, scores: Tensor, apart: bool) -> dict[str, Tensor]:
+    """`outputs_at`, and a moment of each finite shock, whose draws say little of its chances.
+
+    With `apart`, one point is repeated so that the states, the actions and each shock vary along
+    axes of their own, as they do in a solve.
+    """
+    if apart:
+        x = {name: tensor.repeat_interleave(4, 1) for name, tensor in x.items()}
+        a = {name: tensor.repeat_interleave(5, 0) for name, tensor in a.items()}
+    versions = [(tensor, tensor._version) for tensor in (*x.values(), *a.values())]
+    laws = problem.laws(x, a)
+    u = _draws(problem, laws, scores)
+    axes = min(len(u), _SHOCK_AXES) if apart else 0
+    for k, name in enumerate(u if apart else ()):
+        own = (*[None] * (k % axes), slice(None), *[None] * (axes - k % axes - 1))
+        u[name] = u[name].repeat_interleave(2, 0)[own]
+    versions += [(tensor, tensor._version) for tensor in u.values()]
+    outputs = _outputs(problem, x, a, u)
+    if any(tensor._version != version for tensor, version in versions):
+        raise ModelError(f"{problem.name} changes its inputs in place.")
+    for name, law in laws.items():
+        scalar = not law.size and name not in problem.chains
+        if scalar and isinstance(law, FiniteLaw) and law.count <= _LARGEST_SUPPORT:
+            values, mass = law.support()
+            outputs[f"mean square of the shock {name}"] = (values**2 * mass).sum(0)
+    return outputs
 
 
 def agree(one: Tensor, other: Tensor) -> bool:
@@ -176,22 +212,3 @@ def _check_bound_order(problem: Problem, x: Named, columns: list[Tensor], reads:
                     f"In {problem.name}.action_bounds, the bounds of {layout[i].label} depend on "
                     f"a.{name}. A bound may read only the actions declared before its own."
                 )
-
-
-def _random_states() -> tuple[Any, ...]:
-    legacy: Any = np.random.get_state()
-    return torch.get_rng_state(), legacy, random.getstate()
-
-
-def _refuse_randomness(problem: Problem, before: tuple[Any, ...]) -> None:
-    after = _random_states()
-    same_numpy = before[1][2:] == after[1][2:] and np.array_equal(before[1][1], after[1][1])
-    if torch.equal(before[0], after[0]) and same_numpy and before[2] == after[2]:
-        return
-    torch.set_rng_state(before[0])
-    np.random.set_state(before[1])
-    random.setstate(before[2])
-    raise ModelError(
-        f"{problem.name} draws its own random numbers, so no sample could stay fixed. Return the "
-        "distribution from shocks(x, a), and read the draw from u in transition."
-    )

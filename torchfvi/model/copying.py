@@ -1,6 +1,8 @@
 """A private copy of a model, on the solver's device and in its dtype."""
 
+import contextlib
 import copy
+import functools
 import types
 from typing import Any
 
@@ -8,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchfvi.model.chain import MarkovChain
 from torchfvi.model.tensors import cast
 from torchfvi.model.variables import Discrete, Interval
 
 _ATOMS = (bool, int, float, str, bytes, type, type(None), types.ModuleType, Interval)
+_FOREIGN = ("scipy", "gymnasium", "logging", "threading", "pathlib", "matplotlib")
 
 
 class Frozen:
@@ -23,8 +27,8 @@ def private_copy(
 ) -> tuple[Any, list[Tensor]]:
     """A deep copy of `model`, and those of its tensors that pass gradients to the original's.
 
-    Every tensor follows, whether it is a parameter, a buffer or a plain attribute. Unless
-    `linked`, none of them carries a gradient.
+    Every tensor follows, whether it is a parameter, a buffer or a plain attribute, or is held by a
+    helper object or a lambda. Unless `linked`, none of them carries a gradient.
     """
     copier = _Copier(device, dtype, linked)
     with torch.set_grad_enabled(linked):
@@ -51,27 +55,66 @@ class _Copier:
             return self._track(cast(thing, self.device, self.dtype).clone())
         if isinstance(thing, Discrete):
             # Variables keep their values in float64 on the host; only a chain's matrix can move.
-            twin = copy.copy(thing)
-            if hasattr(twin, "matrix"):
-                twin.matrix = self._track(twin.matrix.to(self.device).clone())
-            return twin
+            variable = copy.copy(thing)
+            if isinstance(variable, MarkovChain):
+                variable.matrix = self._track(variable.matrix.to(self.device).clone())
+            return variable
         if isinstance(thing, np.ndarray | set):
             return thing.copy()
         if isinstance(thing, dict):
-            twin = self.copies[id(thing)] = copy.copy(thing)  # type: ignore[assignment]
+            entries = self.copies[id(thing)] = copy.copy(thing)
             for key, value in thing.items():
-                twin[key] = self.copy(value)  # type: ignore[index]
-            return twin
+                entries[key] = self.copy(value)
+            return entries
         if type(thing) in (list, tuple):
             return type(thing)(map(self.copy, thing))
         if isinstance(thing, tuple) and hasattr(thing, "_make"):
             return thing._make(map(self.copy, thing))
         if isinstance(thing, types.MethodType):
             return types.MethodType(thing.__func__, self.copy(thing.__self__))
-        if not _holds_settings(thing):
-            return thing
-        twin = self.copies[id(thing)] = object.__new__(type(thing))
-        vars(twin).update({name: self.copy(value) for name, value in vars(thing).items()})
+        if isinstance(thing, functools.partial):
+            function, arguments = self.copy(thing.func), self.copy(thing.args)
+            return functools.partial(function, *arguments, **self.copy(thing.keywords))
+        if isinstance(thing, types.FunctionType):
+            return self._function(thing)
+        return self._object(thing) if _holds_settings(thing) else thing
+
+    def _object(self, thing: Any) -> Any:
+        kind = type(thing)
+        twin = self.copies[id(thing)] = kind.__new__(kind)
+        shared: dict[str, Tensor] = {}
+        for ancestor in reversed(kind.__mro__):
+            if ancestor in (object, nn.Module):
+                continue
+            for name, entry in vars(ancestor).items():
+                if isinstance(entry, Tensor) and getattr(thing, name) is entry:
+                    shared[name] = entry
+                elif isinstance(entry, types.MemberDescriptorType) and name != "__dict__":
+                    with contextlib.suppress(AttributeError):  # A slot may be empty.
+                        entry.__set__(twin, self.copy(entry.__get__(thing)))
+        if hasattr(thing, "__dict__"):
+            vars(twin).update({n: self.copy(value) for n, value in (shared | vars(thing)).items()})
+        return twin
+
+    def _function(self, function: types.FunctionType) -> types.FunctionType:
+        """A function that closes over the copies of the tensors, and of the model, that it did."""
+
+        def follows(cell: types.CellType) -> bool:
+            try:
+                return isinstance(cell.cell_contents, Tensor | nn.Module)
+            except ValueError:  # A name that is not bound yet.
+                return False
+
+        cells = function.__closure__ or ()
+        if not any(map(follows, cells)):
+            return function
+        closure = tuple(
+            types.CellType(self.copy(c.cell_contents)) if follows(c) else c for c in cells
+        )
+        code, defaults = function.__code__, function.__defaults__
+        twin = types.FunctionType(code, function.__globals__, function.__name__, defaults, closure)
+        twin.__kwdefaults__ = function.__kwdefaults__
+        vars(twin).update(vars(function))
         return twin
 
     def _track(self, tensor: Tensor) -> Tensor:
@@ -81,8 +124,9 @@ class _Copier:
 
 
 def _holds_settings(thing: Any) -> bool:
-    """Whether `thing` is a plain Python object. Functions, files and the like are shared."""
+    """Whether `thing` is a plain Python object. Files, locks and the like are shared."""
     kind = type(thing)
-    plain = kind.__new__ is object.__new__ and not getattr(kind, "__slots__", ())
-    foreign = kind.__module__.partition(".")[0] in ("scipy", "gymnasium", "logging", "threading")
-    return plain and hasattr(thing, "__dict__") and not foreign
+    if kind.__module__.partition(".")[0] in _FOREIGN:
+        return False
+    has_fields = hasattr(thing, "__dict__") or hasattr(kind, "__slots__")
+    return kind is types.SimpleNamespace or (kind.__new__ is object.__new__ and has_fields)

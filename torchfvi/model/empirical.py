@@ -23,6 +23,8 @@ class Empirical:
             raise ModelError(
                 f"Empirical needs values of shape [n] or [n, d], not {list(self.values.shape)}."
             )
+        if self.values.ndim < 3 and not tracing() and self.values.isnan().any():
+            raise ModelError("Empirical's values hold NaN. Drop the missing observations.")
         count = self.values.shape[0 if self.values.ndim == 2 else -1]
         if probs is None:
             device = self.values.device

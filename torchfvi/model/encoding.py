@@ -15,7 +15,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
-from torchfvi.model.tensors import Named, as_numbers, count_of, lifted, take, tracing
+from torchfvi.model.tensors import Named, as_numbers, count_of, take, tracing
 
 
 class Encoding:
@@ -50,7 +50,9 @@ class Encoding:
 
     def _observed(self, x: Named) -> Tensor:
         problem = self.problem
-        given, shape, _ = problem.invoke("observe", state=lifted(x))
+        given, shape, _ = problem.invoke(
+            "observe", state={n: t[None].clone() for n, t in x.items()}
+        )
         if isinstance(given, dict):
             given = list(given.values())
         if isinstance(given, Tensor) and given.ndim == len(shape):

@@ -4,6 +4,8 @@
 more axes varies with them, and one with an odd number of axes makes the shock a vector.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +22,9 @@ from torchfvi.model import quantiles, supports
 from torchfvi.model.empirical import Empirical
 from torchfvi.model.tensors import cast, compact, lattice, take, with_rank
 
+_POOL = 2**16
+_FINITE = (dist.Bernoulli, dist.Categorical, *supports.COUNTS)
+
 
 @dataclass
 class Law:
@@ -31,16 +36,16 @@ class Law:
     size: int | None
     varies: bool
     """Whether it depends on the state or the action."""
-    gaussian: bool = False
+    gaussian: bool
 
 
 @dataclass
 class FiniteLaw(Law):
     """A distribution with few enough values to list."""
 
-    probabilities: Tensor = None  # type: ignore[assignment]
+    probabilities: Tensor
     """[K, B, dimension, S]: each of `dimension` independent picks is one of S outcomes."""
-    outcomes: Callable[[Tensor], Tensor] = None  # type: ignore[assignment]
+    outcomes: Callable[[Tensor], Tensor]
     """Picks [S, K, B, dimension] to draws."""
 
     @property
@@ -65,6 +70,8 @@ def as_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
         return empirical_law(cast(given.values, device, dtype), given.probs.to(device, dtype))
     if isinstance(given, dist.Distribution):
         return _torch_law(given, dtype)
+    if hasattr(given, "freeze") and getattr(given, "numargs", None) == 0:
+        given = given.freeze()  # Such as rv_histogram, which has no parameters left to give.
     if hasattr(given, "dist") and hasattr(given, "ppf"):
         return _scipy_law(given, device, dtype)
     if type(given).__name__ == "multivariate_normal_frozen":
@@ -136,6 +143,10 @@ def _torch_law(given: Any, dtype: torch.dtype) -> Law:
     if isinstance(given, dist.OneHotCategorical):
         identity = torch.eye(shape[-1], dtype=dtype, device=given.probs.device)
         return empirical_law(identity, given.probs.to(dtype))
+    if isinstance(given, dist.Multinomial):
+        law = _multinomial(given.total_count, given.probs.to(dtype))
+        if law is not None:
+            return law
     if isinstance(given, supports.COUNTS):
         start, table = supports.torch_counts(given)
         return _counts(start, table.to(dtype), shape, dtype)
@@ -153,13 +164,10 @@ def _torch_law(given: Any, dtype: torch.dtype) -> Law:
                     f"A {type(given).__name__} shock has no quantile function, so it cannot depend "
                     "on the state or the action. Draw a fixed one, and transform it in transition."
                 ) from error
-            return _seeded_sample(given, scores).to(scores.device, dtype)
+            return _from_pool(given, scores).to(dtype)
 
     dimension = (base.batch_shape + base.event_shape)[-1] if size else 1
     return Law(from_scores, dimension, size, varies, quantiles.is_gaussian(given))
-
-
-_FINITE = (dist.Bernoulli, dist.Categorical, *supports.COUNTS)
 
 
 def _transformed(law: Any, transforms: list[dist.Transform]) -> FiniteLaw:
@@ -187,18 +195,31 @@ def _mixture(given: dist.MixtureSameFamily, dtype: torch.dtype) -> Law:
         draws = _torch_law(parts, dtype).from_scores(scores[..., :1].expand(-1, -1, -1, count))
         return torch.take_along_dim(draws, pick[..., None], -1)[..., 0]
 
-    return Law(from_scores, (size or 1) + 1, size, varies=False)
+    return Law(from_scores, (size or 1) + 1, size, varies=False, gaussian=False)
 
 
-def _seeded_sample(given: dist.Distribution, scores: Tensor) -> Tensor:
-    """The last resort: `sample()`, seeded by the scores, with the global generators restored."""
-    seed = int(scores.double().sum().view(torch.int64)) % 2**62
+def _multinomial(total: int, chances: Tensor) -> FiniteLaw | None:
+    """Every way to share out `total`, unless there are too many."""
+    size = chances.shape[-1]
+    if math.comb(total + size - 1, total) > _POOL // 4:
+        return None
+    cuts = itertools.combinations_with_replacement(range(total + 1), size - 1)
+    counts = chances.new_tensor([(0, *cut, total) for cut in cuts]).diff()
+    terms = torch.xlogy(counts, chances.unsqueeze(-2)) - torch.lgamma(counts + 1)
+    return empirical_law(counts, terms.sum(-1).softmax(-1))
+
+
+def _from_pool(given: dist.Distribution, scores: Tensor) -> Tensor:
+    """The last resort: the quantiles of a large fixed `sample()`. No global generator moves."""
     devices = [scores.device] if scores.is_cuda else []
     with torch.random.fork_rng(devices):
-        torch.default_generator.manual_seed(seed)
+        torch.default_generator.manual_seed(0)
         for device in devices:
-            torch.cuda.default_generators[device.index].manual_seed(seed)
-        return given.sample(scores.shape[:-1])
+            torch.cuda.default_generators[device.index].manual_seed(0)
+        pool = given.sample((_POOL,)).to(scores.device)
+    order = pool.reshape(_POOL, -1)[:, 0].argsort(stable=True)
+    rank = (quantiles.uniform(scores[..., 0]) * _POOL).long().clamp(max=_POOL - 1)
+    return take(pool, take(order, rank))
 
 
 def _scipy_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:

@@ -6,6 +6,7 @@ each other. The last two are [K, B]: K actions at each of B states. Shock axes c
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,9 +17,18 @@ from torchfvi.model.calls import View, guarded, precision
 from torchfvi.model.chain import MarkovChain
 from torchfvi.model.copying import private_copy
 from torchfvi.model.laws import Law, as_law, empirical_law
+from torchfvi.model.parameters import has_integer_parameter, invalid_parameter, leniently
 from torchfvi.model.sdp import SDP, Transition, check_declaration, check_name, defines, number
 from torchfvi.model.space import Space
-from torchfvi.model.tensors import Named, as_numbers, cast, compact, tracing, with_rank
+from torchfvi.model.tensors import (
+    Named,
+    as_numbers,
+    cast,
+    common_shape,
+    compact,
+    tracing,
+    with_rank,
+)
 from torchfvi.model.variables import Interval
 
 
@@ -56,6 +66,7 @@ class Problem:
         self.horizon = None if model.horizon is None else int(model.horizon)
         self.average_reward = bool(model.average_reward)
         self.bounded = defines(model, "action_bounds")
+        self._shocked = defines(model, "shocks")
         self.sizes = {
             n: v.size for n, v in (self.states.variables | self.actions.variables).items()
         }
@@ -63,6 +74,10 @@ class Problem:
         self.full_shapes = False
         """Whether the model needs its inputs at one common shape, as copies of its own."""
         self.reads_period = False
+        self._alike = False
+        """Whether the model needs its states at one shape, and its actions at one shape."""
+        self._lenient = False
+        self._varying: set[str] = set()
 
     def call(self, what: str, method: Callable[..., Any], *arguments: Any) -> Any:
         """Run some of the user's code, at the solver's precision."""
@@ -70,36 +85,49 @@ class Problem:
             return guarded(what, method, *arguments)
 
     def invoke(self, name: str, **inputs: Named) -> tuple[Any, tuple[int, ...], list[View]]:
-        """Call one of the model's methods. Also gives the batch's shape and what was handed over."""
-        views, shape = self.views(**inputs)
-        result = self.call(f"{self.name}.{name}", getattr(self.model, name), *views)
+        """Call one of the model's methods. Also gives the batch's shape and the arguments."""
+        method = getattr(self.model, name)
+        if self._lenient and name == "shocks":
+            method = partial(leniently, method)
+        result, shape, views = self._apply(f"{self.name}.{name}", method, inputs)
         self.reads_period |= "t" in views[0]._read
         return result, shape, views
 
-    def views(self, **inputs: Named) -> tuple[list[View], tuple[int, ...]]:
+    def _apply(
+        self, what: str, function: Callable[..., Any], inputs: dict[str, Named]
+    ) -> tuple[Any, tuple[int, ...], list[View]]:
+        views, shape = self._views(inputs)
+        try:
+            return self.call(what, function, *views), shape, views
+        except ModelError as error:
+            if self._alike or not isinstance(error.__cause__, RuntimeError | IndexError):
+                raise
+        # torch.stack and masks do not broadcast, and two states or two actions can differ in shape.
+        self._alike = True
+        return self._apply(what, function, inputs)
+
+    def _views(self, inputs: dict[str, Named]) -> tuple[list[View], tuple[int, ...]]:
         """`x`, `a` and `u` for a user's function, and the shape that they broadcast to."""
         shapes = {
-            (kind, name): tensor.shape[:-1] if self._size(kind, name) else tensor.shape
+            kind: [t.shape[:-1] if self._size(kind, n) else t.shape for n, t in tensors.items()]
             for kind, tensors in inputs.items()
-            for name, tensor in tensors.items()
         }
-        rank = max(map(len, shapes.values()))
-        shape: list[Any] = [1] * rank
-        for own in shapes.values():
-            for axis, length in enumerate(own, rank - len(own)):
-                if not isinstance(length, int) or length != 1:
-                    shape[axis] = length
+        shape = common_shape([own for listed in shapes.values() for own in listed])
         views = []
         for kind, tensors in inputs.items():
+            alike = self._alike and kind != "shock" and common_shape(shapes[kind])
             handed = {}
-            for name, tensor in tensors.items():
-                tail = tensor.shape[len(shapes[kind, name]) :]
+            for (name, tensor), own in zip(tensors.items(), shapes[kind], strict=True):
+                tail = tensor.shape[len(own) :]
                 if self.full_shapes:
-                    handed[name] = tensor.expand(*shape, *tail).clone()
-                else:
-                    handed[name] = with_rank(tensor, rank + len(tail))
-            views.append(View(kind, handed))
-        return views, tuple(shape)
+                    tensor = tensor.expand(*shape, *tail).clone(
+                        memory_format=torch.contiguous_format
+                    )
+                elif alike:
+                    tensor = tensor.expand(*alike, *tail).contiguous()
+                handed[name] = with_rank(tensor, len(shape) + len(tail))
+            views.append(View(kind, handed, inputs))
+        return views, shape
 
     def _size(self, kind: str, name: str) -> int | None:
         return (self.shock_sizes if kind == "shock" else self.sizes).get(name)
@@ -111,6 +139,8 @@ class Problem:
                 given = as_numbers(given)
             except (TypeError, ValueError) as error:
                 raise ModelError(f"{what} is {given!r}, not a number or a tensor.") from error
+        if given.is_complex():
+            raise ModelError(f"{what} is complex. Guard roots and powers with torch.clamp.")
         tensor = with_rank(cast(compact(given), self.device, self.dtype), len(shape))
         if not tracing() and (
             tensor.ndim > len(shape)
@@ -118,8 +148,8 @@ class Problem:
         ):
             raise ModelError(
                 f"{what} has the shape {list(given.shape)}, which does not broadcast to that of "
-                f"the inputs, {list(shape)}. Use elementwise operations, and reduce a vector "
-                "variable over its last axis, as in .sum(-1)."
+                f"the inputs, {list(shape)}. The model must treat each row on its own: use "
+                "elementwise operations, and reduce only over the last axis of a vector variable."
             )
         return tensor
 
@@ -155,17 +185,39 @@ class Problem:
     def laws(self, x: Named, a: Named) -> dict[str, Law]:
         """The law of each shock, and of each Markov chain's next value, at a batch [K, B]."""
         laws = {}
-        if defines(self.model, "shocks"):
-            given = self.by_name(
-                "shocks", self.invoke("shocks", state=x, action=a)[0], None, "shock"
-            )
-            for name, distribution in given.items():
-                if name not in self.shock_sizes or name in self.chains:
-                    self._check_shock_name(name)
-                what = f"The shock {name!r} of {self.name}"
-                laws[name] = self.call(what, as_law, distribution, self.device, self.dtype)
-                self.shock_sizes[name] = laws[name].size
+        for name, given in self._shocks(x, a).items() if self._shocked else ():
+            what = f"The shock {name!r} of {self.name}"
+            laws[name] = law = self.call(what, as_law, given, self.device, self.dtype)
+            self.shock_sizes[name] = law.size
+            # NumPy takes a batch of one for a number, so a law can look fixed when it is not.
+            if law.varies:
+                self._varying.add(name)
+            law.varies = name in self._varying
         return laws | self.chain_laws(x)
+
+    def _shocks(self, x: Named, a: Named) -> Mapping[str, Any]:
+        """What `shocks` returns. See `leniently` for why it may be asked twice."""
+        try:
+            given = self.invoke("shocks", state=x, action=a)[0]
+        except ModelError as error:
+            if self._lenient or not isinstance(error.__cause__, ValueError):
+                raise
+            self._lenient = True
+            return self._shocks(x, a)
+        for name, law in self.by_name("shocks", given, None, "shock").items():
+            if name not in self.shock_sizes:
+                self._check_shock_name(name)
+                if not self._lenient and has_integer_parameter(law):
+                    self._lenient = True
+                    return self._shocks(x, a)
+            if self._lenient and (found := invalid_parameter(law)) is not None:
+                fault, wrong = found
+                place = f" at {self.place(wrong, state=x, action=a)}" if wrong.ndim == 2 else ""
+                raise ModelError(
+                    f"The shock {name!r} of {self.name} is no distribution{place}: {fault}. "
+                    "Clamp the parameter, or exclude the action in action_bounds."
+                )
+        return given
 
     def chain_laws(self, x: Named) -> dict[str, Law]:
         """The law of each Markov chain's next value."""
@@ -219,8 +271,8 @@ class Problem:
 
     def value_of(self, what: str, function: Callable[[Any], Any], x: Named) -> Tensor:
         """A user's value function, such as `final_value`, at states with two or more batch axes."""
-        views, shape = self.views(state=x)
-        return self.tensor(what, self.call(what, function, *views), shape).to(self.dtype)
+        result, shape, _ = self._apply(what, function, {"state": x})
+        return self.tensor(what, result, shape).to(self.dtype)
 
     def with_period(self, x: Named, t: int | Tensor) -> Named:
         """A batch [B] with its period, where the model has a horizon."""

@@ -7,11 +7,13 @@ state of an infeasible or terminating step is replaced. Anywhere else, a NaN is 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError
+from torchfvi.model.bounds import overshot
 from torchfvi.model.problem import Problem, Step
 from torchfvi.model.tensors import Named, tracing, with_rank
 
@@ -46,14 +48,11 @@ class Screen:
     def _reward(self, reward: Tensor) -> Tensor:
         huge = torch.finfo(reward.dtype).eps ** -0.6
         if tracing():
-            if self.on_bound is not None:
-                poles = _without_poles(reward, self.on_bound(), huge)
-                reward = torch.where(reward < huge, reward, poles)
+            reward = torch.where(reward < huge, reward, self._without_poles(reward, huge))
             return torch.where(reward < math.inf, reward, -math.inf)
         if _largest(reward) < huge:
             return reward
-        if self.on_bound is not None:
-            reward = _without_poles(reward, self.on_bound(), huge)
+        reward = self._without_poles(reward, huge)
         cure = (
             "If the action is infeasible there, exclude it in action_bounds or give it a reward "
             "of -inf."
@@ -61,6 +60,22 @@ class Screen:
         self._refuse(reward.isnan(), "a NaN reward", cure)
         self._refuse(reward == math.inf, "a reward of +inf", "Narrow action_bounds or the box.")
         return reward.nan_to_num(nan=0.0, posinf=0.0, neginf=-math.inf)
+
+    def _without_poles(self, reward: Tensor, huge: float) -> Tensor:
+        """Make a bound infeasible where the reward is singular at it.
+
+        A bound such as "consume nothing" can be overshot by rounding. Then log(c) is NaN, and -1/c
+        is +1e16, which dwarfs the rewards of the state's other actions and would win every search.
+        """
+        masks = overshot(self.problem, self.x, self.a)
+        masks += [] if self.on_bound is None else [self.on_bound()]
+        if not masks:
+            return reward
+        on_bound = reduce(torch.logical_or, masks)
+        inner = torch.where(on_bound | ~reward.isfinite(), 0, reward.abs()).amax(-2, keepdim=True)
+        singular = reward.isnan() | ((reward > huge * inner) & (inner > 0) & (reward < math.inf))
+        singular = singular & on_bound
+        return torch.where(singular, -math.inf, reward) if tracing() or singular.any() else reward
 
     def _terminated(self, flags: Tensor) -> Tensor:
         if flags.dtype != torch.bool and not tracing():
@@ -123,15 +138,3 @@ class Screen:
 def _largest(values: Tensor) -> float:
     """The maximum, or NaN if there is one."""
     return values.max().item() if values.numel() else -math.inf
-
-
-def _without_poles(reward: Tensor, on_bound: Tensor, huge: float) -> Tensor:
-    """Make a bound infeasible where the reward is singular at it.
-
-    A bound such as "consume nothing" can be overshot by rounding. Then log(c) is NaN, and -1/c is
-    +1e16, which dwarfs the rewards of the state's other actions and would win every search.
-    """
-    inner = torch.where(on_bound | ~reward.isfinite(), 0, reward.abs()).amax(-2, keepdim=True)
-    singular = reward.isnan() | ((reward > huge * inner) & (inner > 0) & (reward < math.inf))
-    singular = singular & on_bound
-    return torch.where(singular, -math.inf, reward) if tracing() or singular.any() else reward

@@ -81,6 +81,10 @@ def inside_bounds(problem: Problem, x: Named, a: Named) -> Named:
     return actions.group([column.expand(1, count)[0] for column in placed.columns])
 
 
+def _check_chances(name: str, law: FiniteLaw) -> None:
+    normalised(law.probabilities, lambda _: f"the shock {name!r}")
+
+
 def advance(problem: Problem, x: Named, a: Named, random: np.random.Generator) -> Move:
     """One step from the states `x` (with their period, under a horizon) by the actions `a`."""
     count, states = count_of(x), problem.states
@@ -88,7 +92,7 @@ def advance(problem: Problem, x: Named, a: Named, random: np.random.Generator) -
     laws = problem.laws(x, a)
     for name, law in laws.items():
         if isinstance(law, FiniteLaw) and law.varies:
-            normalised(law.probabilities, lambda _, name=name: f"the shock {name!r}")  # type: ignore[misc]
+            _check_chances(name, law)
     u = {name: draw(problem, law, count, random) for name, law in laws.items()}
     step = Screen(problem, x, a, u).clean(raw := problem.step(x, a, u))
     columns = states.typed(step.state)

@@ -86,7 +86,7 @@ class Tabular(SDP):
     ) -> Self:
         """From L feasible state-action pairs, as QuantEcon's `DiscreteDP(R, Q, β, s, a)` has them.
 
-        `rewards`, `s_indices` and `a_indices` are [L], and `transitions` is [L, S], dense or sparse.
+        `rewards`, `s_indices` and `a_indices` are [L]; `transitions` is [L, S], dense or sparse.
         """
         matrix = _as_csr(transitions).tocoo()
         pairs, count = matrix.shape
@@ -146,7 +146,8 @@ def _as_csr(given: Any) -> sparse.csr_array:
     if isinstance(given, Tensor):
         if given.requires_grad:
             raise ModelError(
-                "Tabular's transitions cannot carry gradients. Write an SDP with a Categorical shock."
+                "Tabular's transitions cannot carry gradients. "
+                "Write an SDP with a Categorical shock."
             )
         if given.layout != torch.strided:
             entries = given.cpu().to_sparse_coo().coalesce()

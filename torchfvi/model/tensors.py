@@ -43,6 +43,17 @@ def with_rank(tensor: Tensor, rank: int) -> Tensor:
     return tensor[(None,) * missing] if missing > 0 else tensor
 
 
+def common_shape(shapes: list[Any]) -> tuple[int, ...]:
+    """`torch.broadcast_shapes` without its checks, which take longer than a small model does."""
+    rank = max(map(len, shapes))
+    shape: list[Any] = [1] * rank
+    for own in shapes:
+        for axis, length in enumerate(own, rank - len(own)):
+            if not isinstance(length, int) or length != 1:
+                shape[axis] = length
+    return tuple(shape)
+
+
 def take(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]` along the first axis, by the quickest route."""
     return table.index_select(0, index.reshape(-1)).reshape(*index.shape, *table.shape[1:])

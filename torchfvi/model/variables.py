@@ -38,6 +38,11 @@ class Interval:
             raise ModelError(
                 f"An Interval's ends must be numbers, not {self.low!r} and {self.high!r}."
             ) from error
+        if self.log not in (True, False) or self.periodic not in (True, False):
+            raise ModelError(
+                "An Interval's periodic and log must be True or False. The number of nodes is "
+                "given to solve, as in approximator=Linear(100)."
+            )
         if not low < high:
             raise ModelError(f"Interval({low:g}, {high:g}) is empty: low must be below high.")
         if self.log and low <= 0:

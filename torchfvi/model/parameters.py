@@ -1,0 +1,75 @@
+"""Two habits of torch.distributions that a model's shocks must not suffer from.
+
+A Python float beside an integer tensor becomes an integer, so `Binomial(x.stock, 0.3)` has the
+probability 0. And a distribution that has shrunk to a point, as `Normal(0, 0.2 * a.invested)` does
+at a bound, is refused. A model that meets either has its `shocks` called through `leniently`.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.overrides import TorchFunctionMode
+
+from torchfvi.model.tensors import tracing
+
+
+class _KeepFloats(TorchFunctionMode):
+    """Builds the parameters of distributions as floats."""
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, arguments: Any = (), options: Any = None
+    ) -> Any:
+        options = options or {}
+        if function is torch.tensor and arguments and isinstance(arguments[0], float):
+            kind = options.get("dtype")
+            if kind is not None and not kind.is_floating_point:
+                options = options | {"dtype": None}
+        return function(*arguments, **options)
+
+
+def leniently(shocks: Callable[..., Any], *arguments: Any) -> Any:
+    """`shocks(*arguments)`, with floats kept and no parameter checked. See `invalid_parameter`."""
+    before = dist.Distribution._validate_args
+    dist.Distribution.set_default_validate_args(False)
+    try:
+        with _KeepFloats():
+            return shocks(*arguments)
+    finally:
+        dist.Distribution.set_default_validate_args(before)
+
+
+def _parameters(given: Any) -> Iterator[tuple[str, Tensor, Any]]:
+    """The name, the value and the constraint of each parameter of a distribution."""
+    if not isinstance(given, dist.Distribution):
+        return
+    own = vars(given)
+    for part in own.values():
+        yield from _parameters(part)
+    try:
+        constraints: Mapping[str, Any] = given.arg_constraints
+    except NotImplementedError:
+        return
+    for name, constraint in constraints.items():
+        if isinstance(own.get(name), Tensor) and not dist.constraints.is_dependent(constraint):
+            yield name, own[name], constraint
+
+
+def has_integer_parameter(given: Any) -> bool:
+    """Whether a float may have been cut short on its way into the distribution."""
+    return any(not value.is_floating_point() for _, value, _ in _parameters(given))
+
+
+def invalid_parameter(given: Any) -> tuple[str, Tensor] | None:
+    """A parameter that is neither in its range nor at the end of it, and a mask of where."""
+    for name, value, constraint in [] if tracing() else _parameters(given):
+        valid = constraint.check(value)
+        if valid.all():
+            continue
+        rounding = 64 * torch.finfo(torch.result_type(value, 1.0)).eps * (1 + value.abs())
+        valid = valid | constraint.check(value + rounding) | constraint.check(value - rounding)
+        if not valid.all():
+            return f"its {name} is not {constraint}", ~valid
+    return None
