@@ -80,7 +80,7 @@ class _Copier:
         return self._object(thing) if _holds_settings(thing) else thing
 
     def _object(self, thing: Any) -> Any:
-        kind = type(thing)
+        kind: Any = type(thing)
         twin = self.copies[id(thing)] = kind.__new__(kind)
         shared: dict[str, Tensor] = {}
         for ancestor in reversed(kind.__mro__):
