@@ -6,16 +6,19 @@ from typing import Any
 
 import torch
 
+from torchfvi.analysis.gradients import check_differentiable, make_differentiable
+from torchfvi.analysis.refinement import solve_to_error
 from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.samplers import Sampler
 from torchfvi.bellman.search import Search
 from torchfvi.bellman.shard import Shard, join_processes
 from torchfvi.model.checks import prepare
+from torchfvi.monitor.session import Session
 from torchfvi.resolving import resolve_model
 from torchfvi.solution.box import warn_of_edges
 from torchfvi.solution.settings import Settings
 from torchfvi.solution.solution import Solution
-from torchfvi.solving import Limits, solve_problem
+from torchfvi.solving import Limits
 
 
 def solve(
@@ -72,7 +75,8 @@ def solve(
             Default: half of the free memory.
         distributed: Share this solve among the processes of torch.distributed.
         log_dir: A folder for TensorBoard events and checkpoints. Without it, nothing is written.
-        resume: Go on from the checkpoint in `log_dir`, if there is one.
+        resume: Go on from the checkpoint in `log_dir`, if there is one. One for other settings or
+            parameters is refused.
         progress: Show a progress bar. Default: for long solves on a terminal.
 
     Raises:
@@ -83,40 +87,65 @@ def solve(
     Warns:
         BoxWarning: If the policy spends over 1% of its discounted time at an edge of the box.
     """
+    session = Session(log_dir, resume, progress)
+    solution = solve_in(
+        session,
+        model,
+        approximator=approximator,
+        sampler=sampler,
+        search=search,
+        method=method,
+        tolerance=tolerance,
+        seed=seed,
+        device=device,
+        dtype=dtype,
+        initial=initial,
+        iterations=iterations,
+        max_iterations=max_iterations,
+        multigrid=multigrid,
+        lookahead=lookahead,
+        interpolate_policy=interpolate_policy,
+        target_error=target_error,
+        differentiable=differentiable,
+        memory_budget=memory_budget,
+        distributed=distributed,
+    )
+    session.conclude(solution)
+    warn_of_edges(solution)
+    return solution
+
+
+def solve_in(
+    session: Session,
+    model: Any,
+    *,
+    device: torch.device | str | None = None,
+    initial: Solution | Callable[[Any], Any] | None = None,
+    iterations: int | None = None,
+    max_iterations: int | None = None,
+    target_error: float | None = None,
+    differentiable: bool = False,
+    memory_budget: float | None = None,
+    distributed: bool = False,
+    **given: Any,
+) -> Solution:
+    """`solve` up to its report, which the command line makes in its own way."""
     model, recommended = resolve_model(model)
-    given = {
-        "approximator": approximator,
-        "sampler": sampler,
-        "search": search,
-        "method": method,
-        "tolerance": tolerance,
-        "seed": seed,
-        "dtype": dtype,
-        "multigrid": multigrid,
-        "lookahead": lookahead,
-        "interpolate_policy": interpolate_policy,
-    }
     settings = Settings.merged(recommended, given)
     limits = Limits(iterations, max_iterations, memory_budget)
     shard, device = join_processes(device) if distributed else (Shard(), device)
     problem = prepare(model, device, settings.dtype, linked=differentiable)
     if differentiable:
-        from torchfvi.analysis.gradients import check_differentiable
-
         check_differentiable(problem, settings)
 
     def solve_once(settings: Settings, initial: Any) -> Solution:
-        return solve_problem(problem, settings, limits, initial, shard=shard)
+        return session.solve(problem, settings, limits, initial, shard)
 
-    if target_error is None:
-        solution = solve_once(settings, initial)
-    else:
-        from torchfvi.analysis.refinement import solve_to_error
-
-        solution = solve_to_error(solve_once, settings, initial, target_error)
+    with session.watching(problem.name, shard):
+        if target_error is None:
+            solution = solve_once(settings, initial)
+        else:
+            solution = solve_to_error(solve_once, settings, initial, target_error)
     if differentiable:
-        from torchfvi.analysis.gradients import make_differentiable
-
         make_differentiable(solution)
-    warn_of_edges(solution)
     return solution

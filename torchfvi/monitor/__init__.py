@@ -1,0 +1,1 @@
+"""Watching a solve: TensorBoard, the progress bar, checkpoints and pictures."""

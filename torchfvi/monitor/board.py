@@ -1,0 +1,144 @@
+"""What a solve shows in TensorBoard."""
+
+import importlib.util
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torchfvi.monitor import figures, sketches
+from torchfvi.monitor.events import Events
+from torchfvi.monitor.pacing import Pace
+from torchfvi.monitor.panels import Panel, Scale, solution_panels
+from torchfvi.monitor.report import Report, Trial, described, dispensable, table
+from torchfvi.solution.solution import Solution
+from torchfvi.solvers.progress import Progress
+
+_GLANCE = "at_a_glance"
+"""TensorBoard sorts its groups by name, and opens the first ones."""
+
+_MOST_ACTIONS = 4
+_EVERY_ITERATION = 10_000
+"""Up to here every iteration is logged; then every tenth, and so on for each power of ten."""
+
+
+class Board:
+    """Logs one solve. If a write fails, it warns once and falls silent."""
+
+    def __init__(self, folder: Path) -> None:
+        self._events: Events | None = Events(folder)
+        self._started, self._pictures = time.monotonic(), Pace(10.0)
+        self._step = self._earlier_rounds = 0
+        self._curves: list[tuple[int, float, float, float]] = []
+
+    def end_round(self, solution: Solution) -> None:
+        """Under `target_error`, the next solve's iterations follow on from this one's."""
+        self._step = self._earlier_rounds = self._earlier_rounds + solution.iterations
+
+    def watch(self, progress: Progress, partial: Callable[[], Solution]) -> None:
+        if progress.coarse:
+            return
+        self._step = self._earlier_rounds + progress.iteration
+        if self._step % 10 ** max(math.ceil(math.log10(self._step / _EVERY_ITERATION)), 0) == 0:
+            self._log(lambda events: self._iteration(events, progress, partial))
+        if self._pictures.due():
+            with self._pictures.working():
+                self._draw(partial())
+
+    def show(self, report: Report) -> None:
+        """Log the end of the solve."""
+        self._log(lambda events: self._results(events, report))
+        self._draw(report.solution)
+        with dispensable("The summary's picture"):
+            png = sketches.card(report.solution._problem.name, report.headlines())
+            self._log(lambda events: events.picture(self._step, f"{_GLANCE}/1_summary", png))
+
+    def _log(self, write: Callable[[Events], None]) -> None:
+        events, self._events = self._events, None
+        if events is not None:
+            with dispensable(f"Writing to {events.path}"):
+                write(events)
+                self._events = events
+
+    def _iteration(
+        self, events: Events, progress: Progress, partial: Callable[[], Solution]
+    ) -> None:
+        if not self._curves:
+            events.start_at(self._step)
+            events.text(self._step, "settings", _settings(partial()))
+        self._curves.append((self._step, progress.distance, progress.bound, progress.target))
+        numbers = {
+            "distance": progress.distance,
+            "error_bound": progress.bound,
+            "share_of_actions_changed": progress.changed,
+            "time_in_seconds": time.monotonic() - self._started,
+        }
+        events.scalars(self._step, {f"convergence/{name}": n for name, n in numbers.items()})
+
+    def _results(self, events: Events, report: Report) -> None:
+        solution, step = report.solution, self._step
+        numbers = _final_numbers(report)
+        events.scalars(step, numbers)
+        events.text(step, "summary", str(report))
+        events.hyperparameters(described(solution._problem, solution._settings), numbers)
+        if self._earlier_rounds > solution.iterations:
+            events.text(step, "settings", _settings(solution))
+        if report.trial is not None:
+            events.histogram(step, "evaluation/returns", report.trial.evaluation.returns)
+
+    def _draw(self, solution: Solution) -> None:
+        if self._events is None:
+            return
+        with dispensable("Drawing the solution"):
+            if self._curves:
+                self._picture("2_convergence", [self._convergence(solution)])
+            value, *policies = solution_panels(solution)
+            self._picture("3_value", value)
+            labels = solution._problem.actions.labels[:_MOST_ACTIONS]
+            for label, panels in zip(labels, policies, strict=False):
+                self._picture(f"4_policy_{label}", panels)
+
+    def _picture(self, name: str, panels: Sequence[Panel]) -> None:
+        plotter = figures if importlib.util.find_spec("matplotlib") else sketches
+        with warnings.catch_warnings(action="ignore"):  # Such as of a letter that the font lacks.
+            png = plotter.draw(panels)
+        self._log(lambda events: events.picture(self._step, f"{_GLANCE}/{name}", png))
+
+    def _convergence(self, solution: Solution) -> Panel:
+        """On a log axis, which TensorBoard's own charts cannot be told to open with."""
+        steps, *rows = np.array(self._curves).T
+        curves = np.array(rows if solution._problem.horizon is None else rows[:1])
+        curves[~(np.isfinite(curves) & (curves > 0))] = np.nan
+        legend = ("distance", "error bound", "tolerance")[: len(curves)]
+        iterations = Scale("iteration", steps, discrete=True)
+        return Panel("in units of the value", curves, iterations, legend=legend, log=True)
+
+
+def brief_report(solution: Solution, seconds: float) -> Report:
+    """With the error estimate and a few episodes, both of bounded work."""
+    report = Report(solution, seconds)
+    report.add_estimate()
+    with dispensable("The evaluation"):
+        report.trial = Trial.brief(solution)
+    return report
+
+
+def _settings(solution: Solution) -> str:
+    return table(described(solution._problem, solution._settings).items())
+
+
+def _final_numbers(report: Report) -> dict[str, float]:
+    numbers, estimate = {}, report.estimate
+    if estimate is not None:
+        own = ("value_error", "policy_loss", "residual", "box_share")
+        numbers |= {f"error_estimate/{name}": getattr(estimate, name) for name in own}
+        numbers |= {f"error_estimate/from_{name}": part for name, part in estimate.parts.items()}
+    if report.trial is not None:
+        numbers["evaluation/return"] = report.trial.evaluation.mean
+        numbers["evaluation/discounted_return"] = report.trial.evaluation.discounted_mean
+    if report.solution.gain is not None:
+        numbers["evaluation/gain"] = report.solution.gain
+    return numbers

@@ -1,0 +1,175 @@
+"""What the pictures of a solution show, as plain arrays that any plotter can draw."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchfvi.model.variables import Interval
+from torchfvi.solution.policy import parse_query
+from torchfvi.solution.solution import Solution
+
+MOST_SLICES = 4
+_MOST_LINES = 7
+_MOST_POINTS = {1: 400, 2: 96}
+_FEWEST_POINTS = 12
+_BUDGET = 2**24
+"""Look-ups of the value for all the pictures of one solution: about a tenth of a second."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One axis of a picture, and the ascending points along it."""
+
+    label: str
+    points: np.ndarray
+    log: bool = False
+    discrete: bool = False
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The borders of a heat map's cells."""
+        at = np.log(self.points) if self.log else self.points
+        rim = np.diff(at)[[0, -1]] / 2 * self.discrete if len(at) > 1 else (0.5, 0.5)
+        edges = np.r_[at[0] - rim[0], (at[1:] + at[:-1]) / 2, at[-1] + rim[1]]
+        return np.exp(edges) if self.log else edges
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`values` [rows, len(x)], NaN where there are none: a heat map over `y`, or else lines."""
+
+    quantity: str
+    values: np.ndarray
+    x: Scale
+    y: Scale | None = None
+    legend: Sequence[str] = ()
+    title: str = ""
+    levels: np.ndarray | None = None
+    """The ascending values of a discrete quantity."""
+    log: bool = False
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range to show. A few vast values, as CRRA utility has, must not flatten the rest."""
+        finite = self.values[np.isfinite(self.values)]
+        if self.levels is not None and len(self.levels) <= _MOST_LINES:
+            finite = self.levels
+        if not finite.size:
+            return (0.1, 1.0) if self.log else (0.0, 1.0)
+        low, inner_low, inner_high, high = np.quantile(finite, [0, 0.03, 0.97, 1]).tolist()
+        if self.quantity == "value" and high - low > 100 * (inner_high - inner_low) > 0:
+            low, high = inner_low, inner_high
+        if high - low > 1e-9 * abs(high):
+            return low, high
+        return (low / 2, high * 2) if self.log else (low - (pad := abs(low) / 20 or 1), high + pad)
+
+
+@dataclass(frozen=True)
+class _Slice:
+    shown: tuple[int, ...]
+    """The one or two columns that vary."""
+    t: int
+    shares: tuple[float, ...]
+    """Where along its range each other column is held."""
+
+
+def query_work(solution: Solution) -> int:
+    """Roughly the look-ups of the value that the policy makes at one state."""
+    one_step = solution._greedy.candidates * max(solution._discretisation.backup.entries, 1)
+    if solution._settings.lookahead == 1 or not solution._problem.states.intervals:
+        return one_step
+    branches = max(one_step // solution._basis.width, 1)
+    return one_step * branches ** (solution._settings.lookahead - 1)
+
+
+@torch.no_grad()
+def solution_panels(solution: Solution, t: int | None = None) -> list[list[Panel]]:
+    """For the value and then each action, a panel for each slice. No `t` spans the periods."""
+    slices = _slices(solution, t)
+    points = _BUDGET / query_work(solution) / len(slices)
+    rows = [_panels(solution, cut, points) for cut in slices]
+    return [list(column) for column in zip(*rows, strict=True)]
+
+
+def _slices(solution: Solution, t: int | None) -> list[_Slice]:
+    states, horizon = solution._problem.states, solution._problem.horizon
+    ranked = [*states.intervals, *sorted(states.discretes, key=lambda i: -states.discretes[i].n)]
+    varied = [i for i in ranked if i in states.intervals or states.discretes[i].n > 1] or ranked[:1]
+    middle, first = (0.5,) * len(ranked), tuple(varied[:2])
+    if t is None and horizon is not None:
+        periods = _spread(np.arange(horizon - solution.iterations, horizon), MOST_SLICES)
+        return [_Slice(first, period, middle) for period in periods.tolist()]
+    if len(varied) == 3:
+        third = varied[2]
+        shares = np.linspace(1, 7, MOST_SLICES) / 8
+        if third in states.discretes:
+            count = states.discretes[third].n
+            shares = (_spread(np.arange(count), MOST_SLICES) + 0.5) / count
+        return [_Slice(first, t or 0, (*middle[:third], s, *middle[third + 1 :])) for s in shares]
+    ranks = [(0, 1), (2, 3), (4, 5), (6, 7), (len(varied) - 1, 0), (0, 2), (1, 3)]
+    pairs = [tuple(varied[k] for k in sorted(p)) for p in ranks if max(p) < len(varied)]
+    chosen = list(dict.fromkeys(pairs))[:MOST_SLICES] if len(varied) > 3 else [first]
+    return [_Slice(pair, t or 0, middle) for pair in chosen]
+
+
+def _spread(entries: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` of the entries, evenly, with both ends."""
+    return entries[np.linspace(0, len(entries) - 1, min(most, len(entries))).round().astype(int)]
+
+
+def _scale(solution: Solution, column: int, count: int) -> Scale:
+    own = solution._problem.states.columns[column]
+    if isinstance(own.variable, Interval):
+        unit = torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")
+        return Scale(own.label, own.variable.from_unit(unit).numpy(), own.variable.log)
+    values = np.sort(own.variable.values.numpy()).astype(float)
+    return Scale(own.label, _spread(values, count), discrete=True)
+
+
+def _held(solution: Solution, column: int, share: float) -> float:
+    variable = solution._problem.states.columns[column].variable
+    if isinstance(variable, Interval):
+        return variable.from_unit(torch.tensor(share, dtype=torch.float64, device="cpu")).item()
+    return variable.values.sort().values[int(share * variable.n)].item()
+
+
+def _scales(solution: Solution, shown: tuple[int, ...], points: float) -> tuple[list[Scale], bool]:
+    """The axes of a slice, and whether it is a heat map. A few discrete values get a line each."""
+    discretes = solution._problem.states.discretes
+    counts = [discretes[i].n if i in discretes else math.inf for i in shown]
+    heat = len(shown) == 2 and (counts[1] > _MOST_LINES or counts[0] <= _MOST_LINES)
+    affordable = math.sqrt(points) if heat else points / math.prod(counts[1:])
+    count = int(np.clip(affordable, _FEWEST_POINTS, _MOST_POINTS[1 + heat]))
+    return [_scale(solution, column, count) for column in shown], heat
+
+
+def _panels(solution: Solution, cut: _Slice, points: float) -> list[Panel]:
+    problem = solution._problem
+    scales, heat = _scales(solution, cut.shown, points)
+    grids = np.meshgrid(*(scale.points for scale in scales))
+    held = [_held(solution, column, share) for column, share in enumerate(cut.shares)]
+    states = np.tile(np.array(held, dtype=float), (grids[0].size, 1))
+    states[:, cut.shown] = np.stack([grid.ravel() for grid in grids], 1)
+    labels = problem.states.labels
+    parts = [f"t={cut.t}"] * (problem.horizon is not None)
+    parts += [f"{labels[i]}={at:.3g}" for i, at in enumerate(held) if i not in cut.shown]
+    title = ", ".join(parts if len(parts) <= 5 else [*parts[:4], "..."])
+    legend = [f"{s.label}={at:.4g}" for s in scales[1:] for at in s.points if not heat]
+    y, actions = scales[1] if heat else None, problem.actions
+    levels = {i + 1: np.sort(v.values.numpy()).astype(float) for i, v in actions.discretes.items()}
+    answers = _answers(solution, states, cut.t).reshape(-1, *np.atleast_2d(grids[0]).shape)
+    return [
+        Panel(name, answers[k], scales[0], y, legend, title, levels.get(k))
+        for k, name in enumerate(["value", *(f"policy: {label}" for label in actions.labels)])
+    ]
+
+
+def _answers(solution: Solution, states: np.ndarray, t: int) -> np.ndarray:
+    """The value and the actions [1 + m, B]. A dead state has neither."""
+    problem = solution._problem
+    actions = solution.policy._act(parse_query(problem, states, t, last=-1))
+    answers = torch.cat([solution.value(states, t)[None], problem.actions.matrix(actions).T])
+    return answers.where(answers[0].isfinite(), math.nan).double().cpu().numpy()
