@@ -82,7 +82,9 @@ def bounds() -> None:
     rows = []
     for points in (10, 40, 160):
         case = experiments.GrowthBounds(points)
-        rows.append([points, *(f"{number:.2g}" for number in (case.loss(), *case.bounds()))])
+        rows.append(
+            [points, *(f"{float(f'{number:.2g}'):g}" for number in (case.loss(), *case.bounds()))]
+        )
     print_table(["Nodes", "True loss", "First bound", "Second bound"], rows)
 
 

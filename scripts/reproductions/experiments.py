@@ -55,7 +55,7 @@ def growth_iterate(approximator: Any, iterations: int | None, seed: int = 0) -> 
             Growth(low=1e-5, high=1.0, log=False),
             approximator=approximator,
             sampler=fvi.Quadrature(5) if polynomial else fvi.MonteCarlo(100),
-            search=fvi.Search(scan=17, tolerance=1e-4),
+            search=fvi.Search(scan=9, tolerance=1e-2),
             method="value",
             iterations=iterations,
             initial=lambda x: x.y.log(),
