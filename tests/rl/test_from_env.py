@@ -98,6 +98,17 @@ def test_a_stepped_environment_has_its_closed_form_value(noise):
     assert fvi.evaluate(solution, env, 2, 100).mean > 150
 
 
+def test_a_saved_solution_knows_its_environment_by_what_it_does(tmp_path):
+    model, path = fvi.from_env(Drift(), 0.5, states=LEVEL, draws=2), tmp_path / "drift"
+    solution = fvi.solve(model, approximator=fvi.Linear(8))
+    solution.save(path)
+    fvi.evaluate(solution, episodes=2)
+    assert fvi.load(path, model).value([1]) == solution.value([1])
+    other = Drift(lambda env: 2 * env.np_random.normal())
+    with pytest.raises(ValueError, match="different"):
+        fvi.load(path, fvi.from_env(other, 0.5, states=LEVEL, draws=2))
+
+
 def test_the_kept_seeds_have_the_spread_of_the_noise():
     envs = fvi.SDPVectorEnv(fvi.from_env(Drift(), 0.5, states=LEVEL), 3000)
     envs.reset(seed=0)

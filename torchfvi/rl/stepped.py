@@ -30,17 +30,21 @@ class SteppedModel(SDP):
         super().__init__(
             states=declared.states, actions=declared.actions, discount=declared.discount
         )
-        self.stepper, self.seeds, self.starts = stepper, seeds, starts
+        self.seeds, self.starts = seeds, starts
+        # Only its methods: a saved solution takes every number that a model holds for a parameter,
+        # and the environment's change with each step.
+        self.outcomes, self.read = stepper.outcomes, stepper.read
+        self.width, self.state_type = stepper.width, stepper.dtype
 
     def shocks(self, x: Any, a: Any) -> dict[str, Any]:
         return {"seed": Empirical(self.seeds)} if len(self.seeds) > 1 else {}
 
     def transition(self, x: Any, a: Any, u: Any) -> Transition:
-        state, width = _space(self.states).split(x), self.stepper.width
+        state, width = _space(self.states).split(x), self.width
         seed = u.seed if len(self.seeds) > 1 else torch.tensor(self.seeds[0])
         rows = _matrix([*state, *_space(self.actions).split(a), seed])
         flat = rows.reshape(-1, rows.shape[-1])
-        outcomes = self.stepper.outcomes(flat[:, :width], flat[:, width:-1], flat[:, -1])
+        outcomes = self.outcomes(flat[:, :width], flat[:, width:-1], flat[:, -1])
         *columns, reward, ended = torch.as_tensor(outcomes).view(*rows.shape[:-1], -1).unbind(-1)
         return Transition(_space(self.states).group(columns), reward, ended > 0)
 
@@ -56,12 +60,12 @@ class ObservedModel(SteppedModel):
     show: Callable[[np.ndarray], Any]
 
     def observe(self, x: Any) -> Tensor:
-        states = _matrix(_space(self.states).split(x)).astype(self.stepper.dtype)
+        states = _matrix(_space(self.states).split(x)).astype(self.state_type)
         shown = np.apply_along_axis(lambda s: np.ravel(self.show(s)).astype(float), -1, states)
         return torch.as_tensor(shown)
 
     def state_from(self, observation: Tensor) -> dict[str, Tensor]:
-        states = np.apply_along_axis(self.stepper.read, -1, observation.cpu().numpy())
+        states = np.apply_along_axis(self.read, -1, observation.cpu().numpy())
         return _space(self.states).group(list(torch.as_tensor(states).unbind(-1)))
 
 

@@ -31,7 +31,11 @@ def model_of(env: Any) -> tuple[SDP, dict[str, Any]]:
     if isinstance(inner, ModelEnv):
         registration = inner._episodes.registration
         return inner.model, {} if registration is None else registration.settings_for(inner.model)
-    registration = twin_registration(inner)
+    if isinstance(inner, gymnasium.vector.VectorEnv):
+        raise ValueError(
+            f"{type(inner).__name__} is a vector environment. Pass a single one, from gym.make."
+        )
+    registration = _twin_registration(inner)
     if registration is None or registration.from_twin is None:
         twins = [r.twin_of for r in available()[0].values() if r.twin_of is not None]
         raise ValueError(
@@ -49,7 +53,7 @@ def model_of(env: Any) -> tuple[SDP, dict[str, Any]]:
     return model, registration.settings_for(model)
 
 
-def twin_registration(inner: gymnasium.Env) -> Registration | None:
+def _twin_registration(inner: gymnasium.Env) -> Registration | None:
     """The registration that mirrors this very class. A subclass may behave in any way."""
     for registration in available()[0].values():
         spec = gymnasium.registry.get(registration.twin_of or "")
