@@ -37,6 +37,8 @@ class Chain:
     """Whether the rows are in the CPU's memory, where SciPy can factorise them."""
     alias: Tensor | None = None
     """[N]: the row that stands in for each, so that dead nodes behave like some live one."""
+    conserves: bool = False
+    """Whether every row is known to sum to `factor`."""
 
     def _matrices(self) -> Iterator[Matrix]:
         return (block if isinstance(block, Matrix) else block() for block in self.blocks)
@@ -69,9 +71,9 @@ class Chain:
         return matrix if self.alias is None else matrix[self.alias]
 
     def to_scipy(self) -> sparse.csr_array:
-        matrix = (
-            sparse.vstack([matrix.to_scipy() for matrix in self._matrices()], "csr") * self.factor
-        )
+        blocks = [matrix.to_scipy() for matrix in self._matrices()]
+        matrix = blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, "csr")
+        matrix.data *= self.factor
         if self.inner is not None:
             matrix = matrix @ self.inner.to_scipy()
         return matrix if self.alias is None else matrix[self.alias.cpu().numpy()]
@@ -82,7 +84,7 @@ class Transposed:
     """Pᵀ, for a chain in one process. A dead node's row plays no part."""
 
     chain: Chain
-    factor = 1.0
+    factor, conserves = 1.0, False
 
     def __post_init__(self) -> None:
         self.size, self.at_hand, self.on_host = (

@@ -142,6 +142,7 @@ class Operator:
             estimate.rows,
             self.shard,
             on_host,
+            conserves=True,
         )
 
     def chain(self, outlook: Outlook, choice: Choice, t: int = 0, discounted: bool = True) -> Chain:
@@ -185,6 +186,7 @@ class Operator:
             self.shard,
             self.problem.device.type == "cpu",
             alias,
+            plain,
         )
 
     def _policy_rows(self, table: Table, choice: Choice, plain: bool, all_options: bool) -> Matrix:

@@ -1,43 +1,67 @@
 """Leaving out the actions that cannot have become the best since their values were last known."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchfvi.bellman.matrix import Matrix
 
-_LONGEST = 0.25
+_LONGEST = 0.3
 """Copying out more than this share of the rows costs more than using them all."""
 
 
+@dataclass
+class _Listed:
+    """The state-action pairs within `margin` of their state's best, in order."""
+
+    margin: float
+    state: Tensor
+    action: Tensor
+    reward: Tensor
+    carry: Tensor
+    matrix: Matrix
+
+
 class Shortlist:
-    """The `gaps` [B, K] of each action behind the best, at the values `reference` [N].
+    """The action values `q` [B, K] and their maxima `top` [B], at the values `reference` [N].
 
     When the values move by Δ, two actions' values move apart by at most max Δ − min Δ, where zero
     counts among the Δ unless every row `conserves` the same total weight.
     """
 
-    def __init__(self, reference: Tensor, gaps: Tensor, conserves: bool) -> None:
-        self.reference, self.gaps, self.conserves = reference, gaps, conserves
-        self.margin = -math.inf
-        self._listed: tuple[Tensor, Tensor, Tensor, Matrix] | None = None
+    def __init__(self, reference: Tensor, q: Tensor, top: Tensor, conserves: bool) -> None:
+        self.reference, self.q, self.top, self.conserves = reference, q, top, conserves
+        self._listed: _Listed | None = None
 
-    def q(self, reward: Tensor, carry: Tensor, matrix: Matrix, values: Tensor) -> Tensor | None:
-        """The action values [B, K], -inf where they cannot be the best; None if too many can."""
+    def best(
+        self, reward: Tensor, carry: Tensor, matrix: Matrix, values: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        """The best value [B] and its first action [B]; None if too many are still in the race."""
         least, most = (end.item() for end in (values - self.reference).aminmax())
         if not self.conserves:
             least, most = min(least, 0), max(most, 0)
-        rounding = 64 * torch.finfo(values.dtype).eps * values.abs().max().item()
-        if self._listed is None or most - least + rounding > self.margin:
-            self.margin = 1.25 * (most - least + rounding)
-            close = (self.gaps <= self.margin).view(-1)
-            if close.count_nonzero() > _LONGEST * len(close):
-                return None
-            rows = close.nonzero().view(-1)
-            own = carry.view(1) if carry.numel() == 1 else carry.expand_as(reward).reshape(-1)[rows]
-            self._listed = rows, reward.view(-1).index_select(0, rows), own, matrix.select(rows)
-            self._q = torch.full_like(reward, -math.inf)
-        rows, paid, own, listed = self._listed
-        self._q.view(-1).index_copy_(0, rows, torch.addcmul(paid, own, listed @ values))
-        return self._q
+        moved = most - least + 64 * torch.finfo(values.dtype).eps * values.abs().max().item()
+        if self._listed is None or moved > self._listed.margin:
+            self._listed = self._list(1.25 * moved, reward, carry, matrix)
+        listed = self._listed
+        if listed is None:
+            return None
+        q = torch.addcmul(listed.reward, listed.carry, listed.matrix @ values)
+        best = torch.full_like(self.top, -math.inf).scatter_reduce_(0, listed.state, q, "amax")
+        options = reward.shape[1]
+        winners = listed.action + (q < best.index_select(0, listed.state)) * options
+        first = torch.full_like(best, options, dtype=torch.int64)
+        return best, first.scatter_reduce_(0, listed.state, winners, "amin")
+
+    def _list(self, margin: float, reward: Tensor, carry: Tensor, matrix: Matrix) -> _Listed | None:
+        floor, some = (self.top - margin)[:, None], slice(None, None, len(self.q) // 512 + 1)
+        if (self.q[some] >= floor[some]).sum() > _LONGEST * self.q[some].numel():
+            return None
+        state, action = (self.q >= floor).nonzero().T.contiguous()
+        rows = state * reward.shape[1] + action
+        own = carry.view(1) if carry.numel() == 1 else carry.expand_as(reward)[state, action]
+        return _Listed(
+            margin, state, action, reward.view(-1).index_select(0, rows), own, matrix.select(rows)
+        )

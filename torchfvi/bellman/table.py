@@ -58,15 +58,12 @@ class Table:
         prunable = self.matrix.shape[0] == self.reward.numel() and self.shape[1] > 3
         if not prunable or future.dead is not None or len(self.matrix.values) < _WORTH_PRUNING:
             return self.q(future).max(1)
-        if shortlist is None:
-            q = self.q(future) if values.any() else self.reward
-        else:
-            q = shortlist.q(self.reward, self.carry, self.matrix, values)
-        if q is None:
-            q, shortlist = self.q(future), None
+        found = shortlist and shortlist.best(self.reward, self.carry, self.matrix, values)
+        if found:
+            return found
+        q = self.q(future) if values.any() else self.reward
         best, action = q.max(1)
-        if shortlist is None:
-            self._shortlist = Shortlist(values, best[:, None] - q, self.conserves)
+        self._shortlist = Shortlist(values, q, best, self.conserves)
         return best, action
 
     def expect(self, values: Tensor) -> Tensor:

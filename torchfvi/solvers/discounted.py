@@ -98,7 +98,7 @@ def evaluation_effort(
     A policy that is about to change in many places is not worth evaluating exactly.
     """
     greedy, iteration = run.operator.greedy, len(run.history)
-    share = run.changed**2 / 10 if not greedy.refines else min(run.changed, 0.1) ** 2 / 10
+    share = run.changed / 10 if not greedy.refines else min(run.changed, 0.1) ** 2 / 10
     patience = None
     if run.changed > 0.01 and iteration < 30:
         # About as much work as the sweep was, which is little where its rows are kept.

@@ -12,46 +12,62 @@ _MOST_FILL = 2**27
 
 
 class Elimination:
-    """Orders the nodes so that little fills in.
-
-    The chain's strongly connected parts come in the order in which it passes through them, each
-    in reverse Cuthill–McKee order. Hubs, such as the state after a reset, come last.
-    """
+    """Orders the nodes so that little fills in, unless their own order does that."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix = matrix
-        size, lengths = matrix.shape[0], np.diff(matrix.indptr)
-        rows, columns = np.repeat(np.arange(size), lengths), matrix.indices
-        hub = np.bincount(columns, minlength=size) + lengths > 10 * math.sqrt(size)
-        ordinary = ~(hub[rows] | hub[columns])
-        rows, columns = rows[ordinary], columns[ordinary]
-        part = csgraph.connected_components(_graph(rows, columns, size), connection="strong")[1]
-        inside = part[rows] == part[columns]
-        rows, columns = rows[inside], columns[inside]
-        banded = csgraph.reverse_cuthill_mckee(_graph(rows, columns, size))
-        self.order = banded[np.argsort(np.where(hub, 1, -part)[banded], kind="stable")]
-        place, first = np.argsort(self.order), np.arange(size)
-        np.minimum.at(
-            first, np.maximum(place[rows], place[columns]), np.minimum(place[rows], place[columns])
-        )
-        self.band = (np.arange(size) - first + hub.sum()).astype(float)
+        self.matrix, self.order = matrix, None
+        size = matrix.shape[0]
+        rows = np.repeat(np.arange(size, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+        self.band = _envelope(rows, matrix.indices, size)
+        """For each node, how far back its row and its column can fill in."""
+        if self.band.mean() >= _NARROW:
+            self.order, self.band = _reordered(rows, matrix.indices, size)
 
     @property
     def work(self) -> float:
         """Roughly the cost, in units of one entry of a sparse product."""
         if self.band.sum() > _MOST_FILL:
             return math.inf
-        return float(np.square(self.band).sum() + 200 * self.matrix.nnz + 1500 * len(self.band))
+        entries = (100 if self.order is None else 250) * self.matrix.nnz
+        # A few long lines, as on a ring, each cost their length times the usual band.
+        flops = self.band.sum() * np.quantile(self.band, 0.99)
+        return float(flops + entries + 1000 * len(self.band))
 
     def solve(self, b: np.ndarray, damping: float) -> np.ndarray:
         """The x with (I − damping · P) x = b."""
-        system = sparse.eye_array(len(b)) - damping * self.matrix[self.order][:, self.order]
-        # The matrix is diagonally dominant, so it needs no pivoting.
+        order = slice(None) if self.order is None else self.order
+        matrix = self.matrix if self.order is None else self.matrix[order][:, order]
+        system = sparse.eye_array(len(b), format="csr") - damping * matrix
         ordering = "NATURAL" if self.band.mean() < _NARROW else "COLAMD"
-        factors = splu(system.tocsc(), ordering, diag_pivot_thresh=0.0, relax=1, panel_size=4)
+        # Diagonal dominance makes pivoting needless. The transpose is at hand in compressed columns.
+        factors = splu(system.T, ordering, diag_pivot_thresh=0.0, relax=1, panel_size=4)
         x = np.empty_like(b)
-        x[self.order] = factors.solve(b[self.order])
+        x[order] = factors.solve(b[order], "T")
         return x
+
+
+def _envelope(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
+    first = np.arange(size, dtype=rows.dtype)
+    np.minimum.at(first, np.maximum(rows, columns), np.minimum(rows, columns))
+    return np.arange(size, dtype=float) - first
+
+
+def _reordered(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The strongly connected parts one after another, each in reverse Cuthill–McKee order.
+
+    Hubs, such as the state after a reset, come last.
+    """
+    degree = np.bincount(columns, minlength=size) + np.bincount(rows, minlength=size)
+    hub = degree > 10 * math.sqrt(size)
+    ordinary = ~(hub[rows] | hub[columns])
+    rows, columns = rows[ordinary], columns[ordinary]
+    part = csgraph.connected_components(_graph(rows, columns, size), connection="strong")[1]
+    inside = part[rows] == part[columns]
+    rows, columns = rows[inside], columns[inside]
+    banded = csgraph.reverse_cuthill_mckee(_graph(rows, columns, size))
+    order = banded[np.argsort(np.where(hub, size, part)[banded], kind="stable")]
+    place = np.argsort(order)
+    return order, _envelope(place[rows], place[columns], size) + hub.sum()
 
 
 def _graph(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:

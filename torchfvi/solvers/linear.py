@@ -58,7 +58,7 @@ class LinearSolver:
         x, residual = system.sweeps(b, target, patience or _SWEEPS, hopeful=patience is None)
         spent, size = _SWEEPS, system.norm(residual)
         while patience is None and size > target and spent < _MOST_PRODUCTS:
-            if spent > _SWEEPS and spent >= self._cost_of_direct(chain):
+            if spent > _SWEEPS and 2 * spent >= self._cost_of_direct(chain):
                 self._direct_won = True
                 return self._direct(chain, b, damping)
             step = system.krylov(residual, target, spent)
@@ -75,6 +75,8 @@ class LinearSolver:
         """The sum of every row, if they all have the same and that may be used."""
         if not self.extrapolate:
             return None
+        if chain.conserves:
+            return chain.factor * damping
         least, most = (end.item() * damping for end in (chain @ torch.ones_like(like)).aminmax())
         close = most - least <= max(
             1e-3 * (1 - most), 64 * torch.finfo(like.dtype).eps * self.relative
@@ -132,10 +134,12 @@ class _System:
         If `hopeful`, it stops as soon as its rate shows that it will not get there in time.
         """
         x, term, size = torch.zeros_like(b), b, self.norm(b)
-        for done in range(0, count, 4):
+        # A norm costs as much as a small product, and far less than a large one.
+        stride = 4 if len(b) < 10_000 else 2
+        for done in range(0, count, stride):
             if size <= target:
                 break
-            for _ in range(4):
+            for _ in range(stride):
                 if self.relative:
                     # Half a step, so that a periodic chain settles too.
                     x.add_(term, alpha=0.5)
@@ -144,7 +148,11 @@ class _System:
                     x += term
                     term = self.product(term).mul_(self.factor)
             before, size = size, self.norm(term)
-            if hopeful and done >= 8 and size * (size / before) ** ((count - done) / 4) > target:
+            if (
+                hopeful
+                and done >= 8
+                and size * (size / before) ** ((count - done) / stride) > target
+            ):
                 break
         return x, term
 
