@@ -16,7 +16,11 @@ HEADER = ["Problem", "Peer", "Ours", "Theirs", "Ratio", "Target", "Errors", "Pea
 
 def cells(row: Comparison) -> list[str]:
     ratio = row.theirs.seconds / row.ours.seconds
-    verdict = "" if row.target is None else f"{row.target:g}×" + (", missed" if ratio < row.target else "")
+    verdict = (
+        ""
+        if row.target is None
+        else f"{row.target:g}×" + (", missed" if ratio < row.target else "")
+    )
     return [
         row.problem,
         row.peer,

@@ -53,7 +53,10 @@ class Machine(fvi.SDP):
 
     def __init__(self, size=12, **objective):
         super().__init__(
-            states={"wear": fvi.Discrete(size), "price": fvi.MarkovChain([1.0, 1.5], [[0.8, 0.2], [0.3, 0.7]])},
+            states={
+                "wear": fvi.Discrete(size),
+                "price": fvi.MarkovChain([1.0, 1.5], [[0.8, 0.2], [0.3, 0.7]]),
+            },
             actions={"repair": fvi.Discrete(3)},
             **objective,
         )
@@ -91,7 +94,9 @@ class Worker(fvi.SDP):
 
     def transition(self, x, a, u):
         wealth = a.saving + 0.2 + a.work * u.wage
-        return fvi.Transition({"wealth": wealth}, torch.log(x.wealth - a.saving) - self.effort * a.work)
+        return fvi.Transition(
+            {"wealth": wealth}, torch.log(x.wealth - a.saving) - self.effort * a.work
+        )
 
 
 def check(model, answer, rtol=1e-5, step=1e-5, **options):

@@ -191,11 +191,13 @@ def topped(bracket: Tensor, precision: Precision) -> Peak:
     curvature, tilt = torch.add(middle - left, middle - right), right - left
     shift = tilt / curvature
     usable = (shift.abs() < 2) & (curvature > 0) & (curvature <= precision.slack)
+    # The next sweep starts from this radius, which is best as wide as the slack allows.
+    room = (precision.slack / 4 / curvature.abs()).sqrt_().nan_to_num_(1.0).clamp_(1, 4)
     point = torch.where(usable, torch.addcmul(bracket[0], bracket[1], shift, value=0.5), best.point)
     return Peak(
         point,
         torch.where(usable, torch.addcmul(middle, tilt, shift, value=0.125), best.value),
-        best.radius,
+        best.radius * room,
     )
 
 

@@ -87,7 +87,7 @@ class Searcher:
             return peak
         moved = (peak.point - warm[0]).abs_().amax(1)
         return peak._replace(
-            radius=torch.maximum(moved / 8, peak.radius / 2).clamp_(
+            radius=torch.maximum(moved / 8, peak.radius).clamp_(
                 min(precision.tolerance, precision.spacing), precision.spacing
             )
         )

@@ -15,9 +15,10 @@ from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.density import DensityBackup
 from torchfvi.bellman.exogenous import Exogenous, exogenous_groups
 from torchfvi.bellman.structure import Structure
-from torchfvi.bellman.tabulated import TabularBackup, is_tabulated
+from torchfvi.bellman.tabulated import TabularBackup
 from torchfvi.errors import ModelError
 from torchfvi.model.problem import Problem
+from torchfvi.model.tabular import is_tabulated
 from torchfvi.model.tensors import tracing
 
 CHUNK = 2**18

@@ -98,7 +98,7 @@ def estimated_peak(estimates: Tensor, precision: Precision) -> Peak:
     """The best of the scan's values or their `estimates`, at the top of its parabola."""
     bracket = around(estimates, estimates.max(0).indices, 0.0, precision.spacing)
     peak = topped(bracket, replace(precision, slack=torch.finfo(precision.dtype).max))
-    return peak._replace(radius=peak.radius / 16)
+    return peak._replace(radius=bracket[1] / 16)
 
 
 def screened_search(

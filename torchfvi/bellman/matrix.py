@@ -102,6 +102,12 @@ class Matrix:
         columns = self.columns.index_select(0, at).to(starts.dtype)
         return Matrix(starts, columns, self.values.index_select(0, at), self.shape[1])
 
+    def overwrite(self, rows: Tensor, other: "Matrix") -> None:
+        """Put the rows of `other`, which has the same width, in place of the given ones."""
+        assert self.width is not None
+        for own, new in ((self.columns, other.columns), (self.values, other.values)):
+            own.view(-1, self.width).index_copy_(0, rows, new.view(-1, self.width))
+
     def part(self, start: int, stop: int) -> "Matrix":
         """A range of the rows, which shares their memory."""
         first, last = int(self.starts[start]), int(self.starts[stop])

@@ -6,12 +6,13 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchfvi.approximation.samplers import Sampler
+from torchfvi.approximation.samplers import MonteCarlo, Sampler
 from torchfvi.bellman.sample import LARGEST_JOINT, Sample, axes_of, joint_size, linked, shock_axes
 from torchfvi.model.bounds import along, place
 from torchfvi.model.checks import probe_points
 from torchfvi.model.laws import FiniteLaw
 from torchfvi.model.problem import Problem
+from torchfvi.model.tabular import is_tabulated
 from torchfvi.model.tensors import Named
 
 _LARGEST_SUM = 2**14
@@ -94,6 +95,8 @@ def draw_sample(problem: Problem, sampler: Sampler, seed: int) -> Structure:
     """Fix the sample. Finite shocks are summed exactly, unless there would be too many terms."""
     point = probe_point(problem)
     laws = problem.laws(*point)
+    if is_tabulated(problem.model):
+        sampler = MonteCarlo(1)  # Its rows are summed as they stand, so the draw is never used.
     counts = {name: law.count for name, law in laws.items() if isinstance(law, FiniteLaw)}
     while True:
         optional = [name for name in counts if name not in problem.chains]

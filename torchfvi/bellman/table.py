@@ -35,6 +35,7 @@ class Table:
     conserves: bool = False
     """Whether every row has the same total weight, so that a constant in v changes no choice."""
     _shortlist: Shortlist | None = None
+    _last: tuple[Tensor, Matrix] | None = None
 
     @property
     def nbytes(self) -> int:
@@ -74,11 +75,22 @@ class Table:
         return self.matrix @ values.index_select(0, moved.view(-1)).view(moved.shape)
 
     def chosen(self, action: Tensor) -> tuple[Matrix, Tensor]:
-        """The rows [B] of one action [B] at each state, and their carry [B] or [1]."""
+        """The rows [B] of one action [B] at each state, valid until the next call, and their carry."""
         carry = self.carry
         if carry.shape[1] > 1:
             carry = carry.expand(self.reward.shape).gather(1, action[:, None])
-        return self._rows(torch.arange(len(action), device=action.device), action), carry[:, 0]
+        state = torch.arange(len(action), device=action.device)
+        if self.matrix.width is None or self.shifts is not None or min(self.shape) == 1:
+            return self._rows(state, action), carry[:, 0]
+        # Few actions change from one policy to the next, so the last one's rows are overwritten.
+        if self._last is None:
+            matrix = self._rows(state, action)
+        else:
+            before, matrix = self._last
+            changed = (action != before).nonzero()[:, 0]
+            matrix.overwrite(changed, self._rows(changed, action[changed]))
+        self._last = action, matrix
+        return matrix, carry[:, 0]
 
     def mixed(self, probabilities: Tensor, with_carry: bool) -> Matrix:
         """The rows [B] of the actions taken with `probabilities` [B, K]."""

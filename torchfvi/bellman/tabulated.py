@@ -12,13 +12,7 @@ from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.structure import Structure
 from torchfvi.bellman.table import Table
-from torchfvi.model.sdp import SDP
 from torchfvi.model.tabular import Tabular
-
-
-def is_tabulated(model: SDP) -> bool:
-    """Whether the model's arrays are all that there is to its transitions."""
-    return isinstance(model, Tabular) and type(model).transition is Tabular.transition
 
 
 class TabularBackup(Backup):

@@ -12,6 +12,7 @@ from torchfvi.model.laws import FiniteLaw, Law
 from torchfvi.model.problem import Problem
 from torchfvi.model.randomness import RandomWatch
 from torchfvi.model.sdp import SDP, defines
+from torchfvi.model.tabular import Tabular
 from torchfvi.model.tensors import Named, lifted
 
 PROBES = 7
@@ -32,6 +33,8 @@ def prepare(
     if dtype not in (torch.float64, torch.float32):
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
     problem = Problem(model, resolve_device(device), dtype, linked)
+    if type(model) is Tabular:
+        return problem  # It holds no code of the user's, and its arrays are already checked.
     with torch.no_grad():
         _try_out(problem)
     return problem

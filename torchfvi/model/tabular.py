@@ -119,6 +119,11 @@ class Tabular(SDP):
         return Transition({"state": successor}, self.rewards[x.state, a.action])
 
 
+def is_tabulated(model: SDP) -> bool:
+    """Whether the model's arrays are all that there is to its transitions."""
+    return isinstance(model, Tabular) and type(model).transition is Tabular.transition
+
+
 def _pair(row: int, width: int) -> str:
     return f"state {row // width}, action {row % width} (row {row})"
 

@@ -135,7 +135,9 @@ class Solution:
         if problem.states.intervals and not settings.density:
             parts.append(repr(settings.approximator))
         if settings.density or any(
-            axis.scores for axis in self._discretisation.structure.sample.axes
+            len(axis.weights) > 1
+            for axis in self._discretisation.structure.sample.axes
+            if axis.weights is not None
         ):
             parts.append(repr(settings.sampler))
         if problem.horizon is not None:

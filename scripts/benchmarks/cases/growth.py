@@ -101,7 +101,10 @@ def policy_iteration(grid: Array, draws: Array, tolerance: float) -> Array:
 
 
 def compare(
-    nodes: int, count: int, tolerance: float, peers: dict[str, tuple[Callable[..., Array], float | None]]
+    nodes: int,
+    count: int,
+    tolerance: float,
+    peers: dict[str, tuple[Callable[..., Array], float | None]],
 ) -> Iterator[Comparison]:
     grid = np.linspace(LOW, HIGH, nodes)
     draws = np.sort(np.random.default_rng(0).lognormal(0, SIGMA, count))
@@ -120,8 +123,14 @@ def comparisons() -> Iterator[Comparison]:
     # Value iteration that stops at a step of 1e-4 is this far from the fixed point.
     accuracy = 1e-4 * BETA / (1 - BETA)
     iterating = {
-        "Numba value iteration, tuned": (lambda *data: value_iteration(q_by_arithmetic, *data), 30.0),
-        "Numba value iteration, `np.interp`": (lambda *data: value_iteration(q_by_interp, *data), 30.0),
+        "Numba value iteration, tuned": (
+            lambda *data: value_iteration(q_by_arithmetic, *data),
+            30.0,
+        ),
+        "Numba value iteration, `np.interp`": (
+            lambda *data: value_iteration(q_by_interp, *data),
+            30.0,
+        ),
     }
     yield from compare(120, 250, accuracy, {**iterating})
     howard = {"Numba policy iteration": (lambda *data: policy_iteration(*data, 1e-6), 2.0)}

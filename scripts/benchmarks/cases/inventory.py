@@ -22,9 +22,13 @@ def comparisons() -> Iterator[Comparison]:
     from mdpax.solvers.value_iteration import ValueIteration
 
     jax.config.update("jax_enable_x64", True)
-    problem = de_moor.DeMoorSingleProductPerishable(max_useful_life=3, lead_time=2, issue_policy="fifo")
+    problem = de_moor.DeMoorSingleProductPerishable(
+        max_useful_life=3, lead_time=2, issue_policy="fifo"
+    )
     # Its test on the span ends far sooner than that on the step, and leaves a constant open.
-    solver = ValueIteration(problem, gamma=0.99, epsilon=TOLERANCE, convergence_test="span", verbose=0)
+    solver = ValueIteration(
+        problem, gamma=0.99, epsilon=TOLERANCE, convergence_test="span", verbose=0
+    )
 
     def iterate() -> np.ndarray:
         solver.values, solver.iteration = solver.values * 0, 0
@@ -34,6 +38,9 @@ def comparisons() -> Iterator[Comparison]:
     states = np.asarray(problem.state_space)[:, [0, 3, 2, 1]]  # It lists the freshest stock first.
     exact = fvi.solve(model, tolerance=1e-9).value(states).numpy()
     ours, theirs = measure(lambda: fvi.solve(model, tolerance=TOLERANCE)), measure(iterate)
-    errors = np.abs(ours.result.value(states).numpy() - exact).max(), np.ptp(theirs.result - exact) / 2
+    errors = (
+        np.abs(ours.result.value(states).numpy() - exact).max(),
+        np.ptp(theirs.result - exact) / 2,
+    )
     name = f"Perishable inventory, {len(states):,} states"
     yield Comparison(name, "mdpax value iteration", ours, theirs, errors, 2 * TOLERANCE, 10.0)

@@ -12,7 +12,9 @@ from torchfvi_envs.economics.rbc import RBC
 
 
 @njit(fastmath=True)
-def monotone_iteration(capital: np.ndarray, output: np.ndarray, chain: np.ndarray, beta: float) -> np.ndarray:
+def monotone_iteration(
+    capital: np.ndarray, output: np.ndarray, chain: np.ndarray, beta: float
+) -> np.ndarray:
     """Value iteration on the grid: start at the last node's choice, and stop when the value falls."""
     value, policy, step = np.zeros_like(output), np.zeros_like(output), 1.0
     while step > 1e-7:
@@ -41,4 +43,6 @@ def comparisons() -> Iterator[Comparison]:
     exact = model.alpha * model.discount * output
     policy = ours.result.policy(nodes).reshape(-1, len(chain)).T.numpy()
     errors = np.abs(policy - exact).max(), np.abs(theirs.result - exact).max()
-    yield Comparison(f"RBC, {len(nodes):,} nodes", "Its own algorithm in Numba", ours, theirs, errors, 5e-5, 2.0)
+    yield Comparison(
+        f"RBC, {len(nodes):,} nodes", "Its own algorithm in Numba", ours, theirs, errors, 5e-5, 2.0
+    )

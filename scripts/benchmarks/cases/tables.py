@@ -37,7 +37,9 @@ def random_table(states: int, actions: int, mixing: str) -> tuple[np.ndarray, sp
     return random.random((states, actions)), sparse.csr_array(entries, (rows, states))
 
 
-def quantecon(rewards: np.ndarray, matrix: sparse.csr_array, beta: float, slow: bool) -> tuple[str, Measured]:
+def quantecon(
+    rewards: np.ndarray, matrix: sparse.csr_array, beta: float, slow: bool
+) -> tuple[str, Measured]:
     """Its best method. Policy iteration's LU fills in on a fast chain, and takes minutes."""
     states, actions = np.divmod(np.arange(rewards.size), rewards.shape[1])
     problem = DiscreteDP(rewards.ravel(), sparse.csr_matrix(matrix), beta, states, actions)
@@ -54,7 +56,9 @@ def quantecon(rewards: np.ndarray, matrix: sparse.csr_array, beta: float, slow: 
 def mdpsolver(rewards: np.ndarray, matrix: sparse.csr_array, beta: float) -> Measured:
     """Its default, modified policy iteration on all cores, by its own clock."""
     solver = importlib.import_module("mdpsolver").model()
-    chances, columns = (a.reshape(*rewards.shape, -1).tolist() for a in (matrix.data, matrix.indices))
+    chances, columns = (
+        a.reshape(*rewards.shape, -1).tolist() for a in (matrix.data, matrix.indices)
+    )
     solver.mdp(beta, rewards.tolist(), tranMatProbs=chances, tranMatColumns=columns)
     run = once(lambda: solver.solve(tolerance=TOLERANCE))
     return Measured(solver.getRuntime() / 1e3, run.mebibytes, np.array(solver.getValueVector()))
@@ -70,6 +74,8 @@ def comparisons() -> Iterator[Comparison]:
         if importlib.util.find_spec("mdpsolver"):
             peers.append(("mdpsolver", mdpsolver(rewards, matrix, beta)))
         for name, theirs in peers:
-            errors = tuple(np.abs(v - exact).max() for v in (ours.result.value(nodes).numpy(), theirs.result))
+            errors = tuple(
+                np.abs(v - exact).max() for v in (ours.result.value(nodes).numpy(), theirs.result)
+            )
             problem = f"Table, {states:,} × {actions}, {mixing}, β {beta}"
             yield Comparison(problem, name, ours, theirs, errors, 2 * TOLERANCE, 2.0)

@@ -1,0 +1,46 @@
+"""One solve across two real processes on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchfvi as fvi
+from tests.distributed import worker
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def test_two_ranks_share_the_rows_and_find_the_same_answer(tmp_path):
+    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    command = [sys.executable, "-m", "torch.distributed.run", *launch, worker.__file__, tmp_path]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    done = subprocess.run(
+        command, env=os.environ | loopback, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+
+    alone = worker.findings()
+    for rank in (0, 1):
+        shared = torch.load(tmp_path / f"{rank}.pt")
+        for case, (values, actions, _) in alone.items():
+            torch.testing.assert_close(shared[case][0], values, rtol=0, atol=1e-5, msg=case)
+            same = (shared[case][1] - actions).abs().amax(1) < 1e-4
+            assert same.double().mean() > 0.98, case  # Near ties may fall either way.
+        for case in ("multigrid", "value iteration"):
+            assert shared[case][2] / alone[case][2] == pytest.approx(0.5, abs=0.05)
+    assert any((tmp_path / "log-0").iterdir())
+    assert not (tmp_path / "log-1").exists()
+
+
+def test_without_torchrun_it_says_what_to_do(monkeypatch):
+    monkeypatch.delenv("RANK", raising=False)
+    with pytest.raises(ValueError, match="torchrun"):
+        fvi.solve("BusEngine-v0", distributed=True)

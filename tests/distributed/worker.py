@@ -1,0 +1,60 @@
+"""What each rank runs under torchrun: several solves, with its findings saved in a folder."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+
+import torchfvi as fvi
+from torchfvi.bellman.operator import Operator
+from torchfvi.registry import lookup
+
+CASES = {
+    "continuous actions": (
+        "Growth-v0",
+        {"approximator": fvi.Linear(101), "sampler": fvi.Sobol(32)},
+    ),
+    "multigrid": (
+        "MountainCar-v0",
+        {"approximator": fvi.Linear(71), "tolerance": 1e-6, "lookahead": 1},
+    ),
+    "a chain": ("RBC-v0", {"approximator": fvi.Spline(60)}),
+    "logit": ("BusEngine-v0", {}),
+    "average reward": ("Automobile-v0", {}),
+    "a horizon": ("AmericanPut-v0", {"approximator": fvi.Linear(51)}),
+    "streamed": ("PerishableInventory-v0", {"memory_budget": 0}),
+    "value iteration": ("CarRental-v0", {"method": "value"}),
+}
+
+
+def findings(**options):
+    """For each case, the values and the actions on the nodes, and the bytes of the kept rows."""
+    kept, found, sweep = {}, {}, Operator.sweep
+
+    def watched(self, *arguments, **keywords):
+        choice = sweep(self, *arguments, **keywords)
+        kept["bytes"] = self.nbytes
+        return choice
+
+    Operator.sweep = watched
+    try:
+        for case, (name, own) in CASES.items():
+            settings = lookup(name).settings_for(model := lookup(name).make())
+            with warnings.catch_warnings(action="ignore", category=fvi.BoxWarning):
+                solution = fvi.solve(model, **settings | own | options)
+            found[case] = (
+                solution.value(solution.nodes),
+                solution.policy(solution.nodes),
+                kept["bytes"],
+            )
+    finally:
+        Operator.sweep = sweep
+    return found
+
+
+if __name__ == "__main__":
+    folder, rank = Path(sys.argv[1]), os.environ["RANK"]
+    torch.save(findings(distributed=True), folder / f"{rank}.pt")
+    fvi.solve("CarRental-v0", distributed=True, log_dir=folder / f"log-{rank}")
