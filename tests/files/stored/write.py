@@ -1,0 +1,23 @@
+"""Store a solution for each case that has none yet: python -m tests.files.stored.write
+
+A file that is there is never replaced, since its worth is that an earlier version wrote it.
+"""
+
+import json
+from pathlib import Path
+
+from tests.files.cases import answers, random_states, solved
+from tests.files.stored.models import CASES
+from torchfvi.solution import storage_file, storage_model
+
+if __name__ == "__main__":
+    storage_model.PROBES = 32  # A file brings its own probes, and fewer keep it small.
+    folder = Path(__file__).parent / f"version_{storage_file.VERSION}"
+    for name in CASES:
+        if not (folder / f"{name}.safetensors").exists():
+            solution = solved(name)
+            solution.save(folder / f"{name}.safetensors")
+            states = random_states(solution.model, 8)
+            expected = {"states": states.tolist(), **answers(solution, states)}
+            expected |= {name: getattr(solution, name) for name in ("converged", "iterations", "gain")}
+            (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
