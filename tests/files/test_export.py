@@ -157,7 +157,9 @@ def test_a_model_with_uncommon_operations_is_exported(suffix, tmp_path):
 def test_constants_keep_the_digits_of_float64(suffix, tmp_path):
     class Hair(fvi.SDP):
         def __init__(self):
-            super().__init__(states={"s": fvi.Interval(0, 1)}, actions={"a": fvi.Discrete(2)}, discount=0.5)
+            super().__init__(
+                states={"s": fvi.Interval(0, 1)}, actions={"a": fvi.Discrete(2)}, discount=0.5
+            )
 
         def transition(self, x, a, u):
             return fvi.Transition({"s": x.s}, 0.1 * (1 - a.a) + (0.1 + 1e-10 * (x.s - 0.5)) * a.a)
@@ -177,7 +179,9 @@ def test_the_table_holds_the_value_and_the_policy_at_every_node(name, tmp_path):
     for t, table in enumerate(tables):
         if model.horizon:
             assert (table[:, 0] == t).all()
-        states, value, actions = table[:, bool(model.horizon) :].split([len(model.states), 1, len(model.actions)], 1)
+        states, value, actions = table[:, bool(model.horizon) :].split(
+            [len(model.states), 1, len(model.actions)], 1
+        )
         assert torch.equal(states, solution.nodes)
         torch.testing.assert_close(value[:, 0], solution.value(states, t))
         torch.testing.assert_close(actions, solution.policy(states, t))
@@ -188,7 +192,9 @@ def test_a_state_called_value_keeps_its_own_column(tmp_path):
         def transition(self, x, a, u):
             return fvi.Transition({"value": x.value}, x.value * a.hold)
 
-    model = Asset(states={"value": fvi.Discrete([3])}, actions={"hold": fvi.Discrete(2)}, discount=0)
+    model = Asset(
+        states={"value": fvi.Discrete([3])}, actions={"hold": fvi.Discrete(2)}, discount=0
+    )
     fvi.export(solve(model), tmp_path / "table.csv")
     assert (tmp_path / "table.csv").read_text() == "value,value_,hold\n3,3.0,1\n"
 

@@ -35,8 +35,16 @@ def taxed(self, x, a, u):
         ("continuous", Growth(discount=0.9000001), "discount was 0.9,"),
         ("continuous", Growth(top=9), "range of y"),
         ("continuous", changed(Growth, transition=taxed), "the reward at y=7"),
-        ("continuous", changed(Growth, action_bounds=lambda _, x, a: {"k": (0, 0.99 * x.y)}), "upper bound of k"),
-        ("continuous", changed(Growth, shocks=lambda *_: {"z": torch.distributions.LogNormal(0.0, 0.2501)}), "next y|shock z"),
+        (
+            "continuous",
+            changed(Growth, action_bounds=lambda _, x, a: {"k": (0, 0.99 * x.y)}),
+            "upper bound of k",
+        ),
+        (
+            "continuous",
+            changed(Growth, shocks=lambda *_: {"z": torch.distributions.LogNormal(0.0, 0.2501)}),
+            "next y|shock z",
+        ),
         ("density", changed(Growth, log_density=lambda _, x, a, y: -y.y), "log density"),
         ("dead_nodes", Cake(horizon=5), "horizon 4, not 5"),
         ("dead_nodes", changed(Cake, final_value=lambda _, x: 2 * x.cake.log()), "final value"),
@@ -70,7 +78,9 @@ def test_every_entry_of_a_table_outside_a_finite_model_is_probed(tmp_path):
 
     class Lookup(fvi.SDP):
         def __init__(self):
-            super().__init__(states={"s": fvi.Discrete(700)}, actions={"a": fvi.Discrete(3)}, discount=0.5)
+            super().__init__(
+                states={"s": fvi.Discrete(700)}, actions={"a": fvi.Discrete(3)}, discount=0.5
+            )
 
         def transition(self, x, a, u):
             return fvi.Transition({"s": x.s}, rewards[x.s, a.a])

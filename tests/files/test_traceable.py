@@ -10,6 +10,7 @@ import torch
 import torchfvi as fvi
 from tests.files.cases import random_states, solve
 from tests.files.stored.models import Cake, Growth, Put, Rotor, Worker
+from torchfvi.model.tensors import tracing
 from torchfvi.solution.export_operators import FOR_ONNX, Swapping
 from torchfvi.solution.export_policy import traceable
 
@@ -23,6 +24,7 @@ def both(solution, seen, monkeypatch):
     with torch.no_grad():
         actor = traceable(solution.policy, solution.policy._encoding.state(seen))
         monkeypatch.setattr(torch.compiler, "_is_exporting_flag", True)
+        assert tracing()
         with Swapping(FOR_ONNX):
             return actor(seen).numpy(), live
 
@@ -99,11 +101,21 @@ def ridge(s, a):
     ("reward", "size", "best", "within"),
     [
         (lambda s, a: torch.maximum(-a, 0.05 - 9 * (a - s).abs()), None, lambda s: [s], 1e-6),
-        (lambda s, a: torch.where((a - s).abs() < 0.009, a, -math.inf), None, lambda s: [s + 0.009], 1e-6),
+        (
+            lambda s, a: torch.where((a - s).abs() < 0.009, a, -math.inf),
+            None,
+            lambda s: [s + 0.009],
+            1e-6,
+        ),
         (lambda s, a: -1 / (1 - 1e-16 - a) + a / (1 - s) ** 2, None, lambda s: [s], 1e-6),
         (lambda s, a: 0 * a, None, lambda s: [0 * s], 0),
         (ridge, 2, lambda s: [s**2, s], 0.03),
-        (lambda s, a: a[..., 0] - (a[..., 1] - s) ** 2 - (a[..., 2] - a[..., 1]) ** 2, 3, lambda s: [s**0, s, s], 1e-3),
+        (
+            lambda s, a: a[..., 0] - (a[..., 1] - s) ** 2 - (a[..., 2] - a[..., 1]) ** 2,
+            3,
+            lambda s: [s**0, s, s],
+            1e-3,
+        ),
     ],
     ids=["narrow peak", "narrow feasible stretch", "pole", "tie", "ridge", "three actions"],
 )

@@ -9,7 +9,9 @@ from torchfvi.cli.runs import Run, run_argument
 
 @click.command("export")
 @run_argument
-@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.argument(
+    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
+)
 def export(run: Run, files: tuple[Path, ...]) -> None:
     """Write the policy of a saved run, for use without torchfvi.
 

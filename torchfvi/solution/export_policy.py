@@ -177,6 +177,10 @@ class _Maximising(_Actor):
             else None
         )
         pairs = self._pairs(x, points)
+        if (at_an_end := pairs.on_bound) is not None:
+            # The rescue comes so near a pole that it would hide how far the pole stands out.
+            rescue = (self.search.numbers >= self.search.scanned).repeat(greedy.options, 1)
+            pairs.on_bound = lambda: at_an_end() | rescue
         q, lost = self._q(x, pairs, self.depth), None
         if self.may_be_dead:
             # Where every action has the value -inf, the live policy takes the best reward now.

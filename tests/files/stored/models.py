@@ -211,7 +211,10 @@ CASES = {
     "continuous": (Growth, {"approximator": fvi.Linear(12), "sampler": fvi.MonteCarlo(8)}),
     "scattered": (Growth, {"approximator": fvi.Kernel(fvi.Sobol(24)), "sampler": fvi.Sobol(8)}),
     "density": (Growth, {"sampler": fvi.Density(24, "random")}),
-    "float32": (Put, {"approximator": fvi.Nearest(40), "sampler": fvi.Sobol(8), "dtype": torch.float32}),
+    "float32": (
+        Put,
+        {"approximator": fvi.Nearest(40), "sampler": fvi.Sobol(8), "dtype": torch.float32},
+    ),
     "dead_nodes": (Cake, {"approximator": fvi.Linear(21), "interpolate_policy": True}),
     "mixed": (Worker, {"approximator": fvi.Spline({"wealth": [0, 0.3, 0.8, 1.5, 2.5, 4]})}),
     "horizon": (Put, {"approximator": fvi.Chebyshev(6), "sampler": fvi.Quadrature(5)}),

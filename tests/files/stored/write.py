@@ -19,5 +19,7 @@ if __name__ == "__main__":
             solution.save(folder / f"{name}.safetensors")
             states = random_states(solution.model, 8)
             expected = {"states": states.tolist(), **answers(solution, states)}
-            expected |= {name: getattr(solution, name) for name in ("converged", "iterations", "gain")}
+            expected |= {
+                name: getattr(solution, name) for name in ("converged", "iterations", "gain")
+            }
             (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
