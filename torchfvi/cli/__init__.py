@@ -4,6 +4,7 @@ import click
 
 from torchfvi.cli.compare import compare
 from torchfvi.cli.evaluate import evaluate
+from torchfvi.cli.export import export
 from torchfvi.cli.failures import PlainGroup
 from torchfvi.cli.listing import list_models
 from torchfvi.cli.solve import resume, solve
@@ -11,7 +12,7 @@ from torchfvi.cli.solve import resume, solve
 
 @click.group(
     cls=PlainGroup,
-    commands=[list_models, solve, resume, evaluate, compare],
+    commands=[list_models, solve, resume, evaluate, compare, export],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="torchfvi")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -125,7 +125,7 @@ class _Settled(Problem):
             for name, scores in axis.scores.items():
                 if law := self.fixed.get(name):
                     own = drawn[name].reshape(len(scores), 1, 1, *([law.size] if law.size else []))
-                    self.fixed[name] = Law(lambda _, own=own: own, law.dimension, law.size, False)  # type: ignore[misc]
+                    self.fixed[name] = replace(law, from_scores=lambda _, own=own: own)  # type: ignore[misc]
 
     def laws(self, x: Named, a: Named) -> dict[str, Law]:
         given = self.invoke("shocks", state=x, action=a)[0] if defines(self.model, "shocks") else {}
