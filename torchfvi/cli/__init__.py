@@ -8,11 +8,12 @@ from torchfvi.cli.export import export
 from torchfvi.cli.failures import PlainGroup
 from torchfvi.cli.listing import list_models
 from torchfvi.cli.solve import resume, solve
+from torchfvi.cli.sweep import sweep
 
 
 @click.group(
     cls=PlainGroup,
-    commands=[list_models, solve, resume, evaluate, compare, export],
+    commands=[list_models, solve, resume, evaluate, compare, export, sweep],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="torchfvi")
