@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -83,11 +84,12 @@ class Fitted:
         weighted = [
             (i * s, w) for (i, w), s in zip(parts, basis.strides, strict=True) if w is not None
         ]
-        index = sum(i[0] * s for (i, w), s in zip(parts, basis.strides, strict=True) if w is None)
+        plain = (i[0] * s for (i, w), s in zip(parts, basis.strides, strict=True) if w is None)
+        index: Any = sum(plain)
         for k, (own, _) in enumerate(weighted):
             index = own[(slice(None), *[None] * k)] + index
         # One factor at a time, so that no product of weights is ever formed.
-        result = take(self._marked, torch.as_tensor(index))
+        result = take(self._marked, index)
         for _, weight in reversed(weighted):
             rank = result.ndim - weight.ndim
             result = (result * weight[(slice(None), *[None] * rank)]).sum(0)

@@ -66,13 +66,13 @@ class _Kuhn(Factor):
         levels = torch.stack([torch.ones_like(falling[0]), *falling])
         weight = levels - torch.stack([*falling, torch.zeros_like(falling[0])])
         # Shares are below one, so the first vertex takes no step. Ties only touch zero weights.
-        index = sum(
+        index: Any = sum(
             axis.wrap(cell + (share >= levels)) * stride
             for axis, (cell, share), stride in zip(
                 self.axes.values(), corners, self.strides, strict=True
             )
         )
-        return torch.as_tensor(index), weight
+        return index, weight
 
     def anchors(self, columns: list[Tensor]) -> Weights:
         return self.weights(columns, snap=True)
