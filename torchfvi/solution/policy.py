@@ -15,6 +15,7 @@ from torchfvi.model.bounds import clipped, place
 from torchfvi.model.encoding import Encoding
 from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import inside_bounds
+from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices, take
 from torchfvi.solution.outlooks import Outlooks
 
@@ -142,20 +143,28 @@ class Policy(nn.Module):
         dead = self._outlooks.dead_at(int(x["t"][0]) if "t" in x else 0)
         for rows in slices(count_of(x), 2**19 // basis.width):
             index, weight = basis.weights(problem.states.split(rows_of(x, rows)), dead)
-            parts.append(blend(take(stored, index), weight, list(actions.discretes)))
+            parts.append(blend(take(stored, index), weight, actions))
         return inside_bounds(
             problem, x, actions.group(actions.typed(list(joined(parts).unbind(1))))
         )
 
 
-def blend(actions: Tensor, weight: Tensor | None, discrete: list[int]) -> Tensor:
+def blend(actions: Tensor, weight: Tensor | None, space: Space) -> Tensor:
     """One action [B, m] from those [W, B, m] of the nodes around each state."""
     if weight is None:
         return actions[0]
     actions = actions.expand(*weight.shape, -1)
-    if discrete:
+    discrete = list(space.discretes)
+    periods = {i: v.high - v.low for i, v in space.intervals.items() if v.periodic}
+    if discrete or periods:
         heaviest = torch.take_along_dim(actions, weight.argmax(0)[None, :, None], 0)
-        weight = weight * (actions[..., discrete] == heaviest[..., discrete]).all(-1)
+        if discrete:
+            weight = weight * (actions[..., discrete] == heaviest[..., discrete]).all(-1)
+        columns = list(actions.unbind(-1))
+        for i, period in periods.items():
+            # The short way round, or two angles beside the seam would average to their opposite.
+            columns[i] = columns[i] - period * ((columns[i] - heaviest[..., i]) / period).round()
+        actions = torch.stack(columns, -1) if periods else actions
     return (actions * weight[..., None]).sum(0) / weight.sum(0)[:, None]
 
 
