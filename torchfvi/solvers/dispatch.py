@@ -27,8 +27,8 @@ def iterate(operator: Operator, plan: Plan, start: Start, coarse_levels: bool) -
         return value_iteration(run) if plain else policy_iteration(run)
     if not averages:
         raise ValueError("Chebyshev needs a discount below 1 or a horizon. Use Linear or Spline.")
-    if plain and undiscounted.plain_sweeps(run):
-        return run.result(False, float("inf"))
+    if plain and (result := undiscounted.plain_sweeps(run)) is not None:
+        return result
     solve = undiscounted.average_reward if problem.average_reward else undiscounted.total_reward
     return solve(run)
 

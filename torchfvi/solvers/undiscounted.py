@@ -18,8 +18,8 @@ from torchfvi.solvers.run import Run, Sweep
 from torchfvi.solvers.schedule import Schedule
 
 
-def plain_sweeps(run: Run) -> bool:
-    """Value iteration, while its steps shrink. Returns whether the iterations have run out.
+def plain_sweeps(run: Run) -> Iterate | None:
+    """Value iteration, while its steps shrink. Has a result if the iterations run out.
 
     Small steps prove nothing without a discount, so policy iteration always has the last word.
     """
@@ -35,12 +35,13 @@ def plain_sweeps(run: Run) -> bool:
         else:
             run.move_to(sweep.new)
         if run.exhausted(math.inf):  # type: ignore[arg-type]
-            return True
+            bound = sizes[-1] / 2 if average and sweep.comparable else math.inf
+            return run.result(bound <= run.tolerance, bound)
         stalled = len(sizes) > 200 and sizes[-1] > 0.9 * sizes[-200]
         if run.plan.iterations is None and (
             stalled or (sweep.comparable and sizes[-1] <= run.tolerance)
         ):
-            return False
+            return None
 
 
 def total_reward(run: Run) -> Iterate:
