@@ -183,6 +183,27 @@ def test_shocks_that_depend_on_the_state_and_the_action(law, mean, variance):
     close(found[1], variance(*levels), 1e-9, 5e-3)
 
 
+def test_scipys_newer_classes():
+    close(moments(lambda x, a: stats.Normal(mu=1, sigma=2), fvi.Quadrature(3))[1], 4)
+    close(moments(lambda x, a: stats.Uniform(a=1, b=2), fvi.Quadrature(3))[0], 1.5)
+
+
+def test_a_mixture_whose_weights_or_parts_depend_on_the_state():
+    def mixture(chance, high):
+        pick = dist.Categorical(torch.stack([1 - chance, chance], -1))
+        return dist.MixtureSameFamily(pick, dist.Normal(torch.stack([0 * high, high], -1), 0.1))
+
+    half = np.tile(LEVELS, (3, 1)).T / 2
+    close(moments(lambda x, a: mixture(x.s / 2, torch.ones(())))[0], half, 0.01)
+    close(moments(lambda x, a: mixture(torch.tensor(0.5), x.s))[0], half, 0.01)
+
+
+def test_a_long_history_is_sampled_by_its_quantiles():
+    history = np.random.default_rng(0).exponential(size=50_000)
+    law = fvi.Empirical(history)
+    close(moments(lambda x, a: law)[0], history.mean(), 0.01)
+
+
 COVARIANCE = [[1.0, -0.6], [-0.6, 2.0]]
 
 

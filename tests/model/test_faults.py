@@ -74,6 +74,8 @@ def test_nan_for_half_of_the_actions():
         ({"reward": lambda x, a, u: a.used}, "Did you mean 'use'"),
         ({"reward": lambda x, a, u: u.nose}, "Did you mean 'noise'"),
         ({"reward": lambda x, a, u: x.use}, "no state 'use'.*a.use"),
+        ({"reward": lambda x, a, u: np.where(x.mode, 1, 2) * a.use}, "Write it with torch"),
+        ({"reward": lambda x, a, u: a.use[..., None] * x.stock}, "one more axis"),
         ({"reward": lambda x, a, u: x.t}, "needs a horizon"),
         ({"reward": lambda x, a, u: None}, "reward.*not a number"),
         ({"reward": lambda x, a, u: torch.ones(5)}, "reward.*shape"),

@@ -109,6 +109,8 @@ def overwriting_shocks(self, x, a):
 
 def with_buffer():
     model = written(price=lambda self, x: self.prices[x.z])
+    model.itself = [model]
+    model.itself.append(model.itself)
     model.register_buffer("prices", torch.tensor(PRICES))
     return model
 
@@ -122,6 +124,19 @@ STYLES = {
     ),
     "numpy table": lambda: written(
         {"p": np.array(PRICES)}, price=lambda s, x: torch.as_tensor(s.p[x.z])
+    ),
+    "numpy arithmetic": lambda: written({"p": np.array(PRICES)}, price=lambda s, x: s.p[x.z]),
+    "numpy matrix": lambda: written(
+        {"costs": np.array([[0, 0.125], [0.375, 0.25]])},
+        cost=lambda s, x, a: s.costs[a.work, x.habit],
+    ),
+    "numpy probabilities": lambda: written(
+        {"rows": np.tile([0.75, 0.25], (3, 1))},
+        shocks=lambda s, x, a: {"e": dist.Normal(0, 0.125), "jump": dist.Categorical(s.rows[x.z])},
+    ),
+    "parameters of one entry": lambda: written(
+        {"scale": nn.Parameter(torch.tensor([0.125])), "chance": torch.tensor([0.25])},
+        shocks=lambda s, x, a: {"e": dist.Normal(0, s.scale), "jump": dist.Bernoulli(s.chance)},
     ),
     "numpy functions": lambda: written(
         price=lambda s, x: torch.from_numpy(np.interp(x.z.numpy(), [0, 1, 2], PRICES))

@@ -41,7 +41,9 @@ def test_it_is_stationary_under_the_plain_operator(name, averager):
     model, approximator = STRUCTURES[name], FAMILIES[averager](6)
     solution = solve(model, approximator=approximator, sampler=fvi.Quadrature(NODES))
     plain = BruteForce(model, approximator, solution.nodes)
-    matrix = plain.rows(plain.nodes, solution.policy(solution.nodes)[:, None].numpy())[1][:, 0] / 0.9
+    matrix = (
+        plain.rows(plain.nodes, solution.policy(solution.nodes)[:, None].numpy())[1][:, 0] / 0.9
+    )
     shares = solution.stationary_distribution().numpy()
     close(shares @ matrix, shares, 1e-8)
     close(shares.sum(), 1, 1e-12)
@@ -61,7 +63,9 @@ def test_no_one_stationary_distribution():
         chain([[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]]).stationary_distribution()
     with pytest.raises(ValueError, match="horizon"):
         solve(Growth(horizon=1)).stationary_distribution()
-    ending = model_of({"s": fvi.Discrete(2)}, {"i": fvi.Discrete(1)}, lambda x, a, u: ({"s": 1}, 0, x.s))
+    ending = model_of(
+        {"s": fvi.Discrete(2)}, {"i": fvi.Discrete(1)}, lambda x, a, u: ({"s": 1}, 0, x.s)
+    )
     with pytest.raises(ValueError, match="ends"):
         solve(ending).stationary_distribution()
 

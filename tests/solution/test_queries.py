@@ -55,7 +55,9 @@ def test_states_in_any_form(states):
 
 
 @pytest.mark.parametrize("horizon", [None, 2])
-@pytest.mark.parametrize("states", [[], np.zeros((0, 2)), {"k": [], "z": []}, pd.DataFrame(columns=["k", "z"])])
+@pytest.mark.parametrize(
+    "states", [[], np.zeros((0, 2)), {"k": [], "z": []}, pd.DataFrame(columns=["k", "z"])]
+)
 def test_an_empty_batch(states, horizon):
     solution = mixed(horizon)
     assert solution.value(states).shape == (0,)
@@ -136,7 +138,10 @@ def test_an_interpolated_policy_never_blends_discrete_actions_or_across_a_seam()
     model = model_of(
         {"s": fvi.Interval(0, 1)},
         {"n": fvi.Discrete([0, 5, 10]), "turn": fvi.Interval(0, 1, periodic=True)},
-        lambda x, a, u: ({"s": x.s}, (x.s - 0.1) * a.n + torch.cos(math.tau * (a.turn - x.s - 0.45))),
+        lambda x, a, u: (
+            {"s": x.s},
+            (x.s - 0.1) * a.n + torch.cos(math.tau * (a.turn - x.s - 0.45)),
+        ),
     )
     policy = solve(model, approximator=fvi.Linear(11), interpolate_policy=True).policy
     s = np.linspace(0.21, 1, 41)

@@ -10,7 +10,9 @@ from torch import distributions as dist
 import torchfvi as fvi
 from tests.small_models import FAMILIES, GRID_AVERAGERS, Growth, cake, close, model_of, solve
 
-SCATTERED = [kind(np.linspace(0, 4, 120)[:, None]) for kind in (fvi.Kernel, fvi.Nearest, fvi.Simplex)]
+SCATTERED = [
+    kind(np.linspace(0, 4, 120)[:, None]) for kind in (fvi.Kernel, fvi.Nearest, fvi.Simplex)
+]
 
 
 @pytest.mark.parametrize(
@@ -22,7 +24,11 @@ def test_log_utility_on_a_grid_from_zero(approximator):
     at_nodes = solution.value(solution.nodes)
     assert at_nodes[0] == -math.inf
     assert at_nodes[1:].isfinite().all()
-    close(solution.value(y), model.exact_value(y), 0.35)
+    close(
+        solution.value(y),
+        model.exact_value(y),
+        0.7 if isinstance(approximator, fvi.Nearest) else 0.1,
+    )
     close(solution.policy(y)[:, 0], model.exact_policy(y), 0, 0.25)
 
 

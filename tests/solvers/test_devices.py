@@ -1,4 +1,4 @@
-"""Readiness for a GPU, as far as a CPU can show it; and the comparison itself, where there is one."""
+"""Readiness for a GPU, as far as a CPU can show it, and the comparison where there is one."""
 
 import sys
 import warnings
@@ -11,7 +11,17 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import torchfvi as fvi
-from tests.small_models import GRID_AVERAGERS, Growth, cake, close, drift, model_of, one_shot, random_table, solve
+from tests.small_models import (
+    GRID_AVERAGERS,
+    Growth,
+    cake,
+    close,
+    drift,
+    model_of,
+    one_shot,
+    random_table,
+    solve,
+)
 from tests.solvers.test_fast_paths import STRUCTURES
 from tests.solvers.test_undiscounted import corridor
 from torchfvi import solving
@@ -47,17 +57,31 @@ ON_GRIDS = {
     "slow mixing": (corridor(3100, lambda x, a, end: 1.0 * (x.s % 7 == 0), 0.3, False), {}),
     "table": (fvi.Tabular(*random_table(0, 170, 2), 0.99), {}),
     **{
-        f"{n} actions": (one_shot(lambda x, a: -(a.v - 0.3).square().sum(-1), {"v": fvi.Interval(0, 1, size=n)}), {})
+        f"{n} actions": (
+            one_shot(lambda x, a: -(a.v - 0.3).square().sum(-1), {"v": fvi.Interval(0, 1, size=n)}),
+            {},
+        )
         for n in (2, 3)
     },
     **{
         name: (STRUCTURES[name], {"approximator": fvi.Linear(60 if name == "logit" else 14)})
-        for name in ("logit", "autoregression", "log and periodic axes", "ends and discounts that vary", "repeated successors", "independent groups of shocks", "vectors")
+        for name in (
+            "logit",
+            "autoregression",
+            "log and periodic axes",
+            "ends and discounts that vary",
+            "repeated successors",
+            "independent groups of shocks",
+            "vectors",
+        )
     },
 }
 ON_GRIDS["slow mixing"][0].discount = 0.999
 ELSEWHERE = {
-    **{f"scattered {kind.__name__}": (drift(), {"approximator": kind(fvi.Sobol(12))}) for kind in (fvi.Kernel, fvi.Nearest, fvi.Simplex)},
+    **{
+        f"scattered {kind.__name__}": (drift(), {"approximator": kind(fvi.Sobol(12))})
+        for kind in (fvi.Kernel, fvi.Nearest, fvi.Simplex)
+    },
     "chebyshev": (drift(0.3), {"approximator": fvi.Chebyshev(2)}),
     "density": (Growth(discount=0.5), {"approximator": None, "sampler": fvi.Density(16)}),
     "shocks": (

@@ -31,7 +31,7 @@ NINE = fvi.Discrete(torch.linspace(-0.41, 0.43, 9))
 
 @pytest.mark.parametrize(
     ("averager", "settings"),
-    [(name, {}) for name in FAMILIES]
+    [(name, {"discount": 0.5}) for name in FAMILIES]
     + [
         ("linear", {"temperature": 0.2}),
         ("linear", {"horizon": 3}),
@@ -112,7 +112,14 @@ def test_under_a_cap_on_memory():
         ({}, []),
         ({"memory.max": "max\n", "memory.current": "5\n"}, []),
         ({"memory.max": "1000\n", "memory.current": "700\n"}, [300]),
-        ({"memory.max": "1000", "memory.current": "700", "memory.stat": "anon 9\ninactive_file 50\n"}, [350]),
+        (
+            {
+                "memory.max": "1000",
+                "memory.current": "700",
+                "memory.stat": "anon 9\ninactive_file 50\n",
+            },
+            [350],
+        ),
         ({"memory/memory.limit_in_bytes": "1000", "memory/memory.usage_in_bytes": "400"}, [600]),
     ],
 )

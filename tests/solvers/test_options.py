@@ -10,7 +10,16 @@ import torch
 from torch import nn
 
 import torchfvi as fvi
-from tests.small_models import FAMILIES, Growth, close, drift, model_of, random_table, solve, table_values
+from tests.small_models import (
+    FAMILIES,
+    Growth,
+    close,
+    drift,
+    model_of,
+    random_table,
+    solve,
+    table_values,
+)
 
 SMALL = {"approximator": fvi.Linear(9), "sampler": fvi.MonteCarlo(8)}
 
@@ -40,7 +49,13 @@ def test_the_first_sweep_uses_the_initial_function_itself():
     model = Growth(fvi.Interval(0.01, 5))
     options = {"approximator": fvi.Linear({"y": [0.5, 2.0]}), "sampler": fvi.Quadrature(3)}
     exact = model.exact_value
-    solution = solve(model, initial=lambda x: torch.from_numpy(exact(x.y.numpy())), method="value", iterations=1, **options)
+    solution = solve(
+        model,
+        initial=lambda x: torch.from_numpy(exact(x.y.numpy())),
+        method="value",
+        iterations=1,
+        **options,
+    )
     close(solution.value([0.5, 2.0]), exact(np.array([0.5, 2.0])))
     assert solution.history[0] < 1e-6
 
@@ -113,7 +128,9 @@ def test_a_single_node_draw_and_action():
 def test_the_seed_alone_fixes_the_answer(sampler):
     def answer(seed, outside):
         torch.manual_seed(outside), np.random.seed(outside), random.seed(outside)
-        solution = solve(drift(), approximator=fvi.Kernel(fvi.MonteCarlo(20)), sampler=sampler, seed=seed)
+        solution = solve(
+            drift(), approximator=fvi.Kernel(fvi.MonteCarlo(20)), sampler=sampler, seed=seed
+        )
         following = torch.rand(1).item(), np.random.rand(), random.random()
         torch.manual_seed(outside), np.random.seed(outside), random.seed(outside)
         assert following == (torch.rand(1).item(), np.random.rand(), random.random())
@@ -126,7 +143,9 @@ class Held(fvi.SDP):
     """Its reward is a sum of numbers that are each held in another way."""
 
     def __init__(self):
-        super().__init__(states={"s": fvi.Discrete(1)}, actions={"c": fvi.Discrete(1)}, discount=0.0)
+        super().__init__(
+            states={"s": fvi.Discrete(1)}, actions={"c": fvi.Discrete(1)}, discount=0.0
+        )
         self.weight, self.plain, self.array = nn.Parameter(torch.ones(())), 1.0, np.ones(1)
         self.register_buffer("buffer", torch.ones(()))
         self.parts = SimpleNamespace(listed=[1.0])
@@ -181,7 +200,10 @@ def test_a_discount_by_step_acts_like_a_chance_of_ending():
         0.95,
         shocks=lambda x, a: {"next": torch.distributions.Categorical(moves[x.s, a.a])},
     )
-    close(solve(model).value(range(6)), table_values(rewards, transitions * discounts[..., None], 1)[0])
+    close(
+        solve(model).value(range(6)),
+        table_values(rewards, transitions * discounts[..., None], 1)[0],
+    )
 
 
 @pytest.mark.parametrize(

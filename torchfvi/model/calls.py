@@ -26,6 +26,17 @@ _SCALAR_CURE = (
     "torch.where(c, a, b) for `if`, torch.log for math.log, torch.clamp or torch.maximum for max, "
     "& and | for `and` and `or`, and a tensor for a list that is indexed."
 )
+_CURES = {
+    ("numpy", "NumPy"): (
+        " Write it with torch, as in torch.exp and torch.where, and keep tables as attributes of "
+        "the model or as tensors."
+    ),
+    _SCALAR_SIGNS: _SCALAR_CURE,
+    ("must match the size of tensor",): (
+        " A vector variable or shock has one more axis than the rest, the last: write "
+        "x.price[..., None] * x.vector, and x.vector[..., 0] for one entry."
+    ),
+}
 
 
 class View:
@@ -85,7 +96,7 @@ def guarded(where: str, method: Callable[..., Any], *arguments: Any) -> Any:
         raise
     except Exception as error:
         text = " ".join(f"{type(error).__name__}: {error}".split())
-        cure = _SCALAR_CURE if any(sign in text for sign in _SCALAR_SIGNS) else ""
+        cure = next((c for signs, c in _CURES.items() if any(s in text for s in signs)), "")
         if len(text) > _LONGEST_TEXT and "tensor(" in text:
             text = f"{text[:_LONGEST_TEXT]}..."
         ending = "" if text.endswith((".", "?")) else "."

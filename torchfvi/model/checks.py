@@ -32,12 +32,23 @@ def prepare(
         raise ValueError(f"The model must be an instance of an SDP, not {model!r}.{hint}")
     if dtype not in (torch.float64, torch.float32):
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
-    problem = Problem(model, resolve_device(device), dtype, linked)
+    device = resolve_device(device)
     if type(model) is Tabular:
-        return problem  # It holds no code of the user's, and its arrays are already checked.
-    with torch.no_grad():
-        _try_out(problem)
-    return problem
+        # It holds no code of the user's, and its arrays are already checked.
+        return Problem(model, device, dtype, linked)
+    # Tensors made in inference mode would not show that the model had changed them.
+    with torch.inference_mode(False), torch.no_grad():
+        try:
+            return _tried_out(Problem(model, device, dtype, linked))
+        except ModelError as error:
+            fault = error
+        try:
+            return _tried_out(Problem(model, device, dtype, linked, adapted=True))
+        except ModelError:
+            # What is left once NumPy's arrays are out of the way is the fault worth hearing of.
+            if "numpy" in str(fault).lower():
+                raise
+    raise fault
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -121,7 +132,7 @@ def _outputs(problem: Problem, x: Named, a: Named, u: Named) -> dict[str, Tensor
     return outputs
 
 
-def _try_out(problem: Problem) -> None:
+def _tried_out(problem: Problem) -> Problem:
     """Compare one batch with parts of itself, and settle the shapes that the model is handed.
 
     The batch is first given at the smallest shapes, which keep the model's structure visible.
@@ -134,6 +145,7 @@ def _try_out(problem: Problem) -> None:
         watch.check()
         problem.full_shapes = True
         _compare_batches(problem, watch)
+    return problem
 
 
 def _compare_batches(problem: Problem, watch: RandomWatch) -> None:

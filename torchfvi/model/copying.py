@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchfvi.model.chain import MarkovChain
-from torchfvi.model.tensors import cast
+from torchfvi.model.tensors import as_numbers, cast
 from torchfvi.model.variables import Discrete, Interval
 
 _ATOMS = (bool, int, float, str, bytes, type, type(None), types.ModuleType, Interval)
-_FOREIGN = ("scipy", "gymnasium", "logging", "threading", "pathlib", "matplotlib")
+_FOREIGN = ("scipy", "gymnasium", "logging", "threading", "pathlib", "matplotlib", "pandas")
 
 
 class Frozen:
@@ -23,14 +23,15 @@ class Frozen:
 
 
 def private_copy(
-    model: nn.Module, device: torch.device, dtype: torch.dtype, linked: bool
+    model: nn.Module, device: torch.device, dtype: torch.dtype, linked: bool, arrays: bool = False
 ) -> tuple[Any, list[Tensor]]:
     """A deep copy of `model`, and those of its tensors that pass gradients to the original's.
 
     Every tensor follows, whether it is a parameter, a buffer or a plain attribute, or is held by a
-    helper object or a lambda. Unless `linked`, none of them carries a gradient.
+    helper object or a lambda. Unless `linked`, none of them carries a gradient. With `arrays`,
+    NumPy's arrays of numbers become tensors too.
     """
-    copier = _Copier(device, dtype, linked)
+    copier = _Copier(device, dtype, arrays)
     with torch.set_grad_enabled(linked):
         return copier.copy(model), copier.sources
 
@@ -38,8 +39,8 @@ def private_copy(
 class _Copier:
     """`copy.deepcopy` refuses tensors that are results of autograd, and cannot convert any."""
 
-    def __init__(self, device: torch.device, dtype: torch.dtype, linked: bool) -> None:
-        self.device, self.dtype, self.linked = device, dtype, linked
+    def __init__(self, device: torch.device, dtype: torch.dtype, arrays: bool) -> None:
+        self.device, self.dtype, self.arrays = device, dtype, arrays
         self.copies: dict[int, Any] = {}
         self.sources: list[Tensor] = []
 
@@ -59,6 +60,9 @@ class _Copier:
             if isinstance(variable, MarkovChain):
                 variable.matrix = self._track(variable.matrix.to(self.device).clone())
             return variable
+        if self.arrays and isinstance(thing, np.ndarray) and thing.dtype.kind in "biuf":
+            table = as_numbers(thing)
+            return cast(table.bool() if thing.dtype == bool else table, self.device, self.dtype)
         if isinstance(thing, np.ndarray | set):
             return thing.copy()
         if isinstance(thing, dict):
@@ -66,8 +70,12 @@ class _Copier:
             for key, value in thing.items():
                 entries[key] = self.copy(value)
             return entries
-        if type(thing) in (list, tuple):
-            return type(thing)(map(self.copy, thing))
+        if type(thing) is list:
+            items = self.copies[id(thing)] = []
+            items += map(self.copy, thing)
+            return items
+        if type(thing) is tuple:
+            return tuple(map(self.copy, thing))
         if isinstance(thing, tuple) and hasattr(thing, "_make"):
             return thing._make(map(self.copy, thing))
         if isinstance(thing, types.MethodType):

@@ -9,6 +9,8 @@ from torchfvi.errors import ModelError
 from torchfvi.model.probabilities import normalised
 from torchfvi.model.tensors import as_numbers, tracing
 
+_MANY = 1024
+
 
 class Empirical:
     """A shock that takes each of `values` with the matching one of `probs` (default: equal).
@@ -26,18 +28,21 @@ class Empirical:
         if self.values.ndim < 3 and not tracing() and self.values.isnan().any():
             raise ModelError("Empirical's values hold NaN. Drop the missing observations.")
         count = self.values.shape[0 if self.values.ndim == 2 else -1]
-        if probs is None:
-            device = self.values.device
-            self.probs = torch.full((count,), 1 / count, dtype=torch.float64, device=device)
-            return
+        given = probs is not None
+        if not given:
+            probs = torch.full((count,), 1 / count, dtype=torch.float64, device=self.values.device)
         self.probs = _stacked("probs", probs).double()
         if self.probs.shape[-1:] != (count,):
             raise ModelError(
                 f"Empirical has {count} values, but probs of shape {list(self.probs.shape)}."
             )
         # Probabilities that vary with the action are checked later, where it is within bounds.
-        if self.probs.ndim == 1 and not tracing():
+        if given and self.probs.ndim == 1 and not tracing():
             self.probs = normalised(self.probs, lambda _: "an Empirical shock")
+        if self.values.ndim == 1 and count > _MANY:
+            # So many may be sampled, and in order the draws spread evenly over the quantiles.
+            self.values, order = self.values.sort()
+            self.probs = self.probs[..., order.to(self.probs.device)]
 
     def __repr__(self) -> str:
         return f"Empirical({self.probs.shape[-1]} values)"

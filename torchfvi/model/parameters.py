@@ -8,6 +8,7 @@ at a bound, is refused. A model that meets either has its `shocks` called throug
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch import distributions as dist
@@ -23,7 +24,7 @@ class _KeepFloats(TorchFunctionMode):
         self, function: Callable[..., Any], types: Any, arguments: Any = (), options: Any = None
     ) -> Any:
         options = options or {}
-        if function is torch.tensor and arguments and isinstance(arguments[0], float):
+        if function is torch.tensor and arguments and isinstance(arguments[0], float | np.floating):
             kind = options.get("dtype")
             if kind is not None and not kind.is_floating_point:
                 options = options | {"dtype": None}

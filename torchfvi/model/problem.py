@@ -16,7 +16,8 @@ from torchfvi.errors import ModelError, suggestion
 from torchfvi.model.calls import View, guarded, precision
 from torchfvi.model.chain import MarkovChain
 from torchfvi.model.copying import private_copy
-from torchfvi.model.laws import Law, as_law, empirical_law
+from torchfvi.model.families import as_law
+from torchfvi.model.laws import Law, empirical_law, scalar_law
 from torchfvi.model.parameters import has_integer_parameter, invalid_parameter, leniently
 from torchfvi.model.sdp import SDP, Transition, check_declaration, check_name, defines, number
 from torchfvi.model.space import Space
@@ -46,11 +47,17 @@ class Step:
 class Problem:
     """A private copy of a model on one device and in one dtype, with guarded calls into it.
 
-    Build one with `prepare`, which also tries the model out.
+    Build one with `prepare`, which also tries the model out. A model that fails as it stands is
+    `adapted`: its NumPy arrays become tensors, and a shock with one entry becomes a number.
     """
 
     def __init__(
-        self, model: SDP, device: torch.device, dtype: torch.dtype, linked: bool = False
+        self,
+        model: SDP,
+        device: torch.device,
+        dtype: torch.dtype,
+        linked: bool = False,
+        adapted: bool = False,
     ) -> None:
         check_declaration(model)
         self.name = type(model).__name__
@@ -58,7 +65,7 @@ class Problem:
             raise ModelError(f"{self.name} must define transition(self, x, a, u).")
         self.device, self.dtype = device, dtype
         self.model: SDP
-        self.model, self.parameters = private_copy(model, device, dtype, linked)
+        self.model, self.parameters = private_copy(model, device, dtype, linked, adapted)
         self.states = Space("state", self.model.states, device, dtype)
         self.actions = Space("action", self.model.actions, device, dtype)
         self.chains = {n: v for n, v in self.model.states.items() if isinstance(v, MarkovChain)}
@@ -76,7 +83,7 @@ class Problem:
         self.reads_period = False
         self._alike = False
         """Whether the model needs its states at one shape, and its actions at one shape."""
-        self._lenient = False
+        self._adapted, self._lenient = adapted, False
         self._varying: set[str] = set()
 
     def call(self, what: str, method: Callable[..., Any], *arguments: Any) -> Any:
@@ -186,14 +193,19 @@ class Problem:
         """The law of each shock, and of each Markov chain's next value, at a batch [K, B]."""
         laws = {}
         for name, given in self._shocks(x, a).items() if self._shocked else ():
-            what = f"The shock {name!r} of {self.name}"
-            laws[name] = law = self.call(what, as_law, given, self.device, self.dtype)
+            laws[name] = law = self.law(name, given)
             self.shock_sizes[name] = law.size
             # NumPy takes a batch of one for a number, so a law can look fixed when it is not.
             if law.varies:
                 self._varying.add(name)
             law.varies = name in self._varying
         return laws | self.chain_laws(x)
+
+    def law(self, name: str, given: Any) -> Law:
+        """The law of one of the distributions that `shocks` returned."""
+        what = f"The shock {name!r} of {self.name}"
+        law = self.call(what, as_law, given, self.device, self.dtype)
+        return scalar_law(law) if self._adapted and law.size == 1 else law
 
     def _shocks(self, x: Named, a: Named) -> Mapping[str, Any]:
         """What `shocks` returns. See `leniently` for why it may be asked twice."""

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import clipped, place
-from torchfvi.model.laws import FiniteLaw, Law, as_law
+from torchfvi.model.families import as_law
+from torchfvi.model.laws import FiniteLaw, Law
 from torchfvi.model.probabilities import normalised
 from torchfvi.model.problem import Problem
 from torchfvi.model.screening import Screen

@@ -14,7 +14,7 @@ from torchfvi.bellman.backup import Backup, Pairs
 from torchfvi.bellman.sample import Sample
 from torchfvi.bellman.structure import Structure
 from torchfvi.model.bounds import along, clipped, place
-from torchfvi.model.laws import Law, as_law
+from torchfvi.model.laws import Law
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
 from torchfvi.model.tensors import Named, count_of, lifted, take
@@ -107,7 +107,7 @@ class _Interpolating(_Actor):
     def act(self, x: Named) -> Tensor:
         actions = self.problem.actions
         index, weight = self.basis.weights(self.columns(x), self.dead)
-        blended = blend(take(self.stored, index), weight, list(actions.discretes))
+        blended = blend(take(self.stored, index), weight, actions)
         return self.encoded(x, actions.typed(list(blended[None].unbind(2))), clipped)
 
 
@@ -130,7 +130,7 @@ class _Settled(Problem):
     def laws(self, x: Named, a: Named) -> dict[str, Law]:
         given = self.invoke("shocks", state=x, action=a)[0] if defines(self.model, "shocks") else {}
         varying = {
-            name: self.call(f"The shock {name!r}", as_law, distribution, self.device, self.dtype)
+            name: self.law(name, distribution)
             for name, distribution in given.items()
             if name not in self.fixed
         }
