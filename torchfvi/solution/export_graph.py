@@ -38,18 +38,17 @@ class ExportedPolicy(nn.Module):
 def quietly() -> Iterator[None]:
     """Keep the exporters' remarks on their own workings from the user. The result is checked."""
     disabled, silent = logging.root.manager.disable, fx.config.do_not_emit_stack_traces
-    fx.config.do_not_emit_stack_traces = True  # They are dropped anyway, and slow to gather.
+    tracer = logging.getLogger("torch.__trace")
+    # Stack traces are slow to gather, for the graph or for any handler of that log.
+    handlers, tracer.handlers, fx.config.do_not_emit_stack_traces = tracer.handlers, [], True
     logging.disable(logging.CRITICAL)
     try:
-        with (
-            warnings.catch_warnings(),
-            contextlib.redirect_stderr(io.StringIO()),
-        ):
+        with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
             warnings.simplefilter("ignore")
             yield
     finally:
         logging.disable(disabled)
-        fx.config.do_not_emit_stack_traces = silent
+        tracer.handlers, fx.config.do_not_emit_stack_traces = handlers, silent
 
 
 def trace(actor: Actor, problem: Problem, example: Tensor, stand_ins: StandIns) -> ExportedProgram:
