@@ -1,5 +1,9 @@
 """Stochastic dynamic programs in PyTorch, by fitted value iteration that always converges."""
 
+from torchfvi.analysis.error import ErrorEstimate, estimate_error
+from torchfvi.analysis.evaluation import Evaluation, evaluate
+from torchfvi.analysis.simulation import Trajectories, simulate
+from torchfvi.analysis.sweeps import sweep
 from torchfvi.api import solve
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.kernel import Kernel
@@ -16,9 +20,15 @@ from torchfvi.model.sdp import SDP, Transition
 from torchfvi.model.tabular import Tabular
 from torchfvi.model.variables import Discrete, Interval
 from torchfvi.registry import Registration
+from torchfvi.rl.animation import save_animation
+from torchfvi.rl.env import SDPEnv
+from torchfvi.rl.from_env import from_env
 from torchfvi.rl.registration import register_environments
+from torchfvi.rl.vector import SDPVectorEnv
+from torchfvi.solution.exporting import export
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
+from torchfvi.solution.storage import load
 
 __all__ = [
     "SDP",
@@ -28,6 +38,8 @@ __all__ = [
     "Density",
     "Discrete",
     "Empirical",
+    "ErrorEstimate",
+    "Evaluation",
     "Interval",
     "Kernel",
     "Linear",
@@ -38,35 +50,26 @@ __all__ = [
     "Policy",
     "Quadrature",
     "Registration",
+    "SDPEnv",
+    "SDPVectorEnv",
     "Search",
     "Simplex",
     "Sobol",
     "Solution",
     "Spline",
     "Tabular",
+    "Trajectories",
     "Transition",
+    "estimate_error",
+    "evaluate",
+    "export",
+    "from_env",
+    "load",
+    "register_environments",
+    "save_animation",
+    "simulate",
     "solve",
+    "sweep",
 ]
 
 register_environments()
-
-_LATER = {
-    "simulate": "analysis.simulation",
-    "evaluate": "analysis.evaluation",
-    "estimate_error": "analysis.error",
-    "sweep": "analysis.sweeps",
-    "load": "solution.storage",
-    "export": "solution.exporting",
-    "SDPEnv": "rl.env",
-    "SDPVectorEnv": "rl.vector",
-    "from_env": "rl.from_env",
-    "save_animation": "rl.animation",
-}
-
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name not in _LATER:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"torchfvi.{_LATER[name]}"), name)
