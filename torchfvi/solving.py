@@ -49,7 +49,7 @@ def solve_problem(
     problem: Problem,
     settings: Settings,
     limits: Limits | None = None,
-    initial: Solution | Callable[[Any], Any] | None = None,
+    initial: Solution | Start | Callable[[Any], Any] | None = None,
     checkpoint: Solution | None = None,
     watcher: Watcher | None = None,
     shard: Shard | None = None,
@@ -105,7 +105,7 @@ def _check_horizon(problem: Problem, limits: Limits, initial: Any) -> None:
         raise ValueError(
             f"{problem.name} has a horizon, so it takes exactly {problem.horizon} iterations."
         )
-    if initial is not None and not isinstance(initial, Solution):
+    if initial is not None and not isinstance(initial, Solution | Start):
         raise ValueError(
             f"{problem.name} has a horizon: its final_value takes the place of initial."
         )
@@ -118,6 +118,8 @@ def _start(operator: Operator, initial: Any, checkpoint: Solution | None) -> Sta
         return Start(values, history=checkpoint.history)
     if initial is None or problem.horizon is not None:
         return Start()
+    if isinstance(initial, Start):
+        return initial
     if not isinstance(initial, Solution):
         if not callable(initial):
             raise ValueError(f"initial must be a function of x or a Solution, not {initial!r}.")

@@ -32,12 +32,11 @@ class Approximator:
         object.__setattr__(self, "points", _read_points(type(self).__name__, self.points))
 
     def __repr__(self) -> str:
-        fields = [f for f in dataclasses.fields(self) if getattr(self, f.name) is not f.default]  # type: ignore[arg-type]
-        shown = [
-            ("" if k == 0 and f is dataclasses.fields(self)[0] else f"{f.name}=")
-            + _brief(getattr(self, f.name))  # type: ignore[arg-type]
-            for k, f in enumerate(fields)
-        ]
+        shown = []
+        for k, field in enumerate(dataclasses.fields(self)):  # type: ignore[arg-type]
+            text = _brief(getattr(self, field.name))
+            if text != repr(field.default):
+                shown.append(f"{field.name}={text}" if k else text)
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
