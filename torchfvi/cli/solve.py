@@ -97,7 +97,10 @@ def resume(
         click.echo(f"{run.folder} is finished, so there is nothing to resume.")
         return
     run = replace(run, options=SolverOptions({**run.options.typed, **options.typed}))
-    arguments = _arguments(run.source, run.options, distributed)
+    needed = dict(run.options.typed)
+    if checkpoint_files(run.folder):
+        needed.pop("initial", None)  # That run may be gone by now.
+    arguments = _arguments(run.source, SolverOptions(needed), distributed)
     session = Session(run.folder, True, progress)
     if _leads(arguments):
         _carry_out(run, session, arguments, episodes)

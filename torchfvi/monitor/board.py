@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import re
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -97,9 +98,8 @@ class Board:
                 self._picture("2_convergence", [self._convergence(solution)])
             value, *policies = solution_panels(solution)
             self._picture("3_value", value)
-            labels = solution._problem.actions.labels[:_MOST_ACTIONS]
-            for label, panels in zip(labels, policies, strict=False):
-                self._picture(f"4_policy_{label}", panels)
+            for k, panels in enumerate(policies[:_MOST_ACTIONS], 4):
+                self._picture(f"{k}_{re.sub(':? ', '_', panels[0].quantity)}", panels)
 
     def _picture(self, name: str, panels: Sequence[Panel]) -> None:
         plotter = figures if importlib.util.find_spec("matplotlib") else sketches

@@ -28,7 +28,8 @@ def solution_figure(
     require("matplotlib", "plot", "Solution.plot")
     quantities = solution_panels(solution, t)
     panels = [panel for row in zip(*quantities, strict=True) for panel in row]
-    figure = _figure(panels, len(quantities) if len(panels) > len(quantities) else 3, 1.0)
+    figure = _figure(panels, len(quantities) if len(panels) > len(quantities) else 3, _INCHES)
+    figure.set_layout_engine("constrained")
     figure.suptitle(solution._problem.name, parse_math=False)
     if path is not None:
         with atomic(path) as temporary:
@@ -41,16 +42,22 @@ def draw(panels: Sequence[Panel]) -> bytes:
     import matplotlib.style
 
     with matplotlib.style.context("default"), io.BytesIO() as file:
-        _figure(panels, 2, 0.9 if len(panels) == 1 else 0.7).savefig(file, format="png", dpi=130)
+        figure = _figure(panels, 2, (4.1, 2.5) if len(panels) == 1 else (3.7, 2.3))
+        # Fixed margins, since a layout engine draws everything twice.
+        if len(panels) == 1:
+            figure.subplots_adjust(0.2, 0.19, 0.96 if panels[0].y is None else 0.88, 0.9)
+        else:
+            figure.subplots_adjust(0.11, 0.2 if len(panels) == 2 else 0.11, 0.92, 0.89, 0.55, 0.6)
+        figure.savefig(file, format="png", dpi=170 if len(panels) == 1 else 130)
         return file.getvalue()
 
 
-def _figure(panels: Sequence[Panel], across: int, size: float) -> "Figure":
+def _figure(panels: Sequence[Panel], across: int, inches: tuple[float, float]) -> "Figure":
     from matplotlib.figure import Figure
 
     across = min(across, len(panels))
     down = -(-len(panels) // across)
-    figure = Figure((size * across * _INCHES[0], size * down * _INCHES[1]), layout="constrained")
+    figure = Figure((across * inches[0], down * inches[1]))
     for k, panel in enumerate(panels):
         axes = figure.add_subplot(down, across, k + 1)
         (_lines if panel.y is None else _heat_map)(axes, panel)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -91,7 +91,14 @@ def solution_panels(solution: Solution, t: int | None = None) -> list[list[Panel
     slices = _slices(solution, t)
     points = _BUDGET / query_work(solution) / len(slices)
     rows = [_panels(solution, cut, points) for cut in slices]
-    return [list(column) for column in zip(*rows, strict=True)]
+    columns = [list(column) for column in zip(*rows, strict=True)]
+    return [[_overlaid(c)] for c in columns] if len(slices[0].shown) == 1 < len(slices) else columns
+
+
+def _overlaid(periods: list[Panel]) -> Panel:
+    """With one state, the periods are lines of one picture."""
+    values = np.concatenate([panel.values for panel in periods])
+    return replace(periods[0], values=values, legend=[p.title for p in periods], title="")
 
 
 def _slices(solution: Solution, t: int | None) -> list[_Slice]:
@@ -160,16 +167,25 @@ def _panels(solution: Solution, cut: _Slice, points: float) -> list[Panel]:
     legend = [f"{s.label}={at:.4g}" for s in scales[1:] for at in s.points if not heat]
     y, actions = scales[1] if heat else None, problem.actions
     levels = {i + 1: np.sort(v.values.numpy()).astype(float) for i, v in actions.discretes.items()}
-    answers = _answers(solution, states, cut.t).reshape(-1, *np.atleast_2d(grids[0]).shape)
+    shape = np.atleast_2d(grids[0]).shape
     return [
-        Panel(name, answers[k], scales[0], y, legend, title, levels.get(k))
-        for k, name in enumerate(["value", *(f"policy: {label}" for label in actions.labels)])
+        Panel(name, answer.reshape(shape), scales[0], y, legend, title, levels.get(k))
+        for k, (name, answer) in enumerate(_answers(solution, states, cut.t).items())
     ]
 
 
-def _answers(solution: Solution, states: np.ndarray, t: int) -> np.ndarray:
-    """The value and the actions [1 + m, B]. A dead state has neither."""
-    problem = solution._problem
-    actions = solution.policy._act(parse_query(problem, states, t, last=-1))
-    answers = torch.cat([solution.value(states, t)[None], problem.actions.matrix(actions).T])
-    return answers.where(answers[0].isfinite(), math.nan).double().cpu().numpy()
+def _answers(solution: Solution, states: np.ndarray, t: int) -> dict[str, np.ndarray]:
+    """The value, each action and the chances of a logit choice, [B]. A dead state has none."""
+    problem, actions = solution._problem, solution._problem.actions
+    taken = actions.split(solution.policy._act(parse_query(problem, states, t, last=-1)))
+    answers = {"value": solution.value(states, t)}
+    answers |= {f"policy: {label}": a for label, a in zip(actions.labels, taken, strict=True)}
+    if problem.temperature > 0 and len(actions.discretes) == 1 and actions.combinations <= 3:
+        ((column, values),) = actions.values.items()
+        chances = solution.choice_probabilities(states, t).T
+        for value, chance in zip(values[1:].tolist(), chances[1:], strict=True):
+            answers[f"chance of {actions.labels[column]}={value:g}"] = chance
+    live = answers["value"].isfinite()
+    return {
+        name: a.cpu().double().where(live.cpu(), math.nan).numpy() for name, a in answers.items()
+    }

@@ -19,7 +19,10 @@ from torchfvi.solution.solution import Solution
 
 Rows = list[tuple[str, str]]
 
-_BRIEF_STEPS, _BRIEF_EPISODES, _BRIEF_WORK = 200, 32, 2**25
+_BRIEF_EPISODES, _BRIEF_WORK = 32, 2**23
+_BRIEF_STEPS, _BRIEF_REFINED_STEPS = 200, 40
+"""A step that refines a continuous action takes some ten times as long as one that does not."""
+
 _BLANK_MODULE = frozenset(vars(nn.Module()))
 
 
@@ -47,14 +50,16 @@ class Trial:
     def brief(cls, solution: Solution) -> Self:
         """A few short episodes in the solution's own model, with bounded work."""
         problem = solution._problem
-        steps = problem.horizon or int(min(steps_that_count(problem.discount), _BRIEF_STEPS))
+        most = _BRIEF_REFINED_STEPS if solution._greedy.refines else _BRIEF_STEPS
+        steps = problem.horizon or int(min(steps_that_count(problem.discount), most))
         episodes = max(2, min(_BRIEF_EPISODES, _BRIEF_WORK // (steps * query_work(solution))))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             return cls(evaluate(solution, None, episodes, steps), "the model")
 
     def rows(self) -> Rows:
         found = self.evaluation
-        episodes = f"{len(found.returns):,} of {found.lengths.mean():,.4g} steps on average"
+        episodes = f"{len(found.returns):,} of {found.lengths.mean():,.4g} steps"
+        episodes += " on average" * bool(found.lengths.min() < found.lengths.max())
         return [
             ("Return", _mean(found.mean, found.standard_error)),
             ("Discounted", _mean(found.discounted_mean, found.discounted_standard_error)),
@@ -64,6 +69,10 @@ class Trial:
 
 def _mean(mean: float, error: float) -> str:
     return f"{mean:.6g}" if math.isnan(error) else f"{mean:.6g} +/- {error:.2g}"
+
+
+def _at_worst(bound: float) -> str:
+    return f"at most about {float(f'{bound:.2g}'):g}, in the worst state"
 
 
 @dataclass
@@ -84,7 +93,7 @@ class Report:
         count = f"{solution.iterations:,} iteration{'s' * (solution.iterations != 1)}"
         label = "Converged" if solution.converged else "Not converged"
         rows = [(label, f"{count} on {solution._basis.size:,} nodes, {self.seconds:.3g} s")]
-        return rows + [("Gain", f"{gain:.8g} per step") for gain in [solution.gain] if gain]
+        return rows if solution.gain is None else [*rows, ("Gain", f"{solution.gain:.8g} per step")]
 
     def headlines(self) -> Rows:
         """The few lines that matter most."""
@@ -94,11 +103,11 @@ class Report:
         if estimate is None:
             return rows
         if estimate.value_error < math.inf:
-            rows.append(("Value error", f"within about {estimate.value_error:.2g}"))
+            rows.append(("Value error", _at_worst(estimate.value_error)))
         else:
             rows.append(("Residual", f"{estimate.residual:.2g}; no bound applies"))
         if estimate.policy_loss < math.inf:
-            rows.append(("Policy loss", f"within about {estimate.policy_loss:.2g}"))
+            rows.append(("Policy loss", _at_worst(estimate.policy_loss)))
         return [*rows, ("Advice", estimate.advice)]
 
     def __str__(self) -> str:

@@ -14,6 +14,9 @@ _SIZE = (560, 420)
 _LEFT, _TOP, _BOTTOM = 105, 34, 360
 _RAMP = np.array([(60, 15, 95), (45, 100, 145), (40, 175, 130), (250, 230, 50)])
 _DEAD = 217
+_STROKE = 0.4
+"""TensorBoard shrinks a picture by dropping pixels, and a thin minus sign would go with them."""
+
 _LINES = ("royalblue", "darkorange", "green", "crimson", "purple", "sienna", "gray")
 
 
@@ -31,14 +34,14 @@ def card(title: str, rows: Sequence[tuple[str, str]]) -> bytes:
     lines = [
         (label * (k == 0), line)
         for label, text in rows
-        for k, line in enumerate(textwrap.wrap(text, 40))
+        for k, line in enumerate(textwrap.wrap(text, 42))
     ]
-    image = Image.new("RGB", (_SIZE[0], max(_SIZE[1], 64 + 27 * len(lines))), "white")
-    pen, font = ImageDraw.Draw(image), ImageFont.load_default(20)
-    pen.text((8, 8), title, "black", ImageFont.load_default(28))
+    image = Image.new("RGB", (700, max(420, 66 + 33 * len(lines))), "white")
+    pen, font = ImageDraw.Draw(image), ImageFont.load_default(25)
+    pen.text((8, 8), title, "black", ImageFont.load_default(34), stroke_width=_STROKE)
     for k, (label, line) in enumerate(lines):
-        pen.text((8, 56 + 27 * k), label, "dimgray", font)
-        pen.text((150, 56 + 27 * k), line, "black", font)
+        pen.text((8, 62 + 33 * k), label, "dimgray", font, stroke_width=_STROKE)
+        pen.text((184, 62 + 33 * k), line, "black", font, stroke_width=_STROKE)
     return _png(image)
 
 
@@ -83,7 +86,7 @@ class _Ruler:
             powers = np.arange(np.ceil(np.log10(self.low)), np.floor(np.log10(self.high)) + 1)
             at = 10 ** powers[:: -(-len(powers) // 6)]
         else:
-            rough = (self.high - self.low) / 6
+            rough = (self.high - self.low) / 8
             steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
             step = steps[steps >= rough][0]
             at = step * np.arange(np.ceil(self.low / step), np.floor(self.high / step) + 1)
@@ -111,11 +114,13 @@ class _Sketch:
         self._upright(0, panel.quantity if panel.y is None else panel.y.label)
 
     def _text(self, x: float, y: float, text: str, anchor: str, colour: str = "black") -> None:
-        self.pen.text((x, y), text, colour, self.font, anchor)
+        self.pen.text((x, y), text, colour, self.font, anchor, stroke_width=_STROKE)
 
     def _upright(self, x: int, text: str) -> None:
         strip = Image.new("RGB", (_BOTTOM - _TOP, 24), "white")
-        ImageDraw.Draw(strip).text((strip.width / 2, 12), text, "black", self.font, "mm")
+        ImageDraw.Draw(strip).text(
+            (strip.width / 2, 12), text, "black", self.font, "mm", stroke_width=_STROKE
+        )
         self.image.paste(strip.rotate(90, expand=True), (x, _TOP))
 
     def _lines(self) -> _Ruler:
@@ -129,8 +134,12 @@ class _Sketch:
                 self.pen.line([tuple(point) for point in known], colour, 2)
                 for point in known if len(row) <= 60 else []:
                     self.pen.circle(point, 3, colour)
+        # The legend takes the upper corner that the lines leave freer.
+        halves = np.array_split(np.nan_to_num(y.pixels(panel.values), nan=_BOTTOM), 2, 1)
+        left, right = (half.min(initial=_BOTTOM) for half in halves)
+        x, anchor = (_LEFT + 8, "la") if left > right else (self.right - 8, "ra")
         for k, name in enumerate(panel.legend):
-            self._text(self.right - 8, _TOP + 6 + 20 * k, name, "ra", _LINES[k])
+            self._text(x, _TOP + 6 + 20 * k, name, anchor, _LINES[k])
         return y
 
     def _heat_map(self, scale: Scale) -> _Ruler:

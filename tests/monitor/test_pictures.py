@@ -1,0 +1,141 @@
+import io
+import sys
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import torchfvi as fvi
+from tests.monitor.saver import OPTIONS, Saver
+from torchfvi.monitor import figures, sketches
+from torchfvi.monitor.panels import Panel, Scale, solution_panels
+
+UNIT, FEW = fvi.Interval(0, 1), fvi.Discrete([5, 1, 2])
+
+
+class Sum(fvi.SDP):
+    """The states stay, and pay Σ (j + 1)·xⱼ, which is the value. Below 0.3 the first is dead."""
+
+    def __init__(self, dead=False, temperature=0.0, horizon=None, **states):
+        super().__init__(
+            states=states,
+            actions={"go": fvi.Discrete(2)},
+            discount=0.0,
+            temperature=temperature,
+            horizon=horizon,
+        )
+        self.dead = dead
+
+    def transition(self, x, a, u):
+        columns = []
+        for name, variable in self.states.items():
+            columns += x[name].unbind(-1) if variable.size else [x[name]]
+        reward = sum((j + 1.0) * column for j, column in enumerate(columns))
+        reward = reward - 1.0 * (a.go != (columns[0] > 0.5))
+        reward = torch.where((columns[0] < 0.3) & self.dead, -torch.inf, reward)
+        return fvi.Transition({name: x[name] for name in self.states}, reward)
+
+
+def solved(**model):
+    return fvi.solve(Sum(**model), approximator=fvi.Linear(4))
+
+
+def test_a_line_follows_the_closed_form_on_a_log_axis():
+    (value,), (policy,) = solution_panels(fvi.solve(Saver(), **OPTIONS))
+    assert value.x.log and np.diff(np.log(value.x.points), 2) == pytest.approx(0, abs=1e-12)
+    assert policy.values[0] == pytest.approx(0.3 * 0.7 * policy.x.points, rel=0.01)
+
+
+def test_a_heat_map_has_the_first_state_across():
+    (value,), (policy,) = solution_panels(solved(p=UNIT, q=fvi.Interval(2, 3)))
+    assert (value.x.label, value.y.label) == ("p", "q")
+    assert value.values == pytest.approx(value.x.points + 2 * value.y.points[:, None])
+    assert (policy.values == (policy.x.points > 0.5)).all()
+
+
+def test_a_few_discrete_values_get_a_line_each_wherever_they_are_declared():
+    (value,), _ = solution_panels(solved(z=FEW, p=UNIT))
+    assert value.y is None and value.legend == ["z=1", "z=2", "z=5"]
+    assert value.values == pytest.approx(np.array([[1], [2], [5]]) + 2 * value.x.points)
+
+
+def test_slices_say_where_they_cut():
+    panels = solution_panels(solved(p=UNIT, q=UNIT, z=FEW))[0]
+    assert [panel.title for panel in panels] == ["z=1", "z=2", "z=5"]
+    assert [panel.values[0, 0] for panel in panels] == pytest.approx([3, 6, 15])
+
+
+def test_the_slices_of_a_vector_show_every_entry():
+    panels = solution_panels(solved(v=fvi.Interval(0, 1, size=5)))[0]
+    shown = {scale.label for panel in panels for scale in (panel.x, panel.y)}
+    assert shown == {f"v[{j}]" for j in range(5)}
+    assert panels[0].values[0, 0] == pytest.approx((3 + 4 + 5) / 2)
+
+
+def test_periods_are_lines_and_a_logit_choice_shows_its_chance():
+    (value,), _, (chance,) = solution_panels(solved(z=FEW, horizon=10, temperature=1.0))
+    assert value.legend == ["t=0", "t=3", "t=6", "t=9"]
+    assert chance.quantity == "chance of go=1"
+    assert chance.values == pytest.approx(np.full((4, 3), 1 / (1 + np.exp(-1))))
+
+
+def test_dead_states_are_blank():
+    (value,), (policy,) = solution_panels(solved(s=fvi.Discrete(3), dead=True))
+    assert np.isnan(value.values).tolist() == [[True, False, False]]
+    assert np.isnan(policy.values).tolist() == [[True, False, False]]
+
+
+def test_one_vast_value_does_not_flatten_the_picture():
+    values = np.r_[-1e12, np.linspace(0, 1, 99)][None]
+    low, high = Panel("value", values, Scale("x", np.arange(100.0))).limits
+    assert 0 <= low < 0.1 and 0.9 < high <= 1
+
+
+def pixels(plotter, panels):
+    return np.asarray(Image.open(io.BytesIO(plotter.draw(panels))).convert("RGB")).astype(int)
+
+
+@pytest.mark.parametrize("plotter", [figures, sketches])
+def test_a_heat_map_is_drawn_the_right_way_up_and_labelled(plotter):
+    def drawn(x="across", y="up", quantity="value"):
+        values, ends = np.array([[0.0, np.nan], [1.0, 0.0]]), np.array([0.0, 1.0])
+        return pixels(plotter, [Panel(quantity, values, Scale(x, ends), Scale(y, ends))])
+
+    image = drawn()
+    red, _, blue = image.transpose(2, 0, 1)
+    bright = np.median(np.argwhere((red > 240) & (blue < 60)), 0)
+    grey = np.median(np.argwhere((image == 217).all(2)), 0)
+    assert (grey > bright + 50).all()
+    for label in ("x", "y", "quantity"):
+        assert (drawn(**{label: "other"}) != image).any()
+
+
+@pytest.mark.parametrize("plotter", [figures, sketches])
+def test_degenerate_pictures_are_drawn(plotter):
+    one, nothing = Scale("s", np.array([3.0]), discrete=True), np.full((1, 1), np.nan)
+    wide = Scale("y", np.geomspace(1e-9, 1e3, 5), log=True)
+    panels = [
+        Panel("value", np.zeros((1, 1)), one),
+        Panel("value", nothing, one, one),
+        Panel("distance", nothing, one, legend=["distance"], log=True),
+        Panel("policy: a", np.full((5, 5), 1e-300), wide, wide, levels=np.array([1e-300])),
+    ]
+    assert pixels(plotter, panels).std() > 10
+
+
+def test_plot_shows_the_period_asked_for_and_saves_it(tmp_path):
+    solution = fvi.solve(Saver(horizon=3), **OPTIONS)
+    value, policy = solution.plot(tmp_path / "plot.svg", t=2).axes
+    assert (value.get_xlabel(), value.get_xscale(), value.get_title()) == ("y", "log", "t=2")
+    y, k = policy.lines[0].get_data()
+    assert k == pytest.approx(0.21 / 1.21 * y, rel=0.01)
+    assert "<svg" in (tmp_path / "plot.svg").read_text()
+    with pytest.raises(ValueError, match="period"):
+        solution.plot(t=3)
+
+
+def test_plot_without_matplotlib_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"\[plot\]"):
+        solved(z=FEW).plot()
