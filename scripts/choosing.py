@@ -38,20 +38,20 @@ def largest(found: Tensor, exact: Tensor) -> float:
 
 def storage_approximators(axes: Any) -> None:
     model, sampler, states = CommodityStorage(), fvi.Quadrature(16), between(0.5, 3, 200)[:, None]
-    fine = fvi.solve(model, approximator=fvi.Spline(4000), sampler=sampler, tolerance=1e-9)
+    fine = fvi.solve(model, approximator=fvi.Spline(20_000), sampler=sampler, tolerance=1e-9)
     value, policy = fine.value(states), fine.policy(states)
     rows = []
     for kind in APPROXIMATORS:
         if kind is fvi.Simplex:  # In one dimension it is Linear.
             continue
-        runs = [timed(model, approximator=kind(n), sampler=sampler) for n in (25, 100, 400)]
+        runs = [timed(model, approximator=kind(n), sampler=sampler) for n in (25, 250, 2500)]
         found = [
             (largest(s.policy(states), policy), largest(s.value(states), value), ms)
             for s, ms in runs
         ]
         rows.append([f"`{kind.__name__}`", *(f"{p:.1e}, {v:.1e}, {t:.0f} ms" for p, v, t in found)])
         _draw(axes, kind, [(policy_error, ms) for policy_error, _, ms in found])
-    print_table(["Storage", "25 nodes", "100 nodes", "400 nodes"], rows)
+    print_table(["Storage", "25 nodes", "250 nodes", "2,500 nodes"], rows)
 
 
 def quadratic_approximators(axes: Any) -> None:
@@ -59,11 +59,11 @@ def quadratic_approximators(axes: Any) -> None:
     states = torch.cartesian_prod(between(-0.8, -0.2, 13), between(28.8, 29.2, 13))
     exact, rows = model.exact_policy(*states.T), []
     for kind in APPROXIMATORS:
-        runs = [timed(model, approximator=kind(n), sampler=sampler) for n in (10, 20, 40)]
+        runs = [timed(model, approximator=kind(n), sampler=sampler) for n in (10, 40, 120)]
         found = [(largest(solution.policy(states), exact), ms) for solution, ms in runs]
         rows.append([f"`{kind.__name__}`", *(f"{p:.1e}, {ms:.0f} ms" for p, ms in found)])
         _draw(axes, kind, found)
-    print_table(["Linear-quadratic", "10² nodes", "20² nodes", "40² nodes"], rows)
+    print_table(["Linear-quadratic", "10² nodes", "40² nodes", "120² nodes"], rows)
 
 
 def _draw(axes: Any, kind: Any, found: list[tuple[float, float]]) -> None:
@@ -74,7 +74,7 @@ def _draw(axes: Any, kind: Any, found: list[tuple[float, float]]) -> None:
     axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:g}"[0] in "25" else "")
 
 
-def samplers(seeds: int = 5) -> None:
+def samplers(seeds: int = 4) -> None:
     model, approximator = CommodityStorage(low=0.2), fvi.Spline(50)
     fine = fvi.solve(model, approximator=approximator, sampler=fvi.Quadrature(4000))
     exact = fine.value(fine.nodes)
@@ -87,10 +87,10 @@ def samplers(seeds: int = 5) -> None:
         return f"{error:.1e}, {ms:.0f} ms"
 
     rows = [
-        [f"`{kind.__name__}`", *(cell(kind(n)) for n in (8, 32, 128))]
+        [f"`{kind.__name__}`", *(cell(kind(n)) for n in (8, 64, 512))]
         for kind in (fvi.MonteCarlo, fvi.Sobol, fvi.Quadrature)
     ]
-    print_table(["Storage", "n = 8", "n = 32", "n = 128"], rows)
+    print_table(["Storage", "n = 8", "n = 64", "n = 512"], rows)
 
 
 def boxes() -> None:

@@ -1,6 +1,6 @@
 """Price the Bermudan max-call by simulating our policy, beside Andersen and Broadie's intervals.
 
-Usage: python scripts/max_call.py [PATHS]
+Usage: python -m scripts.max_call [PATHS]
 """
 
 import sys
