@@ -84,12 +84,18 @@ def _undamped(run: Run, solver: LinearSolver, epsilon: float, bound: float) -> I
     guide, chain = run.values * (1 - epsilon), run.chain()
     term = run.values.nan_to_num(neginf=0.0)
     size = term.abs().max().item()
+    rounding = 8 * torch.finfo(term.dtype).eps * size / epsilon
     for count in range(64):
         b = epsilon * (chain @ term)
         term = solver.solve(chain, b, 1e-6 * b.abs().max().item(), 1 - epsilon)
         before, size = size, term.abs().max().item()
         run.values = run.values + term
         if size <= run.tolerance / 16:
+            break
+        if count and before / 2 < size <= rounding:
+            # No sweep can see rounding error in a closed set that pays nothing. It is what stays
+            # of the terms, and the values and each term so far hold it once.
+            run.values, size = run.values - (count + 2) * term, 0.0
             break
         if count and size > before / 2:
             node = int(term.abs().argmax())
