@@ -222,7 +222,7 @@ def test_a_parameter_without_a_path_is_refused(term):
             step = super().transition(x, a, u)
             return fvi.Transition(step.state, step.reward + term(self.secret, x))
 
-    with pytest.raises(fvi.ModelError, match="'secret'.*autograd cannot follow"):
+    with pytest.raises(fvi.ModelError, match=r"'secret'.*autograd cannot follow"):
         fvi.solve(Hidden(), differentiable=True)
 
 

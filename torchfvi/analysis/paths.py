@@ -124,9 +124,9 @@ class _Probe:
     def refuse(self, k: int) -> None:
         model = self.problem.model
         names = [name for name, own in model.named_parameters() if own is self.parameters[k]]
+        which = f"The parameter {names[0]!r}" if names else "A tensor that requires a gradient"
         raise ModelError(
-            f"The parameter {names[0] if names else 'held in a tensor'!r} changes {self.problem.name} in a way "
-            "that autograd cannot follow, so its gradient would be wrong. Look for float(), "
-            ".item(), .detach(), NumPy, rounding or a comparison on its way. Make that smooth, or "
-            "set requires_grad=False on it."
+            f"{which} changes {self.problem.name} in a way that autograd cannot follow, so its "
+            "gradient would be wrong. Look for float(), .item(), .detach(), NumPy, rounding or a "
+            "comparison on its way. Make that smooth, or set requires_grad=False on it."
         )

@@ -103,7 +103,7 @@ class Fitted:
 
     @cached_property
     def _padded(self) -> tuple[Tensor, Tensor | None, list[int]]:
-        """The table with one more node after each linear axis, its slope along the last, its strides."""
+        """The table with a node added to each linear axis, its last slope, and its strides."""
         table = self._marked.view(self.basis.sizes)
         linear = [
             (k, f)

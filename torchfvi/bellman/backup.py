@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.basis import Basis, Weights
+from torchfvi.approximation.basis import Basis, Weights, product
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.sample import Draws, axes_of, joint_size, linked
@@ -171,12 +171,9 @@ class Backup:
         """The rows of the operator for these pairs, of `options` actions at each state."""
         outcomes = self.outcomes(pairs)
         parts, carry = self.successors(pairs, outcomes, dead, discounted)
-        by_action = [part for part in parts if any(t is not None and t.shape[1] > 1 for t in part)]
         shifts = None
-        if 0 < len(by_action) < len(parts) and pairs.count > 1 and self.merged > 4:
-            if all(weight is None and index.shape[2] == 1 for index, weight in by_action):
-                shifts = sum(index for index, _ in by_action).reshape(-1)  # type: ignore[union-attr]
-                parts = [part for part in parts if not any(part is other for other in by_action)]
+        if pairs.count > 1 and self.merged > 4:
+            parts, shifts = _without_shifts(parts)
         index, weight = multiplied(parts, self.problem.dtype)
         rows = [
             entries.permute(2, 1, 0).reshape(-1, entries.shape[0]) for entries in (index, weight)
@@ -195,6 +192,17 @@ class Backup:
     def stored_table(self, rows: slice) -> Table | None:
         """The table of every action at a range of nodes, if the model came with one."""
         return None
+
+
+def _without_shifts(parts: list[Weights]) -> tuple[list[Weights], Tensor | None]:
+    """The parts that ignore the action and its shifts [K], if all it does is to set some states."""
+    by_action = [any(t is not None and t.shape[1] > 1 for t in part) for part in parts]
+    moving = [part for part, moves in zip(parts, by_action, strict=True) if moves]
+    plain = all(weight is None and index.shape[2] == 1 for index, weight in moving)
+    if not plain or not 0 < len(moving) < len(parts):
+        return parts, None
+    shifts = product(moving, [1] * len(moving))[0].reshape(-1)
+    return [part for part, moves in zip(parts, by_action, strict=True) if not moves], shifts
 
 
 def _weighed(carry: Tensor, values: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ _FEW = 2**14
 class Line(Protocol):
     """R functions on [0, 1]."""
 
-    def __call__(self, points: Tensor) -> Tensor:
+    def __call__(self, points: Tensor, /) -> Tensor:
         """The values [K, R] at `points` [K, R] or [K, 1]."""
 
     def select(self, rows: Tensor) -> Self: ...

@@ -72,8 +72,9 @@ class DensityBackup(Backup):
         matters = (outcomes.reward > -math.inf) & (outcomes.carry().flatten(0, -2) > 0)
         wrong = top.isnan() & matters & (True if pairs.on_bound is None else ~pairs.on_bound())
         if wrong.any():
+            place = problem.place(wrong, state=pairs.x, action=pairs.a)
             raise ModelError(
-                f"{what} returned NaN, first at {problem.place(wrong, state=pairs.x, action=pairs.a)}. "
+                f"{what} returned NaN, first at {place}. "
                 "Where the next state is impossible, return -inf."
             )
         usable = top.isfinite()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -36,8 +36,8 @@ class Choice:
     """[B, D]: how far from those the next search should look first."""
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
-        parts: list[Any] = [getattr(self, field.name) for field in fields(self)]
-        return type(self)(*(part if part is None else function(part) for part in parts))
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{n: function(part) for n, part in parts.items() if part is not None})
 
     def rows(self, rows: slice) -> Self:
         return self if rows == slice(0, len(self.value)) else self.mapped(lambda part: part[rows])

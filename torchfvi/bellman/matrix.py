@@ -32,8 +32,8 @@ class Matrix:
             counts = kept.sum(1)
             if counts.sum() < 0.7 * weight.numel():
                 at = kept.reshape(-1).nonzero()[:, 0]
-                picked = (entries.reshape(-1).index_select(0, at) for entries in (index, weight))
-                return cls(_starts(counts), *picked, size)
+                columns, values = (t.reshape(-1).index_select(0, at) for t in (index, weight))
+                return cls(_starts(counts), columns, values, size)
         return cls(
             _even_starts(rows, width, index), index.reshape(-1), weight.reshape(-1), size, width
         )
@@ -87,12 +87,12 @@ class Matrix:
     def select(self, rows: Tensor) -> "Matrix":
         """The given rows, in that order."""
         if self.width is not None:
-            picked = (
+            columns, values = (
                 t.view(-1, self.width).index_select(0, rows).view(-1)
                 for t in (self.columns, self.values)
             )
             starts = _even_starts(len(rows), self.width, self.columns)
-            return Matrix(starts, *picked, self.shape[1], self.width)
+            return Matrix(starts, columns, values, self.shape[1], self.width)
         first = self.starts.index_select(0, rows)
         counts = self.starts.index_select(0, rows + 1) - first
         starts = _starts(counts)

@@ -62,7 +62,7 @@ class Objective:
         return len(self) * self.outlook.backup.work(self.outlook.future)
 
     def settled(self) -> tuple[Self, Tensor | None]:
-        """With the ranges worked out once where that can be done, and then which rows are allowed."""
+        """With its ranges worked out once, if they can be, and then which rows are allowed."""
         problem = self.outlook.backup.problem
         actions = problem.actions
         middle = torch.full((1, 1), 0.5, dtype=problem.dtype, device=problem.device)

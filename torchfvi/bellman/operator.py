@@ -268,7 +268,7 @@ def _stacks(
     stack: Callable[[list[Block]], Block],
     continues: Callable[[Block, Block], bool] = lambda first, second: True,
 ) -> tuple[list[Block], list[Callable[[], Block]]]:
-    """The blocks that fit into `room` bytes, stacked into larger ones, and the makers of the rest."""
+    """The blocks that fit `room` bytes, stacked into larger ones, and the makers of the rest."""
     kept: list[Block] = []
     pending: list[Block] = []
     made = waiting = 0

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchfvi.approximation.samplers import MonteCarlo, Sampler
@@ -54,7 +55,9 @@ class Structure:
         problem, count = sample.problem, len(sample.axes)
         x = {n: t.repeat_interleave(2, 1) if only in (None, n) else t for n, t in point[0].items()}
         a = {name: tensor.repeat_interleave(2, 0) for name, tensor in point[1].items()}
-        draws = sample.at(x, a, x[next(iter(x))].new_zeros((), dtype=bool))
+        # The point may be infeasible, so nothing that the model says there is held against it.
+        nowhere = torch.zeros((), dtype=torch.bool, device=problem.device)
+        draws = sample.at(x, a, nowhere)
         step = problem.step(x, a, draws.u)
         self.sizes = [len(mass) for mass in draws.probabilities]
 

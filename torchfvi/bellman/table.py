@@ -26,7 +26,7 @@ class Table:
     reward: Tensor
     """[B, K]"""
     carry: Tensor
-    """The discount, times the chance of going on, where `matrix` does not hold it; [B or 1, K or 1]."""
+    """[B or 1, K or 1]: the discount and the chance of going on, unless `matrix` holds them."""
     matrix: Matrix
     shape: tuple[int, int]
     shifts: Tensor | None = None
@@ -75,7 +75,7 @@ class Table:
         return self.matrix @ values.index_select(0, moved.view(-1)).view(moved.shape)
 
     def chosen(self, action: Tensor) -> tuple[Matrix, Tensor]:
-        """The rows [B] of one action [B] at each state, valid until the next call, and their carry."""
+        """The rows of one action [B] per state, valid until the next call, and their carry."""
         carry = self.carry
         if carry.shape[1] > 1:
             carry = carry.expand(self.reward.shape).gather(1, action[:, None])

@@ -39,7 +39,7 @@ Side = tuple[int, str]
 
 @torch.no_grad()
 def edge_shares(solution: "Solution", least: float = 0.0) -> dict[Side, float]:
-    """The share of its discounted time, from the initial states, that the policy spends at each side.
+    """The share of the policy's discounted time at each side, from the initial states.
 
     A side whose share cannot exceed `least` may be left out.
     """
@@ -74,15 +74,14 @@ def edge_shares(solution: "Solution", least: float = 0.0) -> dict[Side, float]:
 
 def warn_of_edges(solution: "Solution") -> None:
     """Give a `BoxWarning` if the policy leans on a side of the box."""
-    states = solution._problem.states
-    found = [
-        f"{share:.1%} at the {side} edge of {states.labels[i]} ({_ends(solution, i)[side == 'upper']:g})"
-        for (i, side), share in edge_shares(solution, NOTABLE).items()
-        if share > NOTABLE
-    ]
+    problem, found = solution._problem, []
+    for (i, side), share in edge_shares(solution, NOTABLE).items():
+        if share > NOTABLE:
+            end = _ends(solution, i)[side == "upper"]
+            found.append(f"{share:.1%} at the {side} edge of {problem.states.labels[i]} ({end:g})")
     if found:
         warnings.warn(
-            f"Of its discounted time, the policy of {solution._problem.name} spends {' and '.join(found)}: "
+            f"Of its discounted time, the policy of {problem.name} spends {' and '.join(found)}: "
             "beyond the box, or beside a dead node. The fitted value is flat there, so the answer "
             "may be off. Widen the Interval, use log=True near zero, or clamp the next state in "
             "transition if the limit is real.",
@@ -124,7 +123,7 @@ def _pairs(solution: "Solution", rows: slice | Tensor, t: int) -> Pairs:
 
 
 def _chances(solution: "Solution", sides: list[Side], rows: slice | Tensor, t: int) -> Tensor:
-    """For each side, the chance [sides, B] that the policy's next state from these nodes is there."""
+    """The chance [sides, B] that the policy's next state from these nodes is at each side."""
     problem, basis, backup = solution._problem, solution._basis, solution._discretisation.backup
     nodes = torch.arange(basis.size, device=problem.device)[rows]
     last = t + 1 == problem.horizon

@@ -12,7 +12,7 @@ _MOST_LEAVES = 2**24
 
 
 class Outlooks:
-    """The outlook on `values` ([N], or [periods solved, N]) from each period, `depth` steps deep."""
+    """The outlook on `values`, [N] or [periods, N], from each period, `depth` steps deep."""
 
     def __init__(
         self, discretisation: Discretisation, greedy: Greedy, values: Tensor, depth: int = 1

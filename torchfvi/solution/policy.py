@@ -128,8 +128,9 @@ class Policy(nn.Module):
             choice.shares[rows] = myopic.best_shares()  # type: ignore[assignment]
         if warn:
             states = self._problem.states
+            first = states.describe(states.matrix(x)[0].tolist())
             warnings.warn(
-                f"At {len(rows):,} of the states asked, first at {states.describe(states.matrix(x)[0].tolist())}, "
+                f"At {len(rows):,} of the states asked, first at {first}, "
                 "the value is -inf: no action is feasible for good. The one returned is within its "
                 "bounds, but it is not optimal.",
                 RuntimeWarning,

@@ -59,7 +59,7 @@ class Solution:
 
     @property
     def model(self) -> SDP:
-        """The solution's own copy of the model, with the parameter values that it was solved for."""
+        """The solution's own copy of the model, with the parameters that it was solved for."""
         return self._problem.model
 
     @property
@@ -124,7 +124,7 @@ class Solution:
         save(self, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None, t: int = 0) -> "Figure":
-        """A Matplotlib figure of the value and the policy, which is also saved if given a `path`."""
+        """A Matplotlib figure of the value and the policy, saved too if given a `path`."""
         from torchfvi.monitor.figures import solution_figure
 
         return solution_figure(self, path, t)
@@ -144,9 +144,8 @@ class Solution:
             parts.append(f"{self.iterations} of {problem.horizon} periods solved")
         else:
             outcome = "converged" if self.converged else "not converged"
-            parts.append(
-                f"{outcome} after {self.iterations:,} iterations, within {self._iterate.bound:.2g} of the fixed point"
-            )
+            parts.append(f"{outcome} after {self.iterations:,} iterations")
+            parts.append(f"within {self._iterate.bound:.2g} of the fixed point")
         if self.gain is not None:
             parts.append(f"gain {self.gain:.8g}")
         return f"<Solution of {', '.join(parts)}>"

@@ -38,14 +38,14 @@ def stationary_distribution(solution: "Solution") -> Tensor:
     classes = _closed_classes(matrix, live, rounding**0.5 * 10)
     if not classes:
         raise ValueError(
-            f"Every episode of {problem.name} ends under the policy, so there is no stationary distribution."
+            f"Every episode of {problem.name} ends, so there is no stationary distribution."
         )
     if len(classes) > 1:
         places = "; ".join(basis.describe(int(nodes[0])) for nodes in classes[:3])
         raise ValueError(
-            f"The stationary distribution is not unique: the policy has {len(classes):,} closed sets "
-            f"of nodes, which hold {places}. Where the chain ends up depends on where it starts, "
-            "so simulate from there."
+            f"The stationary distribution is not unique: the policy has {len(classes):,} closed "
+            f"sets of nodes, which hold {places}. Where the chain ends up depends on where it "
+            "starts, so simulate from there."
         )
     shares = np.zeros(basis.size)
     shares[classes[0]] = _perron(matrix[classes[0]][:, classes[0]])
@@ -68,8 +68,9 @@ def _perron(matrix: sparse.csr_array) -> np.ndarray:
     """The stationary distribution of an irreducible chain, by shifted inverse iteration."""
     size = matrix.shape[0]
     moves = (sparse.diags_array(1 / matrix.sum(1)) @ matrix).T.tocsr()
-    arrays = moves.indptr.astype(np.int32), moves.indices.astype(np.int32), moves.data
-    chain = Chain(size, [Matrix(*map(torch.from_numpy, arrays), size)], 1.0, None, Shard(), True)  # type: ignore[call-arg]
+    starts, columns = (torch.from_numpy(a).int() for a in (moves.indptr, moves.indices))
+    rows = Matrix(starts, columns, torch.from_numpy(moves.data), size)
+    chain = Chain(size, [rows], 1.0, None, Shard(), on_host=True)
     solver = LinearSolver(extrapolate=False)
     shares = torch.full((size,), 1 / size, dtype=torch.float64, device="cpu")
     for _ in range(20):

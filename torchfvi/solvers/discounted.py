@@ -22,7 +22,7 @@ _DIVERGED = 1e4
 def value_iteration(run: Run) -> Iterate:
     """The papers' plain iteration, v ← A Rₙ v."""
     beta, averages = run.problem.discount, run.basis.averages
-    weight, smallest = beta / (1 - beta), math.inf
+    weight, smallest, limit = beta / (1 - beta), math.inf, 1000 + math.ceil(80 / (1 - beta))
     while True:
         sweep = run.sweep(Effort.GLOBAL, run.tolerance * (1 - beta) / 8)
         bound = weight * sweep.size if sweep.comparable else math.inf
@@ -33,14 +33,15 @@ def value_iteration(run: Run) -> Iterate:
         grew = not averages and step > _DIVERGED * smallest and run.plan.iterations is None
         if overflowed or grew:
             return run.result(False, math.inf, _divergence(run))
-        if (met and run.plan.iterations is None) or run.exhausted(
-            1000 + math.ceil(80 / (1 - beta))
-        ):
+        if (met and run.plan.iterations is None) or run.exhausted(limit):
             return run.result(met, bound)
 
 
 def _divergence(run: Run) -> str:
-    found = f"The iteration for {run.problem.name} diverged, with a step of {run.history[-1]:.3g} at iteration {len(run.history)}."
+    found = (
+        f"The iteration for {run.problem.name} diverged, with a step of {run.history[-1]:.3g} "
+        f"at iteration {len(run.history)}."
+    )
     if run.basis.averages:
         return f"{found} The values overflow {run.problem.dtype}: scale the rewards down."
     return f"{found} A polynomial fit can do that; Linear, Spline and Kernel cannot."
@@ -65,7 +66,7 @@ def policy_iteration(run: Run) -> Iterate:
             run.move_to(sweep.new)
             return run.result(False, math.inf, _divergence(run))
         if met:
-            run.move_to(sweep.new + weight * (least + most) / 2 * (not can_end or bound > 0), bound)
+            run.move_to(sweep.new + weight * (least + most) / 2, bound)
         elif not sweep.comparable:
             run.move_to(sweep.new)
         else:
@@ -75,11 +76,8 @@ def policy_iteration(run: Run) -> Iterate:
             target, patience = evaluation_effort(
                 run, sweep.effort, (most - least) / 2, run.tolerance * (1 - beta) / 4
             )
-            run.move_to(
-                run.values
-                + solver.solve(run.chain(exact), sweep.residual, target, patience=patience),
-                bound,
-            )
+            step = solver.solve(run.chain(exact), sweep.residual, target, patience=patience)
+            run.move_to(run.values + step, bound)
         if (converged and run.plan.iterations is None) or run.exhausted(default_limit(run)):
             return run.result(converged, bound)
         schedule.after(sweep, bound, met)

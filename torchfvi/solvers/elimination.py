@@ -39,7 +39,7 @@ class Elimination:
         matrix = self.matrix if self.order is None else self.matrix[order][:, order]
         system = sparse.eye_array(len(b), format="csr") - damping * matrix
         ordering = "NATURAL" if self.band.mean() < _NARROW else "COLAMD"
-        # Diagonal dominance makes pivoting needless. The transpose is at hand in compressed columns.
+        # A dominant diagonal needs no pivoting. The transpose is at hand in compressed columns.
         factors = splu(system.T, ordering, diag_pivot_thresh=0.0, relax=1, panel_size=4)
         x = np.empty_like(b)
         x[order] = factors.solve(b[order], "T")

@@ -28,7 +28,7 @@ class Sweep:
     new: Tensor
     effort: Effort
     comparable: bool
-    """False if nodes died in this sweep, or `old` was a user's function: `residual` says nothing."""
+    """False if nodes just died, or `old` was a user's function: then `residual` says nothing."""
     dead: Tensor | None
     conclusive: bool = True
 
@@ -77,8 +77,8 @@ class Run:
         self.history = list(start.history)
         self.choice, self.changed, self.expected = start.choice, 1.0, start.expected
         self.hopped = False
-        """Whether some continuous action moved by more than the scan's spacing in the last sweep."""
-        self._first_bound = 0.0
+        """Whether the last sweep moved some continuous action to another peak."""
+        self._first_bound = self._rounding = 0.0
         self.cold = start.values is None and start.function is None
         self.values = torch.zeros(
             operator.size, dtype=self.problem.dtype, device=self.problem.device
@@ -131,7 +131,8 @@ class Run:
             if most == -math.inf:
                 raise ModelError(
                     f"{self.problem.name} has the value -inf at every node: each action is "
-                    "infeasible, or leads to a state where all are. Check action_bounds and the rewards."
+                    "infeasible, or leads to a state where all are. "
+                    "Check action_bounds and the rewards."
                 )
             # A node that only the user's function made dead may yet live.
             new = new.masked_fill(dead, -math.inf) if function is None else new
@@ -164,10 +165,13 @@ class Run:
         """Whether `bound` is within the tolerance, or is rounding error that will not go away."""
         if not self._first_bound and bound < math.inf and self._is_telling(sweep):
             self._first_bound = bound
-        self._since_best = 0 if bound < self._best_bound else self._since_best + 1
-        self._best_bound = min(bound, self._best_bound)
-        floor = 64 * torch.finfo(sweep.new.dtype).eps * self.scale * amplification
-        stalled = self._since_best >= (8 if self.plan.method == "policy" else 50) and bound <= floor
+        if sweep.effort is not Effort.SCAN:
+            self._since_best = 0 if bound < self._best_bound else self._since_best + 1
+            self._best_bound = min(bound, self._best_bound)
+        self._rounding = 4 * torch.finfo(sweep.new.dtype).eps * self.scale * amplification
+        # While actions still change, a bound that stands still may just be news on its way.
+        settled = self.plan.method == "policy" and self.changed == 0
+        stalled = self._since_best >= (8 if settled else 100) and bound <= 16 * self._rounding
         return sweep.comparable and (bound <= self.tolerance or stalled)
 
     def _is_telling(self, sweep: Sweep) -> bool:
@@ -181,46 +185,28 @@ class Run:
         self._shown = shown
         self.values = _all_alive(values) if self._dead is None and self.history == [] else values
         self.history.append(distance)
-        if self.plan.report is not None:
+        plan = self.plan
+        if plan.report is not None:
             iterate = Iterate(values, self.history, False, bound, self.gain)
-            plan = self.plan
-            plan.report(  # type: ignore[misc]
+            figures = distance, bound, self.tolerance, self.changed
+            plan.report(
                 Progress(
-                    len(self.history),
-                    distance,
-                    bound,
-                    self.tolerance,
-                    self.changed,
-                    len(values),
-                    plan.iterations,
-                    plan.coarse,
-                    iterate,
+                    len(self.history), *figures, len(values), plan.iterations, plan.coarse, iterate
                 )
             )
 
     def result(self, converged: bool, bound: float, failure: str | None = None) -> Iterate:
         if not converged and failure is None and self.plan.iterations is None:
+            cure = 'use method="policy"' if self.plan.method == "value" else "loosen the tolerance"
             failure = (
-                f"{self.problem.name} did not converge in {len(self.history):,} iterations: the error "
-                f"bound is {bound:.3g}, and the tolerance {self.tolerance:.3g}. Raise max_iterations"
-                + (
-                    ', or use method="policy".'
-                    if self.plan.method == "value"
-                    else " or the tolerance."
-                )
+                f"{self.problem.name} did not converge in {len(self.history):,} iterations: the "
+                f"error bound is {bound:.3g}, and the tolerance {self.tolerance:.3g}. "
+                f"Raise max_iterations, or {cure}."
             )
-        return Iterate(
-            self.values,
-            self.history,
-            converged,
-            bound,
-            self.gain,
-            None,
-            None,
-            failure,
-            self.choice,
-            self._first_bound,
-        )
+        bound = max(bound, self._rounding) if self.problem.discount < 1 else bound
+        result = Iterate(self.values, self.history, converged, bound, self.gain, failure=failure)
+        result.choice, result.first_bound = self.choice, self._first_bound
+        return result
 
 
 def _all_alive(values: Tensor) -> Tensor:

@@ -165,6 +165,7 @@ def _gains_differ(run: Run, sweep: Sweep) -> str:
     run.gain = None
     return (
         f"The gain of {run.problem.name} differs between states, so there is no one average "
-        f"reward: it is about {gains[low]:.4g} from {run.basis.describe(low)} and {gains[high]:.4g} "
-        f"from {run.basis.describe(high)}. Solve each closed set of states on its own, or discount."
+        f"reward: it is about {gains[low]:.4g} from {run.basis.describe(low)} and "
+        f"{gains[high]:.4g} from {run.basis.describe(high)}. Solve each closed set of states on "
+        "its own, or discount."
     )

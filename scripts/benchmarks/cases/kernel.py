@@ -1,4 +1,4 @@
-"""`Kernel` against `Linear` on the same two-dimensional grids. A ratio of 0.1 is ten times slower."""
+"""`Kernel` against `Linear` on the same grids. A ratio of 0.1 is ten times slower."""
 
 import warnings
 from collections.abc import Iterator

@@ -15,7 +15,7 @@ from torchfvi_envs.economics.rbc import RBC
 def monotone_iteration(
     capital: np.ndarray, output: np.ndarray, chain: np.ndarray, beta: float
 ) -> np.ndarray:
-    """Value iteration on the grid: start at the last node's choice, and stop when the value falls."""
+    """Value iteration on the grid: search from the last node's choice until the value falls."""
     value, policy, step = np.zeros_like(output), np.zeros_like(output), 1.0
     while step > 1e-7:
         expected, step = chain @ value, 0.0
