@@ -104,6 +104,19 @@ def test_a_renamed_and_rewritten_model_is_the_same(tmp_path):
     torch.testing.assert_close(opened.policy([0.5, 2]), solution.policy([0.5, 2]))
 
 
+def test_what_a_model_records_as_it_runs_is_no_parameter(tmp_path):
+    class Recording(Growth):
+        work = 0.0
+
+        def transition(self, x, a, u):
+            self.work, self.last = self.work + a.k.numel(), a.k
+            return super().transition(x, a, u)
+
+    solution = solve(Recording(), approximator=fvi.Linear(8), sampler=fvi.Sobol(4))
+    opened = reopened(solution, Recording(), tmp_path)
+    assert torch.equal(opened.policy([0.5]), solution.policy([0.5]))
+
+
 def test_rounding_of_a_float32_constant_is_no_change(tmp_path):
     alpha = torch.tensor(0.33)
     solution = solve(Growth(alpha), approximator=fvi.Linear(8), sampler=fvi.Sobol(4))

@@ -31,7 +31,7 @@ class ExportedPolicy(nn.Module):
 
     def forward(self, observation: Tensor) -> Tensor:
         with Swapping(self.stand_ins):
-            return self.act(observation)
+            return self.act(observation).detach()
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import gymnasium
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -28,19 +29,23 @@ _WHOLE, _BLOCK = 1024, 32
 _ROUNDING, _SINGLE = 1e-11, 5e-7
 _OUTPUT_ROUNDING = {torch.float64: 1e-8, torch.float32: 2e-4}
 _DEEPEST = 6
+_OPAQUE = ("builtins", "scipy", "gymnasium", "logging")
+"""The libraries whose objects are not looked into."""
 _MODULE_INTERNALS = frozenset(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 
 
 @torch.no_grad()
 def fingerprint(problem: Problem, density: bool) -> tuple[dict[str, Any], Named]:
     """What a file holds of its model: a part of the manifest, and tensors."""
-    probes = _probes(problem)
-    groups = {
-        "declared": _declared(problem),
-        "held": _held(problem),
-        "probe": probes,
-        "output": _outputs(problem, probes, density),
+    before, probes = _held(problem), _probes(problem)
+    outputs = _outputs(problem, probes, density)
+    # What changes when the model runs is a cache or a record, and no parameter.
+    held = {
+        name: after
+        for name, after in _held(problem).items()
+        if name in before and not _mismatch(name, before[name], after)
     }
+    groups = {"declared": _declared(problem), "held": held, "probe": probes, "output": outputs}
     tensors = {f"{g}/{name}": t for g, group in groups.items() for name, t in group.items()}
     return {"name": problem.name, **_outline(problem)}, tensors
 
@@ -132,12 +137,7 @@ def _entries(thing: Any) -> list[tuple[str, Any]]:
     if isinstance(thing, list | tuple):
         return [(f"[{i}]", entry) for i, entry in enumerate(thing)]
     library = type(thing).__module__.partition(".")[0]
-    if isinstance(thing, Variable | type) or library in (
-        "builtins",
-        "scipy",
-        "gymnasium",
-        "logging",
-    ):
+    if isinstance(thing, Variable | type | gymnasium.Env) or library in _OPAQUE:
         return []
     named: dict[str, Any] = {}
     for owner in (*reversed(type(thing).__mro__), thing):
