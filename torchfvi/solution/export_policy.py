@@ -1,5 +1,6 @@
 """A policy as a function from observations to actions, with no branch on a tensor's contents."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from torchfvi.bellman.backup import Backup, Pairs
 from torchfvi.bellman.sample import Sample
 from torchfvi.bellman.structure import Structure
 from torchfvi.model.bounds import along, clipped, place
+from torchfvi.model.copying import private_copy
 from torchfvi.model.laws import Law
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
@@ -30,6 +32,14 @@ def traceable(policy: Policy, trial: Named) -> Actor:
     if not policy._problem.states.intervals:
         return _Table(policy)
     return _Maximising(policy, trial) if policy._stored is None else _Interpolating(policy)
+
+
+def with_tensors(policy: Policy) -> Policy:
+    """The same policy on a copy of the model whose NumPy arrays are tensors, as a graph needs."""
+    problem = policy._problem
+    model = private_copy(problem.model, problem.device, problem.dtype, False, adapted=True)[0]
+    known = {id(problem.model): model} | {id(p): p for p in problem.parameters}
+    return copy.deepcopy(policy, known)
 
 
 def periods_of(policy: Policy) -> range:

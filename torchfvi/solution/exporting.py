@@ -5,13 +5,15 @@ import os
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.errors import ModelError
 from torchfvi.files import atomic
 from torchfvi.solution.export_check import disagreement, trial_observations
 from torchfvi.solution.export_graph import quietly, write_pt2
 from torchfvi.solution.export_onnx import require_onnx, write_onnx
-from torchfvi.solution.export_policy import periods_of, traceable
+from torchfvi.solution.export_policy import Actor, periods_of, traceable, with_tensors
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
 
@@ -66,10 +68,9 @@ def _write_graph(policy: Policy, path: Path, suffix: str) -> None:
     if periods_of(policy).start:
         raise refusal(f"its solve stopped at period {periods_of(policy).start}. Resume it first")
     observations = trial_observations(policy)
-    actor = traceable(policy, policy._encoding.state(observations))
     try:
         with quietly():
-            exported = _GRAPHS[suffix](actor, problem, observations[:_EXAMPLE].clone(), path)
+            exported = _written(policy, observations, path, suffix)
         fault = disagreement(policy, exported, observations)
     except (OSError, MemoryError):
         raise
@@ -79,6 +80,19 @@ def _write_graph(policy: Policy, path: Path, suffix: str) -> None:
         raise refusal(f"the file does not act as the policy does: {fault}")
 
 
+def _written(policy: Policy, observations: Tensor, path: Path, suffix: str) -> Actor:
+    def attempt(own: Policy) -> Actor:
+        actor = traceable(own, own._encoding.state(observations))
+        return _GRAPHS[suffix](actor, own._problem, observations[:_EXAMPLE].clone(), path)
+
+    try:
+        return attempt(policy)
+    except ModelError as error:
+        if "numpy" not in str(error).lower():
+            raise
+    return attempt(with_tensors(policy))
+
+
 def _reason(error: BaseException) -> str:
     """Why tracing or converting failed, in one line, and what to do about it."""
     while error.__cause__ is not None:
@@ -86,7 +100,7 @@ def _reason(error: BaseException) -> str:
     text = next(iter(str(error).strip().splitlines()), "")[:200].rstrip(".")
     return (
         f"it cannot be written as a fixed graph ({type(error).__name__}: {text}). The model must "
-        "use common torch operations, with no NumPy, SciPy, .item() or `if` on a tensor. With "
+        "use common torch operations, with no NumPy or SciPy function, .item() or `if` on a tensor. With "
         "solve(..., interpolate_policy=True), neither transition nor shocks is needed"
     )
 
