@@ -200,6 +200,7 @@ def test_a_state_called_value_keeps_its_own_column(tmp_path):
     assert (tmp_path / "table.csv").read_text() == "value,value_,hold\n3,3.0,1\n"
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # NumPy's, on meeting a tensor.
 def test_a_numpy_table_in_the_model_is_exported(tmp_path):
     class Seasonal(Put):
         def __init__(self):
@@ -208,7 +209,7 @@ def test_a_numpy_table_in_the_model_is_exported(tmp_path):
 
         def transition(self, x, a, u):
             step = super().transition(x, a, u)
-            return fvi.Transition(step.state, step.reward + a.stop * self.bonus[x.t], a.stop == 1)
+            return fvi.Transition(step.state, a.stop * (step.reward + self.bonus[x.t]), a.stop == 1)
 
     solution = solve(Seasonal(), approximator=fvi.Linear(20), sampler=fvi.Sobol(4))
     fvi.export(solution, tmp_path / "policy.pt2")

@@ -50,7 +50,7 @@ def test_a_solution_opens_exactly_as_it_was_saved(name, path):
     assert torch.equal(opened.nodes, solution.nodes)
     assert opened.value(states).dtype == solution.value(states).dtype
     assert (opened.history, opened.gain) == (solution.history, solution.gain)
-    assert repr(opened).split(", ")[-2:] == repr(solution).split(", ")[-2:]
+    assert repr(opened) == repr(solution)
 
 
 @pytest.mark.parametrize("name", CASES)

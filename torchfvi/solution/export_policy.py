@@ -37,7 +37,7 @@ def traceable(policy: Policy, trial: Named) -> Actor:
 def with_tensors(policy: Policy) -> Policy:
     """The same policy on a copy of the model whose NumPy arrays are tensors, as a graph needs."""
     problem = policy._problem
-    model = private_copy(problem.model, problem.device, problem.dtype, False, adapted=True)[0]
+    model = private_copy(problem.model, problem.device, problem.dtype, False, arrays=True)[0]
     known = {id(problem.model): model} | {id(p): p for p in problem.parameters}
     return copy.deepcopy(policy, known)
 
