@@ -100,8 +100,8 @@ def _reason(error: BaseException) -> str:
     text = next(iter(str(error).strip().splitlines()), "")[:200].rstrip(".")
     return (
         f"it cannot be written as a fixed graph ({type(error).__name__}: {text}). The model must "
-        "use common torch operations, with no NumPy or SciPy function, .item() or `if` on a tensor. With "
-        "solve(..., interpolate_policy=True), neither transition nor shocks is needed"
+        "use common torch operations, with no NumPy or SciPy function, .item() or `if` on a "
+        "tensor. With solve(..., interpolate_policy=True), neither transition nor shocks is needed"
     )
 
 
