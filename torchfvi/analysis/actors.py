@@ -35,7 +35,7 @@ def draws(policy: Policy, deterministic: bool | None) -> bool:
 
 
 def logit_bonus(policy: Policy, x: Named) -> Tensor:
-    """What the Gumbel shocks add to a step's reward on average [B]: τ times the choice's entropy."""
+    """What the Gumbel shocks add to a reward on average [B]: τ times the choice's entropy."""
     greedy, periods = policy._greedy, list(by_period(x))
     q = [greedy.evaluate(policy._outlooks.at(t), rows_of(x, rows)).q for t, rows in periods]
     chances = greedy.probabilities(in_order(q, [rows for _, rows in periods]))  # type: ignore[arg-type]

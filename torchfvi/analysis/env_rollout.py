@@ -89,7 +89,8 @@ class _Group:
                 policy, not self.draws if self.own else request.deterministic
             )
         model = getattr(envs[0].unwrapped, "model", None)
-        self.model = model if isinstance(model, SDP) else self.own and self.own._problem.model
+        self.is_model = isinstance(model, SDP)
+        self.model: Any = model if self.is_model else self.own and self.own._problem.model
         self.discount = number(self.model.discount if self.model else getattr(policy, "gamma", 1))
 
     def run(self, first: int) -> Iterator[Step]:
@@ -101,7 +102,7 @@ class _Group:
             actions = self._act(seen, rows, before)
             results = [envs[i].step(action) for i, action in zip(rows, actions, strict=True)]
             after, rewards, ended, truncated, infos = zip(*results, strict=True)
-            discounts = [info.get("discount", self.discount) for info in infos]
+            discounts = [(i if self.is_model else {}).get("discount", self.discount) for i in infos]
             records = request.records
             yield Step(
                 t,
@@ -128,12 +129,12 @@ class _Group:
             for layer in _layers(self.envs[0])
             if isinstance(layer, wrappers.TimeLimit)
         ]
-        given = self.request.steps or min(limits, default=self.model and self.model.horizon)
+        horizon = self.model.horizon if self.is_model else None
+        given = self.request.steps or min(limits, default=horizon)
         if given:
             return given
         # Only a model's own environment is known never to end by itself.
-        is_model = getattr(self.envs[0].unwrapped, "model", None) is self.model
-        steps = steps_that_count(self.discount) if self.model and is_model else math.inf
+        steps = steps_that_count(self.discount) if self.is_model else math.inf
         return steps if steps <= MOST_STEPS else math.inf
 
     def _batch(self, observations: list[Any]) -> Any:

@@ -1,5 +1,7 @@
 """The test points at which a solution's residual is measured."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +11,7 @@ from torchfvi.approximation.samplers import Sobol
 from torchfvi.model.tensors import Named
 
 _AT_AN_END = 0.06
-"""The share of points that goes into each end cell of an axis, where a fit is often at its worst."""
+"""The share of points put into each end cell of an axis, where a fit is often at its worst."""
 
 _FINEST = 0.01
 """In cells, the closest that a search around a bad point looks."""
@@ -44,9 +46,10 @@ class Probes:
         position = np.where(side < _AT_AN_END, inside, position)
         position = np.where(side > 1 - _AT_AN_END, self.cells - 1 + inside, position)
         # Each kind takes a run of the sequence, which is evenly spread by itself.
-        kind = (np.arange(count) * 8 // count)[:, None]
-        position = np.where(self.continuous & (kind < 4), np.floor(position) + 0.5, position)
-        return np.where(self.continuous & (kind == 7), position.round(), position)
+        middles, corners = (min(count // k, 2 * math.prod(self.cells.tolist())) for k in (2, 8))
+        row = np.arange(count)[:, None]
+        position = np.where(self.continuous & (row < middles), np.floor(position) + 0.5, position)
+        return np.where(self.continuous & (row >= count - corners), position.round(), position)
 
     def around(self, centres: np.ndarray, count: int, spread: int) -> np.ndarray:
         """Points near the `centres`, from within one cell up to the gap between `spread` points."""

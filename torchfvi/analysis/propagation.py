@@ -14,7 +14,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from torchfvi.analysis.reference import Reference
@@ -42,6 +44,8 @@ class Stage:
     """The test points of one period: their cells [B], and where their actions lead."""
 
     cell: Tensor
+    stand_in: Tensor
+    """For each cell, the nearest that has a test point."""
     best: Onward
     followed: Onward
     any: Onward
@@ -92,17 +96,15 @@ class Propagation:
         return (gain + onward(bound)).amax(1)
 
     def _by_cell(self, stage: int, numbers: Tensor) -> Tensor:
-        """The most in each cell. A cell without a test point is given the most of all."""
-        cells = numbers.max().repeat(self.size)
-        return cells.scatter_reduce_(
-            0, self.stages[stage].cell, numbers, "amax", include_self=False
-        )
+        """The most in each cell."""
+        own, cells = self.stages[stage], numbers.new_full((self.size,), -math.inf)
+        return cells.scatter_reduce_(0, own.cell, numbers, "amax")[own.stand_in]
 
     def _stage(self, found: Residuals) -> Stage:
         backup, count = self.backup, count_of(found.x)
         if backup is None:
             cell = torch.zeros(count, dtype=torch.int64, device=self.problem.device)
-            return Stage(cell, self._anywhere, self._anywhere, self._anywhere)
+            return Stage(cell, cell[:1], self._anywhere, self._anywhere, self._anywhere)
 
         def onward(columns: list[int]) -> Onward:
             a = {name: tensor[:, columns].transpose(0, 1) for name, tensor in found.actions.items()}
@@ -111,11 +113,23 @@ class Propagation:
 
         index, _ = backup.basis.weights(self.problem.states.split(found.x))
         rivals = range(2, 2 + found.numbers["gaps"].shape[1])
-        return Stage(index[0].long(), onward([0]), onward([1]), onward([0, *rivals]))
+        cell = index[0].long()
+        return Stage(
+            cell, _stand_ins(backup.basis, cell), onward([0]), onward([1]), onward([0, *rivals])
+        )
 
     def _anywhere(self, values: Tensor) -> Tensor:
         """With a single cell. Where a step may end, nothing more may follow."""
         return self.problem.discount * (values.clamp(min=0) if self.can_end else values)[None]
+
+
+def _stand_ins(cells: Basis, tested: Tensor) -> Tensor:
+    empty = np.ones(cells.size, dtype=bool)
+    empty[tested.cpu().numpy()] = False
+    # Another value of a discrete state is further away than any cell along a continuous one.
+    steps = [1 if f.columns[0] in cells.space.intervals else cells.size for f in cells.factors]
+    nearest = ndimage.distance_transform_edt(empty.reshape(cells.sizes), steps, False, True)
+    return torch.from_numpy(np.ravel_multi_index(nearest, cells.sizes).ravel()).to(tested.device)
 
 
 def _cell_backup(reference: Reference, measured: list[Residuals]) -> Backup | None:

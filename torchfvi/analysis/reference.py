@@ -7,7 +7,7 @@ import torch
 
 from torchfvi.approximation.approximator import Layout
 from torchfvi.approximation.nearest import Nearest
-from torchfvi.approximation.samplers import Quadrature, Sampler, Sobol
+from torchfvi.approximation.samplers import MonteCarlo, Quadrature, Sampler, Sobol
 from torchfvi.bellman.discretisation import Discretisation, Outlook
 from torchfvi.bellman.greedy import Greedy
 from torchfvi.bellman.search import Search
@@ -25,8 +25,8 @@ _REFINING = 32
 _CALL = 12
 """What one call of the model costs, in look-ups of the value."""
 
-_IN_A_CLOUD = 20
-"""What it costs to find a point among scattered nodes."""
+_IN_A_CLOUD, _SMOOTHING = 20, 4
+"""What a point's weights cost among scattered nodes, and for a kernel or a spline on a grid."""
 
 
 @dataclass
@@ -94,6 +94,8 @@ class Reference:
             most = min(int(4096 ** (1 / dimension)), max(512, 4 * sampler.n))
             if most >= 2 * sampler.n + 2:
                 return [Quadrature(max(most // 4, (3 * sampler.n + 1) // 2)), Quadrature(most)]
+        if isinstance(sampler, MonteCarlo) and draws > 1024:
+            draws = max(draws // 8, 1024)  # So few Sobol points still do far better.
         larger = min(2 ** math.ceil(math.log2(max(2 * draws, 256))), _MOST_DRAWS)
         return [Sobol(larger), Sobol(min(8 * larger, 2 * _MOST_DRAWS))]
 
@@ -124,10 +126,9 @@ def _cost(discretisation: Discretisation) -> int:
         return _CALL + 2 * backup.draws
     if backup.by_parts:
         return _CALL + 2 * backup.table_work
-    look_ups = max(backup.entries // 2, backup.draws)
-    return (
-        _CALL + look_ups + (_IN_A_CLOUD * backup.draws if discretisation.basis.axes is None else 0)
-    )
+    basis = discretisation.basis
+    finding = _IN_A_CLOUD if basis.axes is None else 0 if basis.interpolates else _SMOOTHING
+    return _CALL + max(backup.entries // 2, backup.draws) + finding * backup.draws
 
 
 def _finer(search: Search, dimension: int) -> Search:

@@ -61,10 +61,11 @@ def solve_to_error(
             raise
         except (ValueError, ConvergenceError) as obstacle:
             error, estimate, best = min(rounds, key=lambda entry: entry[0])
+            cause = max(estimate.parts, key=estimate.parts.__getitem__)
             raise ConvergenceError(
                 f"{problem.name} did not reach target_error={target:g}. Its least estimated error "
-                f"was {error:.3g}, mostly from {max(estimate.parts, key=estimate.parts.__getitem__)}"
-                f", with {best._basis.size:,} nodes and {best._settings.sampler}. {obstacle}",
+                f"was {error:.3g}, mostly from {cause}, with {best._basis.size:,} nodes and "
+                f"{best._settings.sampler}. {obstacle}",
                 best,
             ) from None
 

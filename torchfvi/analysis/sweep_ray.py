@@ -53,7 +53,7 @@ def kept_private() -> Iterator[None]:
 
 
 class RayWorkers:
-    """Each worker is one task, which streams its outcomes. Ray does not retry it; the sweep does."""
+    """Each worker is one task, which streams its outcomes. The sweep retries it, not Ray."""
 
     def __init__(self, ray: Any) -> None:
         self.ray = ray

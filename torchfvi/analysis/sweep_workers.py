@@ -1,6 +1,7 @@
 """Sharing a sweep's points among worker processes, any of which may die."""
 
 import contextlib
+import gc
 import io
 import multiprocessing
 import pickle
@@ -155,6 +156,7 @@ class Processes:
 
 def _work(points: list[Point], writer: Connection, inherited: list[Connection]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller hears it too, and stops its workers.
+    gc.freeze()  # Collecting would touch, and so copy, all the memory shared with the caller.
     for reader in inherited:
         reader.close()  # So that a worker notices when the caller is gone.
     with contextlib.suppress(BrokenPipeError):

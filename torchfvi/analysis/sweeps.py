@@ -3,12 +3,13 @@
 import contextlib
 import dataclasses
 import inspect
+import itertools
 import multiprocessing
 import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -181,7 +182,7 @@ def _points(
 
 def _outcomes(
     points: Iterable[Point | Outcome], folder: Folder | None, workers: int | None, ray: bool | str
-) -> Any:
+) -> Generator[Outcome, None, None]:
     """Yields the outcome of every point, and keeps the new ones in the folder."""
     unsolved, failed = list[Point](), list[Outcome]()
     for point in points:
@@ -192,13 +193,15 @@ def _outcomes(
         else:
             unsolved.append(point)
     with contextlib.closing(_solved(coarse_to_fine(unsolved), workers, ray)) as solved:
-        for outcome in (entry for part in (failed, solved) for entry in part):
+        for outcome in itertools.chain(failed, solved):
             if folder is not None:
                 folder.keep(outcome)
             yield outcome
 
 
-def _solved(points: list[Point], workers: int | None, ray: bool | str) -> Any:
+def _solved(
+    points: list[Point], workers: int | None, ray: bool | str
+) -> Generator[Outcome, None, None]:
     """Yields the outcomes, from Ray, from processes or from this process."""
     if not points:
         return
