@@ -18,10 +18,10 @@ from torchfvi_envs.economics import CakeEating, CommodityStorage, LinearQuadrati
 APPROXIMATORS = (fvi.Nearest, fvi.Kernel, fvi.Linear, fvi.Simplex, fvi.Spline)
 
 
-def timed(model: fvi.SDP, **options: Any) -> tuple[fvi.Solution, float]:
-    """A solution, and the milliseconds of the quicker of two solves."""
+def timed(model: fvi.SDP, repeats: int = 2, **options: Any) -> tuple[fvi.Solution, float]:
+    """A solution, and the milliseconds of the quickest of its solves."""
     times = []
-    for _ in range(2):
+    for _ in range(repeats):
         started = time.perf_counter()
         solution = fvi.solve(model, progress=False, **options)
         times.append(1e3 * (time.perf_counter() - started))
@@ -74,14 +74,15 @@ def _draw(axes: Any, kind: Any, found: list[tuple[float, float]]) -> None:
     axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:g}"[0] in "25" else "")
 
 
-def samplers(seeds: int = 4) -> None:
+def samplers(seeds: int = 20) -> None:
     model, approximator = CommodityStorage(low=0.2), fvi.Spline(50)
     fine = fvi.solve(model, approximator=approximator, sampler=fvi.Quadrature(4000))
     exact = fine.value(fine.nodes)
 
     def cell(sampler: Any) -> str:
         runs = [
-            timed(model, approximator=approximator, sampler=sampler, seed=s) for s in range(seeds)
+            timed(model, 1, approximator=approximator, sampler=sampler, seed=s)
+            for s in range(seeds)
         ]
         error, ms = np.mean([(largest(s.value(s.nodes), exact), ms) for s, ms in runs], 0)
         return f"{error:.1e}, {ms:.0f} ms"

@@ -39,7 +39,7 @@ MODELS = [
     fvi.Registration(
         "CommodityStorage-v0",
         CommodityStorage,
-        {"approximator": fvi.Spline(200), "sampler": fvi.Sobol(512)},
+        {"approximator": fvi.Spline(400), "sampler": fvi.Quadrature(200)},
         max_episode_steps=200,
     ),
     fvi.Registration(

@@ -47,7 +47,7 @@ def test_euler_residuals_expose_a_coarse_solution():
 
 def test_storage_prices_leave_no_arbitrage():
     solution = solved("CommodityStorage-v0")
-    assert storage_residuals(solution, between(0.5, 4.5, 17)).abs().max() < 1e-3
+    assert storage_residuals(solution, between(0.5, 4.5, 33)).abs().max() < 1e-3
     scarce, plenty = solution.policy([[0.7], [2.0]])[:, 0]
     assert scarce == 0
     assert plenty > 0.3
