@@ -15,6 +15,8 @@ from torch import nn
 
 import torchfvi as fvi
 from tests.small_models import close, model_of, solve
+from torchfvi.model.checks import prepare
+from torchfvi.model.simulator import initial_states
 
 PRICES = [1.0, 1.5, 0.5]
 OPTIONS = {"approximator": fvi.Linear(5), "sampler": fvi.Quadrature(3), "tolerance": 1e-9}
@@ -366,3 +368,10 @@ def test_an_action_outside_its_bounds_cannot_break_a_table_or_a_distribution():
         shocks=lambda x, a: {"z": dist.Binomial(2 - x.s - a.n, 0.5)},
     )
     close(solve(model).value([0, 1, 2]), [4, 2.5, 1])
+
+
+@pytest.mark.parametrize("start", [1, dist.Uniform(0, 2), dist.Normal(torch.ones(1), 0.1)])
+def test_initial_states_in_each_form(start):
+    problem = prepare(written(initial_state=lambda self: {"k": start, "z": 2}))
+    x = initial_states(problem, 2000, np.random.default_rng(0))
+    close([x["k"].mean(), x["z"].min(), x["habit"].double().mean()], [1, 2, 0.5], 0.05)

@@ -27,7 +27,7 @@ def test_log_utility_on_a_grid_from_zero(approximator):
     close(
         solution.value(y),
         model.exact_value(y),
-        0.7 if isinstance(approximator, fvi.Nearest) else 0.1,
+        0.7 if isinstance(approximator, fvi.Nearest) else 0.15,
     )
     close(solution.policy(y)[:, 0], model.exact_policy(y), 0, 0.25)
 

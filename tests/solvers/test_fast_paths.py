@@ -267,7 +267,7 @@ def two_peaks(x, a, u):
 
 
 def rugged(actions=UNIT):
-    return model_of({"k": UNIT}, {"m": actions}, two_peaks, shocks=noise)
+    return model_of({"k": UNIT}, {"m": actions}, two_peaks, 0.8, shocks=noise)
 
 
 @pytest.mark.parametrize("method", ["policy", "value"])
@@ -286,7 +286,7 @@ def test_warm_brackets_end_at_the_global_maximum(averager, method):
 
 @pytest.mark.parametrize("averager", FAMILIES)
 def test_multigrid_and_search_match_a_fine_list_of_actions(averager):
-    options = {"approximator": FAMILIES[averager](500), "sampler": fvi.Quadrature(NODES)}
+    options = {"approximator": FAMILIES[averager](400), "sampler": fvi.Quadrature(NODES)}
     listed = solve(rugged(fvi.Discrete(np.linspace(0, 1, 401))), **options)
     floor = listed.value(listed.nodes)
     for multigrid in (True, False):
@@ -297,8 +297,8 @@ def test_multigrid_and_search_match_a_fine_list_of_actions(averager):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        (rugged(), {"approximator": fvi.Linear(600)}),
-        (rugged(), {"approximator": fvi.Spline(600)}),
+        (rugged(), {"approximator": fvi.Linear(5000)}),
+        (rugged(), {"approximator": fvi.Spline(5000)}),
         (drift(actions=fvi.Interval(-0.5, 0.5)), {"approximator": fvi.Spline(24)}),
         (drift(), {"approximator": fvi.Simplex(70)}),
         (STRUCTURES["log and periodic axes"], {"approximator": fvi.Linear(70)}),
@@ -311,3 +311,29 @@ def test_multigrid_gives_the_same_answer(model, options):
     )
     close(one.value(one.nodes), other.value(one.nodes), 2e-5 if model.average_reward else 2e-6)
     assert one.history[0] < other.history[0]
+
+
+def saving(seed, hidden):
+    """Saving under an S-shaped technology. `hidden` makes the successor seem to read the state."""
+    random = np.random.default_rng(seed)
+    threshold, steepness, ripple = random.uniform([0.5, 3, 0], [2, 25, 0.1])
+
+    def transition(x, a, u):
+        output = a.k**0.4 * (0.7 + 1.5 * torch.sigmoid(steepness * (a.k - threshold)))
+        reward = torch.log(x.y - a.k) + ripple * torch.sin(6 * x.y)
+        return {"y": u.z * output + (0 * x.y if hidden else 0)}, reward
+
+    return model_of(
+        {"y": fvi.Interval(0.02, 6, log=seed % 2 == 0)},
+        {"k": fvi.Interval(0, 6)},
+        transition,
+        shocks=lambda x, a: {"z": dist.LogNormal(0.0, 0.1)},
+        action_bounds=lambda x, a: {"k": (0, x.y)},
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rows_shared_between_states_give_the_plain_answer(seed):
+    options = {"approximator": fvi.Spline(120), "sampler": fvi.Sobol(32)}
+    shared, plain = (solve(saving(seed, hidden), **options) for hidden in (False, True))
+    close(shared.value(plain.nodes), plain.value(plain.nodes), 2e-6)

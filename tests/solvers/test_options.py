@@ -170,6 +170,11 @@ def test_the_model_and_its_solution_do_not_touch_each_other():
     close(solve(model).q_values([0]), 10)
 
 
+def test_a_differentiable_solution_can_be_copied():
+    twin = copy.deepcopy(solve(Held(), differentiable=True))
+    close(twin.q_values([0]), 5)
+
+
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_a_solve_works_whatever_the_autograd_mode(mode):
     expected = solve(drift(), **SMALL).value([[0, 1]])

@@ -52,7 +52,7 @@ def test_a_narrow_diagonal_ridge_is_climbed(dimension):
     close(solution.policy(STATES), np.tile(0.2 + 0.55 * STATES[:, None], dimension), 2e-3)
 
 
-@pytest.mark.parametrize("dimension", [2])
+@pytest.mark.parametrize("dimension", [2, 3])
 def test_an_optimum_on_a_budget_that_only_the_reward_states(dimension):
     shares = torch.arange(1.0, dimension + 1).double()
     shares /= shares.sum()

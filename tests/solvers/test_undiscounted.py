@@ -57,7 +57,7 @@ def test_the_policy_arrives_where_waiting_is_worth_as_much(slip, method, states)
 
 @sizes
 @methods
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(8))
 def test_shortest_paths_match_dijkstra(seed, method, states):
     random = np.random.default_rng(seed)
     targets = random.integers(states, size=(states, 3))

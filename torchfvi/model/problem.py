@@ -4,16 +4,18 @@ All tensors of one call have the same number of batch axes, two or more, and bro
 each other. The last two are [K, B]: K actions at each of B states. Shock axes come before them.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchfvi.errors import ModelError, suggestion
-from torchfvi.model.calls import View, guarded, precision
+from torchfvi.errors import ModelError
+from torchfvi.model.caller import Caller
+from torchfvi.model.calls import View
 from torchfvi.model.chain import MarkovChain
 from torchfvi.model.copying import private_copy
 from torchfvi.model.families import as_law
@@ -23,11 +25,6 @@ from torchfvi.model.sdp import SDP, Transition, check_declaration, check_name, d
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import (
     Named,
-    as_numbers,
-    cast,
-    common_shape,
-    compact,
-    tracing,
     with_rank,
 )
 from torchfvi.model.variables import Interval
@@ -44,7 +41,7 @@ class Step:
     discount: Tensor | None
 
 
-class Problem:
+class Problem(Caller):
     """A private copy of a model on one device and in one dtype, with guarded calls into it.
 
     Build one with `prepare`, which also tries the model out. A model that fails as it stands is
@@ -60,10 +57,10 @@ class Problem:
         adapted: bool = False,
     ) -> None:
         check_declaration(model)
-        self.name = type(model).__name__
+        sizes = {name: v.size for name, v in {**model.states, **model.actions}.items()}
+        super().__init__(type(model).__name__, device, dtype, sizes)
         if not defines(model, "transition"):
             raise ModelError(f"{self.name} must define transition(self, x, a, u).")
-        self.device, self.dtype = device, dtype
         self.model: SDP
         self.model, self.parameters = private_copy(model, device, dtype, linked, adapted)
         self.states = Space("state", self.model.states, device, dtype)
@@ -74,22 +71,17 @@ class Problem:
         self.average_reward = bool(model.average_reward)
         self.bounded = defines(model, "action_bounds")
         self._shocked = defines(model, "shocks")
-        self.sizes = {
-            n: v.size for n, v in (self.states.variables | self.actions.variables).items()
-        }
-        self.shock_sizes: dict[str, int | None] = {}
-        self.full_shapes = False
-        """Whether the model needs its inputs at one common shape, as copies of its own."""
         self.reads_period = False
-        self._alike = False
-        """Whether the model needs its states at one shape, and its actions at one shape."""
         self._adapted, self._lenient = adapted, False
         self._varying: set[str] = set()
 
-    def call(self, what: str, method: Callable[..., Any], *arguments: Any) -> Any:
-        """Run some of the user's code, at the solver's precision."""
-        with precision(self.device, self.dtype):
-            return guarded(what, method, *arguments)
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # torch cannot copy a result of autograd, so the copy is cut off from the user's model.
+        for tensor in self.parameters:
+            memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_())
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def invoke(self, name: str, **inputs: Named) -> tuple[Any, tuple[int, ...], list[View]]:
         """Call one of the model's methods. Also gives the batch's shape and the arguments."""
@@ -99,95 +91,6 @@ class Problem:
         result, shape, views = self._apply(f"{self.name}.{name}", method, inputs)
         self.reads_period |= "t" in views[0]._read
         return result, shape, views
-
-    def _apply(
-        self, what: str, function: Callable[..., Any], inputs: dict[str, Named]
-    ) -> tuple[Any, tuple[int, ...], list[View]]:
-        views, shape = self._views(inputs)
-        try:
-            return self.call(what, function, *views), shape, views
-        except ModelError as error:
-            if self._alike or not isinstance(error.__cause__, RuntimeError | IndexError):
-                raise
-        # torch.stack and masks do not broadcast, and two states or two actions can differ in shape.
-        self._alike = True
-        return self._apply(what, function, inputs)
-
-    def _views(self, inputs: dict[str, Named]) -> tuple[list[View], tuple[int, ...]]:
-        """`x`, `a` and `u` for a user's function, and the shape that they broadcast to."""
-        shapes = {
-            kind: [t.shape[:-1] if self._size(kind, n) else t.shape for n, t in tensors.items()]
-            for kind, tensors in inputs.items()
-        }
-        shape = common_shape([own for listed in shapes.values() for own in listed])
-        views = []
-        for kind, tensors in inputs.items():
-            alike = self._alike and kind != "shock" and common_shape(shapes[kind])
-            handed = {}
-            for (name, tensor), own in zip(tensors.items(), shapes[kind], strict=True):
-                tail = tensor.shape[len(own) :]
-                if self.full_shapes:
-                    tensor = tensor.expand(*shape, *tail).clone(
-                        memory_format=torch.contiguous_format
-                    )
-                elif alike:
-                    tensor = tensor.expand(*alike, *tail).contiguous()
-                handed[name] = with_rank(tensor, len(shape) + len(tail))
-            views.append(View(kind, handed, inputs))
-        return views, shape
-
-    def _size(self, kind: str, name: str) -> int | None:
-        return (self.shock_sizes if kind == "shock" else self.sizes).get(name)
-
-    def tensor(self, what: str, given: Any, shape: tuple[int, ...]) -> Tensor:
-        """Something that the model returned, as a tensor that broadcasts to `shape`."""
-        if not isinstance(given, Tensor):
-            try:
-                given = as_numbers(given)
-            except (TypeError, ValueError) as error:
-                raise ModelError(f"{what} is {given!r}, not a number or a tensor.") from error
-        if given.is_complex():
-            raise ModelError(f"{what} is complex. Guard roots and powers with torch.clamp.")
-        tensor = with_rank(cast(compact(given), self.device, self.dtype), len(shape))
-        if not tracing() and (
-            tensor.ndim > len(shape)
-            or any(own not in (1, full) for own, full in zip(tensor.shape, shape, strict=True))
-        ):
-            raise ModelError(
-                f"{what} has the shape {list(given.shape)}, which does not broadcast to that of "
-                f"the inputs, {list(shape)}. The model must treat each row on its own: use "
-                "elementwise operations, and reduce only over the last axis of a vector variable."
-            )
-        return tensor
-
-    def entries(
-        self, what: str, given: Any, size: int | None, shape: tuple[int, ...]
-    ) -> list[Tensor]:
-        """What the model returned for one variable, as that variable's columns."""
-        if size is None:
-            return [self.tensor(what, given, shape)]
-        if isinstance(given, list | tuple):
-            if len(given) != size:
-                raise ModelError(f"{what} has {len(given)} entries, but its size is {size}.")
-            return [self.tensor(what, entry, shape) for entry in given]
-        if isinstance(given, Tensor) and given.ndim == len(shape):
-            raise ModelError(f"{what} lacks the last axis, of size {size}, of a vector variable.")
-        vector = self.tensor(what, given, (*shape, size))
-        return list(vector.expand(*vector.shape[:-1], size).unbind(-1))
-
-    def by_name(self, method: str, given: Any, known: Mapping[str, Any] | None, kind: str) -> Any:
-        """A dict that the model returned, if it has none but the `known` names."""
-        if not isinstance(given, Mapping):
-            raise ModelError(
-                f"{self.name}.{method} must give a dict by {kind} name, not {type(given).__name__}."
-            )
-        for name in given:
-            if known is not None and name not in known:
-                raise ModelError(
-                    f"{self.name}.{method} names {name!r}, which is no {kind}. "
-                    f"{suggestion(name, known)}"
-                )
-        return given
 
     def laws(self, x: Named, a: Named) -> dict[str, Law]:
         """The law of each shock, and of each Markov chain's next value, at a batch [K, B]."""
@@ -292,17 +195,3 @@ class Problem:
             return x
         first = next(iter(x.values()))
         return x | {"t": torch.as_tensor(t, device=self.device).expand(first.shape[0])}
-
-    def place(self, mask: Tensor, **inputs: Named) -> str:
-        """The states, actions and shocks at the first true entry of `mask`, for a message."""
-        index = mask.nonzero()[0].tolist()
-        parts = []
-        for kind, tensors in inputs.items():
-            for name, tensor in tensors.items():
-                tensor = with_rank(tensor, len(index) + bool(self._size(kind, name)))
-                entry = tensor[
-                    tuple(min(i, n - 1) for i, n in zip(index, tensor.shape, strict=False))
-                ]
-                shown = ", ".join(f"{value:g}" for value in entry.reshape(-1).tolist())
-                parts.append(f"{name}=[{shown}]" if entry.ndim else f"{name}={shown}")
-        return ", ".join(parts)

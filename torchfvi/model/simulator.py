@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import clipped, place
 from torchfvi.model.families import as_law
-from torchfvi.model.laws import FiniteLaw, Law
+from torchfvi.model.laws import FiniteLaw, Law, scalar_law
 from torchfvi.model.probabilities import normalised
 from torchfvi.model.problem import Problem
 from torchfvi.model.screening import Screen
@@ -70,6 +70,8 @@ def _initial(
     if isinstance(entry, int | float | Tensor | np.ndarray | np.generic):
         return problem.tensor(what, entry, shape).detach().expand(shape)
     law = problem.call(what, as_law, entry, problem.device, problem.dtype)
+    if law.size == 1 and len(shape) == 1:
+        law = scalar_law(law)
     if (law.varies and not isinstance(law, FiniteLaw)) or law.size not in (None, *shape[1:]):
         raise ModelError(f"{what} is a distribution of the wrong shape.")
     return draw(problem, law, shape[0] if law.size else math.prod(shape), random).reshape(shape)
