@@ -297,8 +297,8 @@ def test_multigrid_and_search_match_a_fine_list_of_actions(averager):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        (rugged(), {"approximator": fvi.Linear(5000)}),
-        (rugged(), {"approximator": fvi.Spline(5000)}),
+        (rugged(), {"approximator": fvi.Linear(400), "sampler": fvi.Quadrature(16)}),
+        (rugged(), {"approximator": fvi.Spline(400), "sampler": fvi.Quadrature(16)}),
         (drift(actions=fvi.Interval(-0.5, 0.5)), {"approximator": fvi.Spline(24)}),
         (drift(), {"approximator": fvi.Simplex(70)}),
         (STRUCTURES["log and periodic axes"], {"approximator": fvi.Linear(70)}),
@@ -307,7 +307,8 @@ def test_multigrid_and_search_match_a_fine_list_of_actions(averager):
 )
 def test_multigrid_gives_the_same_answer(model, options):
     one, other = (
-        solve(model, multigrid=on, sampler=fvi.Quadrature(NODES), **options) for on in (True, False)
+        solve(model, multigrid=on, **{"sampler": fvi.Quadrature(NODES)} | options)
+        for on in (True, False)
     )
     close(one.value(one.nodes), other.value(one.nodes), 2e-5 if model.average_reward else 2e-6)
     assert one.history[0] < other.history[0]

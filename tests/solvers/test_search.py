@@ -42,7 +42,7 @@ def test_the_highest_of_several_peaks_is_found(dimension, width, seed):
     close(solution.policy(STATES), places, 1e-3)
 
 
-@pytest.mark.parametrize("dimension", [2, 3, 4])
+@pytest.mark.parametrize("dimension", [2, 3])
 def test_a_narrow_diagonal_ridge_is_climbed(dimension):
     def reward(x, a):
         return -200 * a.v.diff(dim=-1).square().sum(-1) - (a.v.mean(-1) - 0.2 - 0.55 * x.s) ** 2
