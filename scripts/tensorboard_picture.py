@@ -20,7 +20,7 @@ from PIL import Image
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "tensorboard.png"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-_CARDS = (372, 203, 1990, 1040)
+_CARDS = (453, 203, 1988, 1020)
 """The part of the window between the list of runs and the settings."""
 
 _FLAGS = (

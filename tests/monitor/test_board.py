@@ -1,4 +1,5 @@
 import io
+import os
 import random
 import subprocess
 import sys
@@ -33,9 +34,9 @@ def test_the_log_tells_of_the_solve_and_changes_nothing(tmp_path):
     assert solution.history == fvi.solve(model, **OPTIONS).history
     log = Log(tmp_path)
     assert log.scalars("convergence/distance") == pytest.approx(solution.history, rel=1e-6)
-    assert log.steps("convergence/time_in_seconds") == list(range(1, solution.iterations + 1))
+    assert log.steps("convergence/time") == list(range(1, solution.iterations + 1))
     assert log.scalars("convergence/error_bound")[-1] <= 1e-3
-    assert log.scalars("convergence/share_of_actions_changed")[0] == 1
+    assert log.scalars("convergence/actions_changed")[0] == 1
     estimate = fvi.estimate_error(solution)
     assert log.scalars("error_estimate/value_error") == pytest.approx([estimate.value_error])
     assert estimate.advice in log.text("summary")
@@ -135,3 +136,18 @@ def test_the_bar_shows_for_long_solves_on_a_terminal(monkeypatch, stream, progre
     solution = fvi.solve(table(), method="value", progress=progress)
     text = sys.stderr.getvalue()
     assert ("100%" in text and f"iteration {solution.iterations}" in text) if shown else not text
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
+def test_the_bar_shows_on_a_terminal_that_reports_no_size(monkeypatch):
+    monkeypatch.setattr(session, "_LONG", 1e-9)
+    screen, terminal = os.openpty()
+    with open(terminal, "w") as stream, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", stream)
+        fvi.solve(table())
+        print("end", file=stream, flush=True)
+        shown = b""
+        while b"end" not in shown:
+            shown += os.read(screen, 4096)
+    os.close(screen)
+    assert b"iteration 1" in shown

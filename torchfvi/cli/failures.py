@@ -15,6 +15,10 @@ _DEBUG = "TORCHFVI_DEBUG"
 _EXPECTED = (ValueError, ConvergenceError, ImportError, OSError)
 
 
+class _PlainUsageError(click.ClickException):
+    exit_code = click.UsageError.exit_code
+
+
 class PlainGroup(click.Group):
     """A group whose commands need catch nothing."""
 
@@ -45,9 +49,7 @@ class PlainGroup(click.Group):
 def _without_usage(error: click.UsageError) -> click.ClickException:
     if isinstance(error, click.exceptions.NoArgsIsHelpError):
         return error
-    plain = click.ClickException(_line(error.format_message(), error))
-    plain.exit_code = error.exit_code
-    return plain
+    return _PlainUsageError(_line(error.format_message(), error))
 
 
 def _line(text: str, error: BaseException) -> str:

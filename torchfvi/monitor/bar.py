@@ -1,6 +1,7 @@
 """The progress bar."""
 
 import math
+import shutil
 import time
 from typing import Any
 
@@ -40,7 +41,10 @@ class Bar:
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(desc=self._name, total=1.0, bar_format=_LAYOUT, leave=self._stays)
+            # Left to itself, tqdm shows nothing on a terminal that reports no size.
+            columns, rows = shutil.get_terminal_size()
+            layout = {"bar_format": _LAYOUT, "ncols": columns - 1, "nrows": rows}
+            self._bar = tqdm(desc=self._name, total=1.0, leave=self._stays, **layout)
             self._bar.start_t -= time.monotonic() - self._started
         parts = [f"iteration {progress.iteration:,}", f"{progress.nodes:,} nodes"]
         if progress.coarse:

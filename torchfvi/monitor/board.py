@@ -74,8 +74,8 @@ class Board:
         numbers = {
             "distance": progress.distance,
             "error_bound": progress.bound,
-            "share_of_actions_changed": progress.changed,
-            "time_in_seconds": time.monotonic() - self._started,
+            "actions_changed": progress.changed,
+            "time": time.monotonic() - self._started,
         }
         events.scalars(self._step, {f"convergence/{name}": n for name, n in numbers.items()})
 
@@ -131,7 +131,8 @@ def _settings(solution: Solution) -> str:
 
 
 def _final_numbers(report: Report) -> dict[str, float]:
-    numbers, estimate = {}, report.estimate
+    numbers: dict[str, float] = {}
+    estimate = report.estimate
     if estimate is not None:
         own = ("value_error", "policy_loss", "residual", "box_share")
         numbers |= {f"error_estimate/{name}": getattr(estimate, name) for name in own}

@@ -50,7 +50,8 @@ class Trial:
     def brief(cls, solution: Solution) -> Self:
         """A few short episodes in the solution's own model, with bounded work."""
         problem = solution._problem
-        most = _BRIEF_REFINED_STEPS if solution._greedy.refines else _BRIEF_STEPS
+        greedy = solution._greedy
+        most = max(_BRIEF_REFINED_STEPS // greedy.dimension, 1) if greedy.refines else _BRIEF_STEPS
         steps = problem.horizon or int(min(steps_that_count(problem.discount), most))
         episodes = max(2, min(_BRIEF_EPISODES, _BRIEF_WORK // (steps * query_work(solution))))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
