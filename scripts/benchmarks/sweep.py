@@ -30,17 +30,16 @@ def loop(points: list[dict[str, float]]) -> list[fvi.Solution]:
 
 def main() -> None:
     fvi.sweep(Growth, LINE[:4], workers=1)  # Imports and first calls count for neither side.
-    print("| Points | Loop | `workers=1` | `sweep` | Speed-up | Largest difference |")
-    print("|---|---|---|---|---|---|")
+    print("| Points | Loop | `sweep` | Speed-up | Largest difference |")
+    print("|---|---|---|---|---|")
     for name, points in CASES.items():
         looped, slow = timed(partial(loop, points))
-        _, alone = timed(partial(fvi.sweep, Growth, points, workers=1))
         swept, fast = timed(partial(fvi.sweep, Growth, points))
         difference = max(
             (one.value(one.nodes) - other.value(one.nodes)).abs().max().item()
             for one, other in zip(looped, swept, strict=True)
         )
-        times = f"{slow:.2f} s | {alone:.2f} s | {fast:.2f} s"
+        times = f"{slow:.2f} s | {fast:.2f} s"
         print(f"| {name} | {times} | {slow / fast:.1f}× | {difference:.0e} |", flush=True)
 
 

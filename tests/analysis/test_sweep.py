@@ -72,6 +72,13 @@ def test_points_may_differ_in_kind():
     assert fvi.sweep(Annuity, []) == []
 
 
+def test_points_may_differ_in_size():
+    def table(states):
+        return fvi.Tabular(np.ones((states, 1)), np.eye(states)[:, None], 0.5)
+
+    assert values(fvi.sweep(table, [{"states": n} for n in (2, 3, 4)], workers=1)) == [2, 2, 2]
+
+
 @forks
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["BusEngine", "CakeEating", "AmericanPut", "IncomeFluctuation"])

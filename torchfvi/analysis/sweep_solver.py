@@ -12,6 +12,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,16 +20,20 @@ from torch import Tensor
 
 from torchfvi.analysis.sweep_points import Point
 from torchfvi.api import solve
+from torchfvi.bellman.greedy import Choice
 from torchfvi.model.sdp import number
 from torchfvi.solution.solution import Solution
-from torchfvi.solvers.progress import Iterate
+from torchfvi.solvers.progress import Iterate, Start
 
 _NEIGHBOURS = 24
 """For each parameter that varies, the solved points that a prediction draws on."""
 
 _MOST_TERMS = 128
-_DECAY, _NOISE = 0.6, 1e-8
+_DECAY, _NOISE, _ACTION_NOISE = 0.6, 1e-8, 1e-4
 """The size expected of each further degree, and of the solves' own errors, as shares."""
+
+_NEAREST = 2e-5
+"""The least share of its range around a predicted action that the search begins with."""
 
 _CLOSE = 1e-4
 """With continuous actions, a start that is further off than this share is slower than none."""
@@ -49,9 +54,9 @@ class Outcome:
 
 def solve_points(points: list[Point]) -> Iterator[Outcome]:
     """The outcome of each point, in order."""
-    families: dict[tuple, _Family] = defaultdict(_Family)
+    families: dict[tuple[Any, ...], _Family] = defaultdict(_Family)
     for point in points:
-        outcome, family = Outcome(point.index), families[point.family, *point.model.states]
+        outcome, family = Outcome(point.index), families[point.family, _shape_of(point)]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
@@ -67,36 +72,65 @@ class _Family:
 
     def __init__(self) -> None:
         self.places: list[np.ndarray] = []
-        self.solutions: list[Solution] = []
-        self.miss = math.inf
-        """How far off the last prediction was, as a share of the values' range."""
+        self.solved: list[Iterate] = []
+        self.searches = False
+        self.miss = self.action_miss = math.inf
+        """How far off the last prediction was, as shares of the values' and the actions' ranges."""
 
     def solve(self, point: Point) -> Solution:
         if not _may_start_warm(point):
             return solve(point.model, **point.options)
-        guess = self._predicted(point.place) if self.solutions else None
-        pays = guess is not None and (self.miss < _CLOSE or not guess._greedy.refines)
-        solution = solve(point.model, **point.options | {"initial": guess if pays else None})
-        values = solution._iterate.values
-        if guess is not None and guess._iterate.values.shape != values.shape:
-            self.places, self.solutions, self.miss = [], [], math.inf
-        elif guess is not None:
-            self.miss = _range(values - guess._iterate.values) / (_range(values) or 1.0)
+        start = self._predicted(point) if self.solved else None
+        pays = self.miss < _CLOSE or not self.searches
+        solution = solve(point.model, **point.options | {"initial": start if pays else None})
+        found, self.searches = solution._iterate, solution._greedy.refines
+        if start is not None:
+            self.miss = _range(found.values - start.values) / (_range(found.values) or 1.0)
+            if start.choice is not None:
+                self.action_miss = (_shares(found) - start.choice.shares).abs().mean().item()
         if solution._basis.averages:
             self.places.append(point.place)
-            self.solutions.append(solution)
+            self.solved.append(found)
         return solution
 
     @torch.no_grad()
-    def _predicted(self, place: np.ndarray) -> Solution:
-        offsets = np.array(self.places) - place
-        near = (offsets**2).sum(1).argsort(kind="stable")[: _NEIGHBOURS * min(len(place), 4) or 1]
-        nearest = self.solutions[near[0]]
-        base = nearest._iterate.values
-        # Differences, so that large weights of both signs lose no digits.
-        others = torch.stack([self.solutions[k]._iterate.values for k in near]).sub_(base)
-        values = base + base.new_tensor(_weights(offsets[near])) @ others.nan_to_num_(0, 0, 0)
-        return Solution(nearest._discretisation, nearest._settings, Iterate(values))
+    def _predicted(self, point: Point) -> Start:
+        offsets = np.array(self.places) - point.place
+        count = _NEIGHBOURS * min(len(point.place), 4) or 1
+        near = (offsets**2).sum(1).argsort(kind="stable")[:count]
+        solved, weights = [self.solved[k] for k in near], _weights(offsets[near])
+        values, choice = _mixed([own.values for own in solved], weights), solved[0].choice
+        if not self.searches or choice is None:
+            return Start(values)
+        # Actions are found less exactly than values, so they bear only smaller weights.
+        weights = _weights(offsets[near], _ACTION_NOISE)
+        shares = _mixed([_shares(own) for own in solved], weights).clamp_(0, 1)
+        radius = torch.full_like(shares[..., 0], min(max(4 * self.action_miss, _NEAREST), 0.004))
+        # An expected error within the tolerance makes the first sweep the thorough one.
+        return Start(
+            values,
+            choice=Choice(values, choice.option, None, shares, radius),
+            expected=point.options["tolerance"] / 10,
+        )
+
+
+def _shares(iterate: Iterate) -> Tensor:
+    assert iterate.choice is not None and iterate.choice.shares is not None
+    return iterate.choice.shares
+
+
+def _mixed(tensors: list[Tensor], weights: np.ndarray) -> Tensor:
+    """The weighted sum, in differences from the first, so that it loses no digits."""
+    others = torch.stack(tensors).sub_(tensors[0]).nan_to_num_(0, 0, 0)
+    return tensors[0] + torch.tensordot(others.new_tensor(weights), others, 1)
+
+
+def _shape_of(point: Point) -> tuple[Any, ...]:
+    """What must agree for two points to have the same numbers of nodes and actions."""
+    variables = point.model.states | point.model.actions  # type: ignore[operator]
+    declared = [(n, type(v), v.size, getattr(v, "n", None)) for n, v in variables.items()]
+    # An approximator's repr counts its nodes, and leaves out where they lie.
+    return *declared, *(repr(point.options[n]) for n in ("approximator", "sampler", "search"))
 
 
 def _may_start_warm(point: Point) -> bool:
@@ -107,7 +141,7 @@ def _may_start_warm(point: Point) -> bool:
     return contracts and free and options.get("method") != "value"
 
 
-def _weights(offsets: np.ndarray) -> np.ndarray:
+def _weights(offsets: np.ndarray, noise: float = _NOISE) -> np.ndarray:
     """The weights [K], which sum to one, that interpolate at the origin from points [K, k].
 
     They are exact for polynomials of as high a degree as the points can bear: a ridge regression
@@ -115,7 +149,7 @@ def _weights(offsets: np.ndarray) -> np.ndarray:
     """
     scaled = offsets * (_DECAY / (np.abs(offsets).max(initial=0.0) or 1.0))
     terms = (scaled[None] ** _powers(offsets.shape[1])[:, None]).prod(2)
-    system = np.concatenate([terms, _NOISE * np.eye(len(offsets))])
+    system = np.concatenate([terms, noise * np.eye(len(offsets))])
     weights = np.linalg.lstsq(system, np.eye(len(system), 1)[:, 0])[0]
     return weights / weights.sum()
 
