@@ -135,6 +135,22 @@ def test_plot_shows_the_period_asked_for_and_saves_it(tmp_path):
         solution.plot(t=3)
 
 
+def test_plot_saves_heat_maps(tmp_path):
+    solved(x=UNIT, y=UNIT).plot(tmp_path / "plot.png")
+    with Image.open(tmp_path / "plot.png") as picture:
+        assert np.asarray(picture).std() > 10
+
+
+@pytest.mark.parametrize(("low", "high"), [(1, 3), (0.2, 5), (0.02, 5), (1e-3, 8)])
+def test_the_labels_of_a_log_axis_stay_apart(low, high, tmp_path):
+    axes = solved(x=fvi.Interval(low, high, log=True)).plot(tmp_path / "plot.png").axes[0]
+    labels = [label for label in axes.get_xticklabels(which="both") if label.get_text()]
+    shown = [label for label in labels if low <= label.get_position()[0] <= high]
+    ends = sorted(tuple(label.get_window_extent().intervalx) for label in shown)
+    assert len(ends) >= 3
+    assert (np.diff(np.ravel(ends)) > 0).all()
+
+
 def test_plot_without_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):

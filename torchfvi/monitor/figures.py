@@ -28,8 +28,8 @@ def solution_figure(
     require("matplotlib", "plot", "Solution.plot")
     quantities = solution_panels(solution, t)
     panels = [panel for row in zip(*quantities, strict=True) for panel in row]
-    figure = _figure(panels, len(quantities) if len(panels) > len(quantities) else 3, _INCHES)
-    figure.set_layout_engine("constrained")
+    across = len(quantities) if len(panels) > len(quantities) else 3
+    figure = _figure(panels, across, _INCHES, "constrained")
     figure.suptitle(solution._problem.name, parse_math=False)
     if path is not None:
         with atomic(path) as temporary:
@@ -52,12 +52,15 @@ def draw(panels: Sequence[Panel]) -> bytes:
         return file.getvalue()
 
 
-def _figure(panels: Sequence[Panel], across: int, inches: tuple[float, float]) -> "Figure":
+def _figure(
+    panels: Sequence[Panel], across: int, inches: tuple[float, float], layout: Any = None
+) -> "Figure":
     from matplotlib.figure import Figure
 
     across = min(across, len(panels))
     down = -(-len(panels) // across)
-    figure = Figure((across * inches[0], down * inches[1]))
+    # A colour bar is placed by the layout that the figure has when it is added.
+    figure = Figure((across * inches[0], down * inches[1]), layout=layout)
     for k, panel in enumerate(panels):
         axes = figure.add_subplot(down, across, k + 1)
         (_lines if panel.y is None else _heat_map)(axes, panel)
@@ -68,10 +71,22 @@ def _figure(panels: Sequence[Panel], across: int, inches: tuple[float, float]) -
 
 def _label(axes: Any, side: str, scale: Scale) -> None:
     axes.set(**{f"{side}label": scale.label, f"{side}scale": "log" if scale.log else "linear"})
-    if scale.discrete and len(scale.points) <= _FEW:
+    if scale.log:
+        _log_ticks(getattr(axes, f"{side}axis"), scale.points[-1] / scale.points[0])
+    elif scale.discrete and len(scale.points) <= _FEW:
         getattr(axes, f"set_{side}ticks")(scale.points, [f"{at:.3g}" for at in scale.points])
     elif scale.discrete and (scale.points % 1 == 0).all():
         axes.locator_params(side, integer=True)
+
+
+def _log_ticks(axis: Any, ratio: float) -> None:
+    """On a short log axis, Matplotlib's own labels run into each other."""
+    from matplotlib import ticker
+
+    if ratio < 300:
+        steps = ticker.LogLocator(subs=(1, 2, 5)) if ratio > 8 else ticker.MaxNLocator(5)
+        axis.set(major_locator=steps, major_formatter="{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _lines(axes: Any, panel: Panel) -> None:
