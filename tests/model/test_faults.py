@@ -126,12 +126,23 @@ def test_faults_are_named(changes, message):
         lambda x, a, u: x.mode == 1 and a.switch == 0,
         lambda x, a, u: [1.0, 2.0][x.mode],
         lambda x, a, u: {0: 1.0, 1: 2.0}[x.mode],
-        lambda x, a, u: torch.maximum(x.stock, 0.5),
         lambda x, a, u: 1 if u.noise > 0 else 0,
     ],
 )
 def test_scalar_code_is_pointed_to_the_torch_form(reward):
     assert refused(faulty(reward), "torch.where").__cause__ is not None
+
+
+@pytest.mark.parametrize(
+    ("reward", "cure"),
+    [
+        (lambda x, a, u: torch.maximum(x.stock, 0.5), r"clamp\(min="),
+        (lambda x, a, u: x.stock * torch.log(2.0), "math.log"),
+        (lambda x, a, u: torch.where(a.switch, x.stock, 0), "== 1"),
+    ],
+)
+def test_a_wrong_type_for_torch_is_given_its_own_cure(reward, cure):
+    refused(faulty(reward), cure)
 
 
 @pytest.mark.parametrize(

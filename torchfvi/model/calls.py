@@ -17,13 +17,12 @@ _SCALAR_SIGNS = (
     "only one element tensors",
     "cannot be converted to Scalar",
     "only integer tensors of a single element",
-    "must be Tensor, not",
     "doesn't define __round__",
     "KeyError: tensor",
 )
 _SCALAR_CURE = (
     " The model is handed tensors that hold many states at once, so write it with torch: "
-    "torch.where(c, a, b) for `if`, torch.log for math.log, torch.clamp or torch.maximum for max, "
+    "torch.where(c, a, b) for `if`, torch.log for math.log, clamp or torch.maximum for max, "
     "& and | for `and` and `or`, and a tensor for a list that is indexed."
 )
 _CURES = {
@@ -32,6 +31,13 @@ _CURES = {
         "the model or as tensors."
     ),
     _SCALAR_SIGNS: _SCALAR_CURE,
+    ("must be Tensor, not",): (
+        " Torch takes tensors here: write x.stock.clamp(min=0) for torch.maximum(x.stock, 0), "
+        "clamp(max=...) for torch.minimum, and math.log or math.exp for a plain number."
+    ),
+    ("expected condition to be a boolean",): (
+        " Discrete variables and shocks are numbers, so compare them: torch.where(u.hit == 1, ...)."
+    ),
     ("must match the size of tensor",): (
         " A vector variable or shock has one more axis than the rest, the last: write "
         "x.price[..., None] * x.vector, and x.vector[..., 0] for one entry."
