@@ -24,7 +24,7 @@ def value_iteration(run: Run) -> Iterate:
     beta, averages = run.problem.discount, run.basis.averages
     weight, smallest, limit = beta / (1 - beta), math.inf, 1000 + math.ceil(80 / (1 - beta))
     while True:
-        sweep = run.sweep(Effort.GLOBAL, run.tolerance * (1 - beta) / 8)
+        sweep = run.sweep(Effort.GLOBAL, run.tolerance * (1 - beta) / 64)
         bound = weight * sweep.size if sweep.comparable else math.inf
         met = run.met(sweep, bound, weight)
         run.move_to(sweep.new, bound)
