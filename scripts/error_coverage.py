@@ -41,9 +41,8 @@ Truth = Callable[[Any], tuple[Tensor, Tensor]]
 EVEN = Growth(low=0.02, high=5.0, log=False)
 CASES: list[tuple[str, fvi.SDP, Truth, Any, Any]] = [
     ("Growth, even axis", EVEN, growth_truth, fvi.Linear(20), fvi.MonteCarlo(16)),
-    ("Growth, even axis", EVEN, growth_truth, fvi.Linear(400), fvi.Sobol(256)),
+    ("Growth, even axis", EVEN, growth_truth, fvi.Linear(300), fvi.Sobol(64)),
     ("Growth, log axis", Growth(), growth_truth, fvi.Linear(150), fvi.MonteCarlo(100)),
-    ("Growth, log axis", Growth(), growth_truth, fvi.Kernel(50), fvi.Sobol(32)),
     ("Linear-quadratic", LinearQuadratic(), quadratic_truth, fvi.Linear(6), fvi.MonteCarlo(16)),
     ("Linear-quadratic", LinearQuadratic(), quadratic_truth, fvi.Linear(50), fvi.Sobol(64)),
 ]

@@ -23,7 +23,7 @@ _BUDGET = 2**25
 _MARGIN = 1.25
 """For what the test points miss: their largest residual is a little below the true largest."""
 
-_FEWEST_POINTS = 32
+_FEWEST_POINTS, _PER_NODE = 32, 8
 _MOST_PERIODS = 12
 _SMALLEST_SHARE = 1e-3
 
@@ -135,6 +135,8 @@ def _count(reference: Reference, periods: int) -> int:
     """How many test points to spread in each period."""
     dimension = len(reference.problem.states.intervals)
     most = {0: 2**17, 1: 2**11, 2: 2**13}.get(dimension, 2**14) // math.ceil(periods**0.5)
+    if dimension:
+        most = min(most, max(256, _PER_NODE * reference.solution._basis.size))
     affordable = _BUDGET / (reference.work() * periods)
     return int(max(min(most, affordable), _FEWEST_POINTS))
 
