@@ -97,7 +97,7 @@ class Backup:
         self.merged = merged
         """At most how many distinct successors one state and action have."""
         self.table_work = work + merged
-        self.by_parts = 8 * self.table_work < self.entries and sum(bool(g[1]) for g in groups) > 1
+        self.by_parts = 5 * self.table_work < self.entries
         if problem.full_shapes:
             self.draws = math.prod(structure.sizes)
             self.table_work = max(self.table_work, self.draws)

@@ -19,7 +19,7 @@ def _operator(solution: "Solution") -> tuple[Operator, Outlook]:
     discretisation, iterate = solution._discretisation, solution._iterate
     budget = cache_budget(solution._problem, solution._basis.size, None)
     operator = Operator(discretisation, solution._settings.search, budget)
-    operator.keeps_tables = False
+    operator.store.worthwhile = False
     followed = iterate.values if iterate.guide is None else iterate.guide
     return operator, discretisation.outlook(followed, on_nodes=True)
 

@@ -17,9 +17,8 @@ def backward_induction(operator: Operator, plan: Plan, start: Start) -> Iterate:
     problem, discretisation = operator.problem, operator.discretisation
     basis, horizon = discretisation.basis, problem.horizon
     assert horizon is not None
-    like = {"dtype": problem.dtype, "device": problem.device}
-    values = torch.empty(horizon, operator.size, **like)  # type: ignore[call-overload]
-    actions = torch.empty(horizon, operator.size, len(problem.actions.columns), **like)  # type: ignore[call-overload]
+    values = torch.empty(horizon, operator.size, dtype=problem.dtype, device=problem.device)
+    actions = values.new_empty(*values.shape, len(problem.actions.columns))
     history = list(start.history)
     first = horizon - len(history)
     outlook = discretisation.final_outlook()
@@ -27,9 +26,8 @@ def backward_induction(operator: Operator, plan: Plan, start: Start) -> Iterate:
         values[first:] = start.values
         shown = Fitted(basis, values[first]).at_nodes()
     else:
-        shown = outlook.future.at(basis.space.split(lifted(basis.nodes))).expand(1, operator.size)[
-            0
-        ]
+        nodes = basis.space.split(lifted(basis.nodes))
+        shown = outlook.future.at(nodes).expand(1, operator.size)[0]
     before = None
     for t in reversed(range(first)):
         if t + 1 < horizon:

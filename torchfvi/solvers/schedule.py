@@ -22,7 +22,7 @@ class Schedule:
             self.effort = Effort.SCAN
         elif self.active:
             # From a good start there are too few scans to repay keeping their rows.
-            run.operator.keeps_tables = False
+            run.operator.store.worthwhile = False
             self.expected = run.expected
             if run.choice is not None and not 0 < self.expected <= run.plan.tolerance:
                 self.effort = Effort.LOCAL
