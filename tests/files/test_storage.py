@@ -63,7 +63,7 @@ def test_a_solution_can_be_copied_and_pickled(name):
         assert answers(pickle.loads(pickle.dumps(solution)), states) == expected
 
 
-def test_a_differentiable_solution_can_be_saved_and_pickled(path):
+def test_a_differentiable_solution_can_be_saved_copied_and_pickled(path):
     model = Growth(alpha=torch.nn.Parameter(torch.tensor(0.33, dtype=torch.float64)))
     solution = solve(model, **CASES["continuous"][1], differentiable=True)
     solution.save(path)
@@ -72,6 +72,7 @@ def test_a_differentiable_solution_can_be_saved_and_pickled(path):
     expected = value.item()
     for twin in (
         fvi.load(path, model),
+        copy.deepcopy(solution),
         pickle.loads(pickle.dumps(solution)),
     ):
         assert twin.value([0.5]).item() == pytest.approx(expected, rel=1e-12)
