@@ -79,7 +79,8 @@ def main() -> None:
         solve = [sys.executable, "-m", "torchfvi", "solve", "Pendulum-v1", "--log-dir", folder]
         subprocess.run(solve, check=True)
         with tensorboard(Path(folder)) as url:
-            browse(f"{url}?smoothing=0", PICTURE)
+            # As SVG, the curves are drawn with the page, and not by a worker that may come late.
+            browse(f"{url}?smoothing=0&forceSVG=true", PICTURE)
     with Image.open(PICTURE) as page:
         small = page.convert("RGB").crop(_CARDS).quantize(256, dither=Image.Dither.NONE)
     small.save(PICTURE, optimize=True)
