@@ -194,10 +194,12 @@ def _advice(solution: Solution, parts: dict[str, float]) -> str:
     settings, largest = solution._settings, max(parts, key=parts.__getitem__)
     scale = solution._iterate.values.abs().nan_to_num(posinf=0.0).max().item()
     steps = solution._problem.horizon or 1 / max(1 - solution._problem.discount, 1e-4)
-    if sum(parts.values()) <= 32 * torch.finfo(settings.dtype).eps * scale * steps:
+    if sum(parts.values()) <= max(32 * torch.finfo(settings.dtype).eps, 1e-13) * scale * steps:
         if settings.dtype == torch.float32:
             return "Use dtype=torch.float64: what is left is rounding."
         return "Nothing needs to be increased: what is left is rounding."
+    if largest == "iteration" and solution._problem.horizon is not None and solution.converged:
+        largest = "search"  # Backward induction has no tolerance: two searches disagreed.
     if largest == "iteration":
         return "Lower the tolerance." if solution.converged else "Run more iterations."
     if largest == "search":
