@@ -13,6 +13,9 @@ from torchfvi.model.tensors import Named
 _AT_AN_END = 0.06
 """The share of points put into each end cell of an axis, where a fit is often at its worst."""
 
+_EDGE = 1e-12
+"""A node this close to an end of its range, as a share of the range, is on that end."""
+
 _FINEST = 0.01
 """In cells, the closest that a search around a bad point looks."""
 
@@ -25,7 +28,7 @@ class Probes:
     """
 
     def __init__(self, basis: Basis, seed: int) -> None:
-        self.space, self.seed = basis.space, seed
+        self.basis, self.space, self.seed = basis, basis.space, seed
         self.random = np.random.default_rng(seed)
         self.knots = {i: _knots(basis, i) for i in self.space.intervals}
         """For each continuous column, the ends of its cells as shares of its range."""
@@ -40,7 +43,7 @@ class Probes:
     def spread(self, count: int) -> np.ndarray:
         """Points all over the box: in the middle of cells, on their corners, and anywhere."""
         if not self.knots and self.space.combinations <= count:
-            return np.indices(self.cells).reshape(len(self.cells), -1).T + 0.5
+            return np.indices(self.cells.tolist()).reshape(len(self.cells), -1).T + 0.5
         position = Sobol(count)._unit_points(len(self.cells), self.seed).numpy() * self.cells
         inside, side = position % 1, self.random.random(position.shape)
         position = np.where(side < _AT_AN_END, inside, position)
@@ -50,6 +53,30 @@ class Probes:
         row = np.arange(count)[:, None]
         position = np.where(self.continuous & (row < middles), np.floor(position) + 0.5, position)
         return np.where(self.continuous & (row >= count - corners), position.round(), position)
+
+    def at_bends(self, values: Tensor, count: int) -> np.ndarray:
+        """Points on both sides of the `count` nodes of a grid at which `values` [N] bend most.
+
+        A kink spoils the fit in one cell alone, which evenly spread points are likely to miss.
+        """
+        axes = self.basis.axes
+        if not axes:
+            return np.empty((0, len(self.cells)))
+        order = [i for factor in self.basis.factors for i in factor.columns]
+        flat = values.double().nan_to_num(math.nan, math.nan, math.nan).cpu().numpy()
+        grid = flat.reshape([axes[i].count if i in axes else self.cells[i] for i in order])
+        grid = grid.transpose(np.argsort(order))
+        places = {i: _shares(self.basis, i) for i in axes}
+        sizes_along = [_bends(grid, i, shares).ravel() for i, shares in places.items()]
+        bends = np.max(sizes_along, 0)
+        nodes = np.argpartition(-bends, min(count, len(bends) - 1))[:count]
+        nodes = nodes[bends[nodes] > 0]
+        position = np.stack(np.unravel_index(nodes, grid.shape), 1) + 0.5 * ~self.continuous
+        for i, shares in places.items():
+            position[:, i] += shares[0] > _EDGE
+        along = np.array(list(places))[np.argmax([own[nodes] for own in sizes_along], 0)]
+        step = 0.5 * np.eye(grid.ndim)[along]
+        return np.concatenate([position - step, position + step])
 
     def around(self, centres: np.ndarray, count: int, spread: int) -> np.ndarray:
         """Points near the `centres`, from within one cell up to the gap between `spread` points."""
@@ -73,10 +100,26 @@ class Probes:
 
 
 def _knots(basis: Basis, column: int) -> np.ndarray:
-    space, variable = basis.space, basis.space.intervals[column]
+    space = basis.space
     if basis.axes is None:
         per_axis = (basis.size / space.combinations) ** (1 / len(space.intervals))
         return np.linspace(0, 1, round(per_axis) + 1)
+    shares = _shares(basis, column)
+    return np.concatenate([[0], shares[(shares > _EDGE) & (shares < 1 - _EDGE)], [1]])
+
+
+def _shares(basis: Basis, column: int) -> np.ndarray:
+    """The nodes of one axis of a grid, as shares of its range."""
+    assert basis.axes is not None
+    variable = basis.space.intervals[column]
     nodes, (start, stop) = basis.axes[column].exact.numpy(), variable.span
-    shares = ((np.log(nodes) if variable.log else nodes) - start) / (stop - start)
-    return np.concatenate([[0], shares[(shares > 1e-12) & (shares < 1 - 1e-12)], [1]])
+    return ((np.log(nodes) if variable.log else nodes) - start) / (stop - start)
+
+
+def _bends(grid: np.ndarray, axis: int, shares: np.ndarray) -> np.ndarray:
+    """How far each node lies from the line through its neighbours; 0 if one is missing or dead."""
+    lines = np.moveaxis(grid, axis, -1)
+    weight = (shares[1:-1] - shares[:-2]) / (shares[2:] - shares[:-2])
+    bends = np.zeros_like(lines)
+    bends[..., 1:-1] = lines[..., 1:-1] - (1 - weight) * lines[..., :-2] - weight * lines[..., 2:]
+    return np.moveaxis(np.abs(np.nan_to_num(bends)), -1, axis)

@@ -48,7 +48,8 @@ def measure(reference: Reference, probes: Probes, t: int, count: int, rounds: in
     """The residuals at about `count` states, some of which close in on the worst in `rounds`."""
     views = reference.views(t)
     rounds *= bool(probes.knots)
-    position = probes.spread(count)
+    bends = probes.at_bends(reference.solution._outlooks.values_at(t), max(count // 16, _CENTRES))
+    position = np.concatenate([probes.spread(count), bends])
     found = _at(reference, views, probes.states(position), t)
     for _ in range(rounds):
         best = found[1]["best"].nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
