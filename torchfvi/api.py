@@ -23,9 +23,9 @@ from torchfvi.solving import Limits
 
 def solve(
     model: Any,
-    *,
     approximator: Approximator | None = None,
     sampler: Sampler | None = None,
+    *,
     search: Search | None = None,
     method: str | None = None,
     tolerance: float | None = None,

@@ -43,6 +43,8 @@ class Draws:
         for mass in self.probabilities:
             if values.shape[0] == 1:
                 values = values[0]
+            elif mass.stride() == (0,):
+                values = values.sum(0) * mass[0]
             elif mass.ndim == 1 and not tracing():
                 values = (mass @ values.reshape(len(mass), -1)).view(values.shape[1:])
             else:
@@ -57,6 +59,12 @@ class Draws:
     def possible(self) -> list[Tensor]:
         """Masks that are all true where a draw has a positive probability."""
         return [self.along(j) > 0 for j, mass in enumerate(self.probabilities) if mass.ndim > 1]
+
+
+def _marked_if_equal(mass: Tensor) -> Tensor:
+    """Equal probabilities as one that is expanded, for which a plain sum is far quicker."""
+    equal = not (mass.requires_grad or tracing()) and bool((mass == mass[0]).all())
+    return mass[:1].expand(len(mass)) if equal else mass
 
 
 def _spread(mass: Tensor, rank: int) -> Tensor:
@@ -95,7 +103,7 @@ class Sample:
                     laws |= problem.chain_laws(x) if only_chains else problem.laws(x, a)
                 own, mass = self._draw(axis, laws, x, a, allowed)
                 if not any(laws[name].varies for name in axis.names):
-                    reusable[j] = own, mass
+                    reusable[j] = own, mass = own, _marked_if_equal(mass)
             if j in idle:
                 own, mass = {name: values[:1] for name, values in own.items()}, self._one
             place = (*[None] * j, slice(None), *[None] * (len(self.axes) - j - 1))
