@@ -1,6 +1,7 @@
 """`solve`: reading its arguments, and joining the solver to what watches and follows it."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torchfvi.analysis.gradients import check_differentiable, make_differentiable
 from torchfvi.analysis.refinement import solve_to_error
 from torchfvi.approximation.approximator import Approximator
+from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.samplers import Sampler
 from torchfvi.bellman.search import Search
 from torchfvi.bellman.shard import Shard, join_processes
@@ -137,6 +139,13 @@ def solve_in(
     problem = prepare(model, device, settings.dtype, linked=differentiable)
     if differentiable:
         check_differentiable(problem, settings)
+    if isinstance(settings.approximator, Chebyshev) and problem.states.intervals:
+        warnings.warn(
+            "Chebyshev is not an averager, so nothing is guaranteed: the iteration may diverge, "
+            "and the tolerance bounds no error.",
+            UserWarning,
+            stacklevel=3,
+        )
 
     def solve_once(settings: Settings, initial: Any) -> Solution:
         return session.solve(problem, settings, limits, initial, shard)

@@ -1,6 +1,5 @@
 """One solve from start to finish, with nothing written and nothing shown."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -64,13 +63,6 @@ def solve_problem(
     if not settings.density:
         settings = replace(settings, approximator=layout.settled(settings.seed))
     basis = layout.build(settings.seed)
-    if not basis.averages:
-        warnings.warn(
-            "Chebyshev is not an averager, so nothing is guaranteed: the iteration may diverge, "
-            "and the tolerance bounds no error.",
-            UserWarning,
-            stacklevel=4,
-        )
     structure = draw_sample(problem, settings.sampler, settings.seed)
     discretisation = Discretisation(structure, basis, settings.density)
     check_lookahead(discretisation, settings.lookahead)

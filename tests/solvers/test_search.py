@@ -190,3 +190,23 @@ def test_growth_has_its_closed_form(dtype, averager):
     close(solution.value(y), model.exact_value(y), 0.1 if averager == "nearest" else 1e-2)
     rtol = 0.1 if averager == "nearest" else 1e-2 if dtype == torch.float32 else 1e-4
     close(solution.policy(y)[:, 0], model.exact_policy(y), 0, rtol)
+
+
+def test_a_table_that_only_covers_the_allowed_actions_is_never_read_beyond_them():
+    class Restock(fvi.SDP):
+        """The next state ignores the state, and the cost of an order is looked up by its size."""
+
+        def __init__(self):
+            super().__init__(
+                states={"stock": fvi.Discrete(6)}, actions={"level": fvi.Discrete(6)}, discount=0.5
+            )
+
+        def action_bounds(self, x, a):
+            return {"level": (x.stock - 1, x.stock + 1)}
+
+        def transition(self, x, a, u):
+            reward = torch.tensor([0.0, 1.0, 3.0])[a.level - x.stock + 1]
+            return fvi.Transition({"stock": a.level}, reward)
+
+    # From the top, staying earns 1 for ever, and going down and up again 0 and 3 in turn.
+    assert fvi.solve(Restock()).value([5, 4]).tolist() == pytest.approx([2.0, 4.0])

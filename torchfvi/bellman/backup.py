@@ -1,8 +1,9 @@
 """The value of given actions at given states: reward plus the discounted expected value after."""
 
+import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -15,6 +16,7 @@ from torchfvi.bellman.sample import Draws, axes_of, joint_size, linked
 from torchfvi.bellman.structure import Structure
 from torchfvi.bellman.successors import multiplied, successor_parts
 from torchfvi.bellman.table import Table
+from torchfvi.errors import ModelError
 from torchfvi.model.screening import Screen
 from torchfvi.model.tensors import Named, take, tracing, with_rank
 
@@ -38,6 +40,8 @@ class Pairs:
     """[K, B], or [K, 1] where every state has the same actions."""
     allowed: Tensor | None = None
     on_bound: Callable[[], Tensor] | None = None
+    inside: Named | None = None
+    """If `a` has actions beyond their bounds: the same moved inside, should the model balk."""
 
     @property
     def count(self) -> int:
@@ -119,6 +123,10 @@ class Backup:
 
     def outcomes(self, pairs: Pairs, idle: frozenset[int] = frozenset()) -> Outcomes:
         """What follows from the `pairs`. The shock axes in `idle` get just one draw."""
+        if pairs.inside is not None:
+            with contextlib.suppress(ModelError):
+                return self.outcomes(replace(pairs, inside=None), idle)
+            pairs = replace(pairs, a=pairs.inside)
         problem, x, allowed = self.problem, pairs.x, pairs.allowed
         draws = self.sample.at(x, pairs.a, allowed, self.idle | idle)
         rank = len(draws.probabilities) + 2

@@ -120,6 +120,7 @@ class Greedy:
         pairs = pairs_at(self.problem, lifted(x), wanted)
         if not self._moves_into_bounds:
             # An action that is the same for every state needs its successors only once.
+            pairs.inside = None if pairs.allowed is None else pairs.a
             pairs.a = self.problem.actions.group(wanted)
         return pairs
 

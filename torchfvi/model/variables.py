@@ -88,7 +88,7 @@ class Discrete:
     it is a vector of n such numbers.
     """
 
-    def __init__(self, values: Any, size: int | None = None) -> None:
+    def __init__(self, values: Any, *, size: int | None = None) -> None:
         self.size = _checked_size(size)
         self.values = _distinct_values(type(self).__name__, values)
         self.n = len(self.values)
