@@ -138,8 +138,7 @@ class _Group:
         return steps if steps <= MOST_STEPS else math.inf
 
     def _batch(self, observations: list[Any]) -> Any:
-        space = self.envs[0].observation_space
-        return concatenate(space, observations, create_empty_array(space, len(observations)))
+        return _batched(self.envs[0].observation_space, observations)
 
     def _act(self, seen: list[Any], rows: list[int], running: Any) -> list[Any]:
         if self.predictor is None:
@@ -171,10 +170,14 @@ class _Group:
     def _actions(self, actions: list[Any]) -> Named:
         space = self.envs[0].action_space
         if space.shape is None:
-            given = concatenate(space, actions, create_empty_array(space, len(actions)))
-            return _by_name("action", given)
+            return _by_name("action", _batched(space, actions))
         batch = torch.as_tensor(np.array(actions))
         return {"action": batch} | (self.own._encoding.decode(batch) if self.own else {})
+
+
+def _batched(space: gymnasium.Space[Any], entries: list[Any]) -> Any:
+    empty: Any = create_empty_array(space, len(entries))
+    return concatenate(space, entries, empty)
 
 
 def _by_name(name: str, batch: Any) -> Named:

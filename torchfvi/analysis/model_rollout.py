@@ -27,7 +27,7 @@ def model_steps(policy: Any, problem: Problem, request: Request) -> Iterator[Ste
     act = actor_for(policy, problem, request.deterministic, choices)
     x = problem.with_period(_starts(problem, request, world), 0)
     rows = torch.arange(request.episodes, device=problem.device)
-    steps, a = _length(problem, request), {}
+    steps, a = _length(problem, request), Named()
     for t in range(int(min(steps, request.steps or problem.horizon or MOST_STEPS))):
         chosen, bonus = act(x, rows)
         a = _replaced(a, rows, chosen)

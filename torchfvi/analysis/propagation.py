@@ -71,7 +71,7 @@ class Propagation:
         horizon = self.problem.horizon
         if horizon is None:
             return [self._for_ever(*question[0])]
-        later, found = question[0][0].new_zeros(self.size), {}
+        later, found = question[0][0].new_zeros(self.size), dict[int, Tensor]()
         for t in reversed(range(horizon)):
             # A period that was not tested is as bad as the worse of the tested ones around it.
             around = {bisect.bisect_left(self.periods, t), bisect.bisect_right(self.periods, t) - 1}

@@ -67,7 +67,7 @@ def measure(reference: Reference, probes: Probes, t: int, count: int, rounds: in
     live, disputed = numbers["best"].isfinite().nonzero()[:, 0], int(numbers["best"].isinf().sum())
     for name in (*PARTS, "noise"):
         numbers[name] = numbers[name].nan_to_num(0.0, 0.0, 0.0)
-    return Residuals(t, *(rows_of(batch, live) for batch in (x, numbers, actions)), disputed)
+    return Residuals(t, rows_of(x, live), rows_of(numbers, live), rows_of(actions, live), disputed)
 
 
 def _stacked(first: Named, second: Named) -> Named:

@@ -32,7 +32,8 @@ def is_number(value: Any) -> bool:
     """Whether a parameter is one finite number."""
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_real and abs(value) < 1e300
 
 
 def as_float(value: Any) -> float:

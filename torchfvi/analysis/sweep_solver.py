@@ -80,9 +80,10 @@ class _Family:
     def solve(self, point: Point) -> Solution:
         if not _may_start_warm(point):
             return solve(point.model, **point.options)
-        start = self._predicted(point) if self.solved else None
+        start: Any = self._predicted(point) if self.solved else None
         pays = self.miss < _CLOSE or not self.searches
-        solution = solve(point.model, **point.options | {"initial": start if pays else None})
+        options: dict[str, Any] = point.options | {"initial": start if pays else None}
+        solution = solve(point.model, **options)
         found, self.searches = solution._iterate, solution._greedy.refines
         if start is not None:
             self.miss = _range(found.values - start.values) / (_range(found.values) or 1.0)

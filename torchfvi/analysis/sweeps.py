@@ -153,7 +153,7 @@ def _maker(make_model: Any) -> Callable[[dict[str, Any]], tuple[Any, dict[str, A
 def _listed(parameter_dicts: Any) -> list[dict[str, Any]]:
     if hasattr(parameter_dicts, "columns"):
         return parameter_dicts.to_dict("records")
-    entries = list(parameter_dicts) if isinstance(parameter_dicts, Iterable) else [None]
+    entries: list[Any] = list(parameter_dicts) if isinstance(parameter_dicts, Iterable) else [None]
     if not all(isinstance(entry, Mapping) for entry in entries):
         raise ValueError(
             "parameter_dicts must hold one dict of keywords for each point, such as "
