@@ -135,7 +135,8 @@ def _count(reference: Reference, periods: int) -> int:
     """How many test points to spread in each period."""
     dimension = len(reference.problem.states.intervals)
     most = {0: 2**17, 1: 2**11, 2: 2**13}.get(dimension, 2**14) // math.ceil(periods**0.5)
-    if dimension:
+    if dimension and reference.others:
+        # Beyond a few for each node, points only make finer cells: not worth it with many draws.
         most = min(most, max(256, _PER_NODE * reference.solution._basis.size))
     affordable = _BUDGET / (reference.work() * periods)
     return int(max(min(most, affordable), _FEWEST_POINTS))
