@@ -136,7 +136,7 @@ class _Adjoint:
                 choice = greedy.evaluate(fixed, x)
             with torch.enable_grad():
                 outlook = fixed if after is None else discretisation.outlook(after)
-                value = differentiable_value(greedy, outlook, x, choice)
+                value = differentiable_value(greedy, (outlook, fixed), x, choice)
             if value.requires_grad:
                 found = torch.autograd.grad(value, inputs, weights[rows], materialize_grads=True)
                 for total, own in zip([*totals, carried], found, strict=False):

@@ -15,42 +15,47 @@ from torchfvi.bellman.greedy import Choice, Greedy
 from torchfvi.model.tensors import Named
 
 
-def differentiable_q(greedy: Greedy, outlook: Outlook, x: Named, choice: Choice) -> Tensor:
+TwoOutlooks = tuple[Outlook, Outlook]
+"""One outlook twice: with its gradient, and without, which is quicker."""
+
+
+def differentiable_q(greedy: Greedy, outlooks: TwoOutlooks, x: Named, choice: Choice) -> Tensor:
     """The values [B, D] of every option, given the `choice` at these states."""
     assert choice.q is not None
     option, shares = greedy.every_option(choice)
     barred = choice.q == -math.inf
     if not barred.any():
-        return _at_peaks(greedy, outlook, x, option, shares)
+        return _at_peaks(greedy, outlooks, x, option, shares)
     # The best option stands in for each infeasible one, whose own gradient may be NaN.
     option = torch.where(barred.T, choice.option, option)
     shares = None if shares is None else torch.take_along_dim(shares, option[..., None], 0)
-    return _at_peaks(greedy, outlook, x, option, shares).masked_fill(barred, -math.inf)
+    return _at_peaks(greedy, outlooks, x, option, shares).masked_fill(barred, -math.inf)
 
 
-def differentiable_value(greedy: Greedy, outlook: Outlook, x: Named, choice: Choice) -> Tensor:
+def differentiable_value(greedy: Greedy, outlooks: TwoOutlooks, x: Named, choice: Choice) -> Tensor:
     """The maximum [B] over the actions, given the `choice` at these states."""
     if greedy.problem.temperature > 0:
-        return greedy.soft_maximum(differentiable_q(greedy, outlook, x, choice))
+        return greedy.soft_maximum(differentiable_q(greedy, outlooks, x, choice))
     shares = choice.best_shares()
     return _at_peaks(
-        greedy, outlook, x, choice.option[None], None if shares is None else shares[None]
+        greedy, outlooks, x, choice.option[None], None if shares is None else shares[None]
     )[:, 0]
 
 
 def _at_peaks(
-    greedy: Greedy, outlook: Outlook, x: Named, option: Tensor, shares: Tensor | None
+    greedy: Greedy, outlooks: TwoOutlooks, x: Named, option: Tensor, shares: Tensor | None
 ) -> Tensor:
-    q = greedy.q(outlook, x, option, shares)
+    linked, fixed = outlooks
+    q = greedy.q(linked, x, option, shares)
     if shares is None or greedy.dimension > 1 or not greedy.refines:
         return q
     step = torch.finfo(shares.dtype).eps ** 0.35
 
-    def beside(steps: Tensor | float) -> Tensor:
+    def beside(outlook: Outlook, steps: Tensor | float) -> Tensor:
         return greedy.q(outlook, x, option, (shares + steps * step).clamp(0, 1))
 
     with torch.no_grad():
-        far_left, left, right, far_right = (beside(steps) for steps in (-2, -1, 1, 2))
+        far_left, left, right, far_right = (beside(fixed, steps) for steps in (-2, -1, 1, 2))
         rise, fall = left - far_left, right - far_right
         inside = (shares[..., 0].T - 0.5).abs() < 0.5 - 2 * step
         # At a smooth peak the slope doubles further out; at a kink it stays the same.
@@ -60,5 +65,5 @@ def _at_peaks(
     if not kinked.any():
         return q
     weight, steps = torch.where(kinked, fall / (rise + fall), 0.5), kinked.T[..., None].to(q.dtype)
-    mixed = weight * beside(-steps) + (1 - weight) * beside(steps)
+    mixed = weight * beside(linked, -steps) + (1 - weight) * beside(linked, steps)
     return torch.where(kinked, q.detach() + (mixed - mixed.detach()), q)

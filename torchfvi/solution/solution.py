@@ -179,9 +179,14 @@ class Solution:
     def _q(self, outlooks: Outlooks, x: Named, t: int) -> Tensor:
         linked = torch.is_grad_enabled()
         with torch.no_grad():
-            choice = self._greedy.evaluate((self._outlooks if linked else outlooks).at(t), x)
+            fixed = (self._outlooks if linked else outlooks).at(t)
+            choice = self._greedy.evaluate(fixed, x)
         assert choice.q is not None
-        return differentiable_q(self._greedy, outlooks.at(t), x, choice) if linked else choice.q
+        return (
+            differentiable_q(self._greedy, (outlooks.at(t), fixed), x, choice)
+            if linked
+            else choice.q
+        )
 
     def _node_actions(self, t: int = 0) -> Tensor:
         """The policy's actions [N, m] at the nodes, as the solver left them where it did."""
