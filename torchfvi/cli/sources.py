@@ -41,7 +41,7 @@ class ModelSource:
     def located(cls, reference: str, texts: Mapping[str, str]) -> Self:
         """The same, with the path of a file made absolute, so that it holds in any folder."""
         file, name = _split(reference)
-        if not file.endswith(".py"):
+        if not file.lower().endswith(".py"):
             return cls(reference, dict(texts))
         return cls(f"{os.path.abspath(os.path.expanduser(file))}:{name}", dict(texts))
 
@@ -49,7 +49,7 @@ class ModelSource:
     def file(self) -> Path | None:
         """The user's file, if the model is in one."""
         place = _split(self.reference)[0]
-        return Path(place) if place.endswith(".py") else None
+        return Path(place) if place.lower().endswith(".py") else None
 
     def moved_to(self, file: Path) -> Self:
         """The same model, in another file."""
@@ -103,7 +103,7 @@ class ModelSource:
 
 def _split(reference: str) -> tuple[str, str]:
     """The file or module, which is empty for a registered model, and the name."""
-    if reference.endswith(".py"):
+    if reference.lower().endswith(".py"):
         return reference, ""
     place, _, name = reference.rpartition(":")
     return place, name

@@ -1,0 +1,77 @@
+"""The public names, signatures and flags, which every later release keeps.
+
+`public.txt` lists them. Add lines to it for what is new; never change or remove one. Running this
+file prints the current list.
+"""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import click
+
+import torchfvi as fvi
+from torchfvi.cli import main
+from torchfvi.registry import registrations
+
+
+def signature(name, function):
+    """One line for the callable, and one for each argument with its place and default."""
+    yield name
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    for place, parameter in enumerate(parameters):
+        kind = (
+            place
+            if parameter.kind is parameter.POSITIONAL_OR_KEYWORD
+            else parameter.kind.description
+        )
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        yield f"{name}({kind}: {parameter.name}{default})"
+
+
+def members(name, kind):
+    if dataclasses.is_dataclass(kind):
+        yield from (f"{name}.{f.name}" for f in dataclasses.fields(kind) if f.name[0] != "_")
+    for member, thing in vars(kind).items():
+        if not member.startswith("_") and (inspect.isroutine(thing) or isinstance(thing, property)):
+            method = getattr(kind, member)
+            yield from (
+                signature(f"{name}.{member}", method) if callable(method) else [f"{name}.{member}"]
+            )
+
+
+def surface():
+    for name in fvi.__all__:
+        thing = getattr(fvi, name)
+        returned_only = name in (
+            "Solution",
+            "Policy",
+            "ErrorEstimate",
+            "Evaluation",
+            "Trajectories",
+        )
+        is_error = isinstance(thing, type) and issubclass(thing, Exception)
+        yield from [name] if returned_only or is_error else signature(name, thing)
+        if isinstance(thing, type) and not issubclass(thing, fvi.Discrete | fvi.Interval):
+            yield from members(name, thing)
+    yield from signature("MarkovChain.tauchen", fvi.MarkovChain.tauchen)
+    yield from signature("MarkovChain.rouwenhorst", fvi.MarkovChain.rouwenhorst)
+    for name, command in main.commands.items():
+        for parameter in command.params:
+            flags = parameter.opts + parameter.secondary_opts
+            is_argument = isinstance(parameter, click.Argument)
+            yield from (
+                f"torchfvi {name} {flag.upper() if is_argument else flag}" for flag in flags
+            )
+    for name, registration in registrations().items():
+        if registration.make.__module__.startswith("torchfvi_envs"):
+            yield from signature(name, registration.make)
+
+
+def test_the_public_surface_is_as_pinned():
+    pinned = Path(__file__).with_name("public.txt").read_text().splitlines()
+    assert set(surface()) == set(pinned)
+
+
+if __name__ == "__main__":
+    print(*dict.fromkeys(surface()), sep="\n")
