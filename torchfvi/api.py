@@ -1,7 +1,6 @@
 """`solve`: reading its arguments, and joining the solver to what watches and follows it."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,6 @@ import torch
 from torchfvi.analysis.gradients import check_differentiable, make_differentiable
 from torchfvi.analysis.refinement import solve_to_error
 from torchfvi.approximation.approximator import Approximator
-from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.samplers import Sampler
 from torchfvi.bellman.search import Search
 from torchfvi.bellman.shard import Shard, join_processes
@@ -43,6 +41,7 @@ def solve(
     target_error: float | None = None,
     differentiable: bool = False,
     memory_budget: float | None = None,
+    compile: bool = False,
     distributed: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -75,6 +74,8 @@ def solve(
         differentiable: Let gradients pass from the solution's answers to the model's parameters.
         memory_budget: Bytes. The operator is kept as far as it fits, and the rest recomputed.
             Default: half of the free memory.
+        compile: Put `Linear`'s look-ups through torch.compile, which needs a C++ compiler and
+            takes some tens of seconds. It pays for a long solve with many draws.
         distributed: Share this solve among the processes of torch.distributed.
         log_dir: A folder for TensorBoard events and checkpoints. Without it, nothing is written.
         resume: Go on from the checkpoint in `log_dir`, if there is one. One for other settings or
@@ -110,6 +111,7 @@ def solve(
         target_error=target_error,
         differentiable=differentiable,
         memory_budget=memory_budget,
+        compile=compile,
         distributed=distributed,
     )
     session.conclude(solution)
@@ -128,24 +130,18 @@ def solve_in(
     target_error: float | None = None,
     differentiable: bool = False,
     memory_budget: float | None = None,
+    compile: bool = False,
     distributed: bool = False,
     **given: Any,
 ) -> Solution:
     """`solve` up to its report, which the command line makes in its own way."""
     model, recommended = resolve_model(model)
     settings = Settings.merged(recommended, given)
-    limits = Limits(iterations, max_iterations, memory_budget)
+    limits = Limits(iterations, max_iterations, memory_budget, compile)
     shard, device = join_processes(device) if distributed else (Shard(), device)
     problem = prepare(model, device, settings.dtype, linked=differentiable)
     if differentiable:
         check_differentiable(problem, settings)
-    if isinstance(settings.approximator, Chebyshev) and problem.states.intervals:
-        warnings.warn(
-            "Chebyshev is not an averager, so nothing is guaranteed: the iteration may diverge, "
-            "and the tolerance bounds no error.",
-            UserWarning,
-            stacklevel=3,
-        )
 
     def solve_once(settings: Settings, initial: Any) -> Solution:
         return session.solve(problem, settings, limits, initial, shard)

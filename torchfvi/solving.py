@@ -1,5 +1,6 @@
 """One solve from start to finish, with nothing written and nothing shown."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,6 +31,7 @@ class Limits:
     iterations: int | None = None
     max_iterations: int | None = None
     memory_budget: float | None = None
+    compile: bool = False
 
     def __post_init__(self) -> None:
         for name in ("iterations", "max_iterations"):
@@ -63,6 +65,13 @@ def solve_problem(
     if not settings.density:
         settings = replace(settings, approximator=layout.settled(settings.seed))
     basis = layout.build(settings.seed)
+    if not basis.averages:
+        warnings.warn(
+            "Chebyshev is not an averager, so nothing is guaranteed: the iteration may diverge, "
+            "and the tolerance bounds no error.",
+            UserWarning,
+            stacklevel=7,  # The caller of `solve`.
+        )
     structure = draw_sample(problem, settings.sampler, settings.seed)
     discretisation = Discretisation(structure, basis, settings.density)
     check_lookahead(discretisation, settings.lookahead)
@@ -79,7 +88,11 @@ def solve_problem(
         limits.max_iterations,
         watcher and report,
     )
-    result = iterate(operator, plan, _start(operator, initial, checkpoint), settings.multigrid)
+    start, basis.compiled = _start(operator, initial, checkpoint), bool(limits.compile)
+    try:
+        result = iterate(operator, plan, start, settings.multigrid)
+    finally:
+        basis.compiled = False
     if result.choice is not None:
         result.actions = operator.actions(result.choice)
         result.choice = result.choice.mapped(operator.gather)

@@ -60,7 +60,11 @@ def test_an_optimum_on_a_budget_that_only_the_reward_states(dimension):
     def reward(x, a):
         return torch.where(a.v.sum(-1) <= 0.7 + 0.3 * x.s, (shares * a.v.log()).sum(-1), -math.inf)
 
-    solution = solve(one_shot(reward, {"v": fvi.Interval(0, 1, size=dimension)}), approximator=FEW)
+    solution = solve(
+        one_shot(reward, {"v": fvi.Interval(0, 1, size=dimension)}),
+        approximator=FEW,
+        search=fvi.Search(tolerance=1e-6),
+    )
     close(solution.policy(STATES), (0.7 + 0.3 * STATES[:, None]) * shares.numpy(), 5e-3)
 
 

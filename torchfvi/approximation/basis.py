@@ -71,6 +71,8 @@ class AxisFactor(Factor):
     """One continuous column of a grid. As it stands, it interpolates linearly."""
 
     width = 2
+    smoothness: float | None = None
+    """In node spacings, the length over which the fit bends, if it has every derivative."""
 
     def __init__(self, column: int, axis: Axis) -> None:
         self.columns, self.nodes, self.axis = (column,), [axis.nodes], axis
@@ -136,6 +138,8 @@ class Basis:
         self.size = math.prod(self.sizes)
         self.width = math.prod(factor.width for factor in self.factors)
         self.interpolates = all(factor.interpolates for factor in self.factors)
+        self.compiled = False
+        """Whether large linear look-ups go through torch.compile. It is set for one solve."""
 
     @cached_property
     def nodes(self) -> Named:

@@ -1,7 +1,8 @@
 """A value function: numbers on the nodes, extended to every point by the basis."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torchfvi.approximation.basis import AxisFactor, Basis, strides_of
 from torchfvi.model.tensors import joined, slices, take, tracing
 
 _ENTRIES = 2**19
+_WORTH_COMPILING = 2**14
 
 
 class Fitted:
@@ -77,6 +79,8 @@ class Fitted:
         return torch.where((take(dead, index) * weight).sum(0) > 0, -math.inf, result)
 
     def _quickly(self, columns: list[Tensor]) -> Tensor:
+        if self._by_corners and self.basis.compiled:
+            return self._by_compiled_corners(columns)
         if self._by_corners:
             return self._from_corners(columns)
         basis = self.basis
@@ -94,6 +98,14 @@ class Fitted:
             rank = result.ndim - weight.ndim
             result = (result * weight[(slice(None), *[None] * rank)]).sum(0)
         return result
+
+    def _by_compiled_corners(self, columns: list[Tensor]) -> Tensor:
+        points = torch.broadcast_tensors(*columns)
+        if points[0].numel() < _WORTH_COMPILING or self._padded[1] is None:
+            return self._from_corners(columns)
+        # Flat columns, so that one compiled function serves every shape.
+        flat = [point.contiguous().view(-1).detach() for point in points]
+        return _compiled()(self, flat).view(points[0].shape)
 
     @cached_property
     def _marked(self) -> Tensor:
@@ -149,3 +161,8 @@ class Fitted:
             return level.addcmul_(rise, share)
 
         return corner(0, 0)
+
+
+@cache
+def _compiled() -> Callable[[Fitted, list[Tensor]], Tensor]:
+    return torch.compile(Fitted._from_corners, dynamic=True)

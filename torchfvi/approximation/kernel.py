@@ -106,6 +106,8 @@ class _KernelAxis(AxisFactor):
             within = torch.bucketize(marks + reach, marks) - steps_like(len(marks), marks[0])
             side = int(within.max())
         self.width = min(2 * max(side, 1), axis.count)
+        if kernel == "gaussian" and axis.even and not axis.periodic and bandwidth >= 1:
+            self.smoothness = bandwidth
 
     def weights(self, columns: list[Tensor]) -> Weights:
         axis, values = self.axis, columns[self.columns[0]]

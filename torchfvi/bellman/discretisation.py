@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.tabulation import Tabulated, Tabulation
 from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.density import DensityBackup
 from torchfvi.bellman.exogenous import Exogenous, exogenous_groups
@@ -124,12 +125,19 @@ class Discretisation:
         discrete = [group for group in self.groups if group <= self.problem.states.discretes.keys()]
         return self._on_nodes if discrete == self.groups else self._averaged(discrete)
 
+    @cached_property
+    def _tabulation(self) -> Tabulation | None:
+        searches = bool(self.problem.actions.intervals)
+        return Tabulation.of(self.basis) if searches and self.backup.entries >= 100 else None
+
     def outlook(self, values: Tensor, on_nodes: bool = False) -> Outlook:
         """The outlook on `values` [N], from any state or from the nodes alone."""
         fitted = Fitted(self.basis, values)
         wants_gradient = torch.is_grad_enabled() and bool(self.problem.parameters)
         averaged = None if wants_gradient else self._on_nodes if on_nodes else self._anywhere
         if averaged is None or not averaged[0].commutes_with(fitted.dead):
+            if on_nodes and fitted.dead is None and self._tabulation is not None:
+                fitted = Tabulated(self._tabulation, values)
             return Outlook(self.backup, fitted)
         exogenous, backup = averaged
         values = exogenous.average(fitted.filled)

@@ -14,7 +14,6 @@ from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.greedy import Choice, Greedy
 from torchfvi.model.tensors import Named
 
-
 TwoOutlooks = tuple[Outlook, Outlook]
 """One outlook twice: with its gradient, and without, which is quicker."""
 

@@ -28,10 +28,10 @@ class Elimination:
         """Roughly the cost, in units of one entry of a sparse product."""
         if self.band.sum() > _MOST_FILL:
             return math.inf
-        entries = (100 if self.order is None else 250) * self.matrix.nnz
+        entries = (250 if self.order is None else 400) * self.matrix.nnz
         # A few long lines, as on a ring, each cost their length times the usual band.
         flops = self.band.sum() * np.quantile(self.band, 0.99)
-        return float(flops + entries + 1000 * len(self.band))
+        return float(flops + entries + 2000 * len(self.band))
 
     def solve(self, b: np.ndarray, damping: float) -> np.ndarray:
         """The x with (I − damping · P) x = b."""

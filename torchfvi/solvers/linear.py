@@ -58,7 +58,7 @@ class LinearSolver:
         x, residual = system.sweeps(b, target, patience or _SWEEPS, hopeful=patience is None)
         spent, size = _SWEEPS, system.norm(residual)
         while patience is None and size > target and spent < _MOST_PRODUCTS:
-            if spent > _SWEEPS and 2 * spent >= self._cost_of_direct(chain):
+            if spent > _SWEEPS and spent >= self._cost_of_direct(chain):
                 self._direct_won = True
                 return self._direct(chain, b, damping)
             step = system.krylov(residual, target, spent)
