@@ -117,7 +117,7 @@ def _check_options(options: dict[str, Any], workers: Any, ray: Any, log_dir: Any
     for name in options.keys() - known:
         raise ValueError(f"There is no option {name!r}. {suggestion(name, [*known, 'workers'])}")
     Settings.merged({}, {name: options.get(name) for name in _SETTINGS})
-    Limits(*(options.get(field.name) for field in dataclasses.fields(Limits)))
+    Limits(**{f.name: options[f.name] for f in dataclasses.fields(Limits) if f.name in options})
     if not isinstance(ray, bool | str):
         raise ValueError(f"ray must be True, False or a cluster's address, not {ray!r}.")
     if not ray:

@@ -22,7 +22,7 @@ def backward_induction(operator: Operator, plan: Plan, start: Start) -> Iterate:
     history = list(start.history)
     first = horizon - len(history)
     outlook = discretisation.final_outlook()
-    if history:
+    if start.values is not None:
         values[first:] = start.values
         shown = Fitted(basis, values[first]).at_nodes()
     else:
