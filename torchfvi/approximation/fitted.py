@@ -165,4 +165,9 @@ class Fitted:
 
 @cache
 def _compiled() -> Callable[[Fitted, list[Tensor]], Tensor]:
-    return torch.compile(Fitted._from_corners, dynamic=True)
+    # The first torch.compile turns off the checks of every distribution's parameters.
+    checked = torch.distributions.Distribution._validate_args
+    try:
+        return torch.compile(Fitted._from_corners, dynamic=True)
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(checked)
