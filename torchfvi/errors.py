@@ -1,8 +1,9 @@
 """What the library raises and warns, and the pieces that its messages share."""
 
 import difflib
+import inspect
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 
@@ -54,3 +55,11 @@ def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
     options = list(choices)
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"There is no {name} {value!r}. {suggestion(value, options)}")
+
+
+def require_parameters(owner: str, make: Callable[..., Any], names: Iterable[str]) -> None:
+    """Refuse a name that `make` does not take."""
+    declared = inspect.signature(make).parameters
+    if not any(entry.kind is entry.VAR_KEYWORD for entry in declared.values()):
+        for name in set(names) - declared.keys():
+            raise ValueError(f"{owner} has no parameter {name!r}. {suggestion(name, declared)}")

@@ -137,10 +137,15 @@ def _other_peaks(values: Tensor, rows: Tensor, best: Tensor) -> list[tuple[Tenso
     return found
 
 
+def rescue_points(precision: Precision) -> tuple[Tensor, Tensor]:
+    """Where a rescue looks: the distances from either end, and the points in between."""
+    return 2 ** precision.steps(-36, -8, 8), precision.steps(1 / 128, 127 / 128, 64)
+
+
 def _rescue(f: Line, precision: Precision) -> Peak:
     """Look for a feasible stretch that the scan stepped over, above all beside the ends."""
-    near = 2 ** precision.steps(-36, -8, 8)
-    points = torch.cat([near, precision.steps(1 / 128, 127 / 128, 64), 1 - near.flip(0)])
+    near, inner = rescue_points(precision)
+    points = torch.cat([near, inner, 1 - near.flip(0)])
     value, at = f(points).max(0)
     point = points[at, 0]
     peak, rows = (

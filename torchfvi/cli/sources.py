@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from torchfvi.cli.literals import read_value
-from torchfvi.errors import suggestion
+from torchfvi.errors import require_parameters, suggestion
 from torchfvi.model.sdp import SDP
 from torchfvi.registry import Registration, lookup
 
@@ -170,11 +170,9 @@ def _only_model(module: types.ModuleType, place: str) -> str:
 
 
 def _check_parameters(owner: str, make: Callable[..., Any], given: Mapping[str, Any]) -> None:
+    require_parameters(owner, make, given)
     signature = inspect.signature(make)
     declared = signature.parameters
-    if not any(entry.kind is entry.VAR_KEYWORD for entry in declared.values()):
-        for name in given.keys() - declared.keys():
-            raise ValueError(f"{owner} has no parameter {name!r}. {suggestion(name, declared)}")
     for name in given.keys() & declared.keys():
         # Python would take the text "flase" as true, and repeat "0,5" where it is multiplied.
         if isinstance(declared[name].default, int | float) and isinstance(given[name], str):

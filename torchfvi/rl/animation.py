@@ -6,10 +6,10 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from PIL import Image
 
 from torchfvi.analysis.evaluation import evaluate
 from torchfvi.errors import require_count, require_positive
-from torchfvi.extras import require
 from torchfvi.files import atomic
 from torchfvi.model.sdp import SDP
 from torchfvi.registry import lookup
@@ -44,12 +44,11 @@ def save_animation(
     kind = _FORMATS.get(Path(path).suffix.lower())
     if kind is None:
         raise ValueError(f"An animation's name must end in {', '.join(_FORMATS)}, unlike {path}.")
-    image = require("PIL.Image", "plot", "Saving an animation")
     film = _Film(_rendering(env, policy))
     fps = require_positive("fps", film.metadata.get("render_fps", 30) if fps is None else fps)
     length = _length(film) if steps is None else require_count("steps", steps)
     evaluate(policy, film, 1, length, seed)
-    first, *rest = map(image.fromarray, film.frames)
+    first, *rest = map(Image.fromarray, film.frames)
     with atomic(path) as temporary:
         first.save(temporary, kind, save_all=True, append_images=rest, duration=1000 / fps, loop=0)
 

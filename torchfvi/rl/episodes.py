@@ -1,6 +1,5 @@
 """A batch of running episodes: all that the single and the vector environment have in common."""
 
-import inspect
 import math
 import numbers
 from collections.abc import Mapping
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfvi.errors import require_count, suggestion
+from torchfvi.errors import require_count, require_parameters, suggestion
 from torchfvi.model.checks import prepare
 from torchfvi.model.encoding import Encoding
 from torchfvi.model.sdp import SDP
@@ -206,9 +205,5 @@ def _made(model: Any, parameters: Mapping[str, Any]) -> tuple[SDP, Registration 
             )
         return model, None
     registration = lookup(model) if isinstance(model, str) else model
-    accepted = inspect.signature(registration.make).parameters
-    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
-        for name in parameters.keys() - accepted.keys():
-            hint = suggestion(name, accepted)
-            raise ValueError(f"{registration.name} has no parameter {name!r}. {hint}")
+    require_parameters(registration.name, registration.make, parameters)
     return registration.make(**parameters), registration

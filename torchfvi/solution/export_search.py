@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.samplers import Sobol
-from torchfvi.bellman.line import PEAKS, Precision
+from torchfvi.bellman.line import PEAKS, Precision, rescue_points
 from torchfvi.model.tensors import lattice, take
 
 Values = Callable[[Tensor], Tensor]
@@ -52,7 +52,7 @@ class FixedSearch:
         self.radii = torch.full_like(self.points[:, 0], precision.spacing)
         self.refines = precision.spacing > precision.tolerance
         if rescues and dimension == 1:
-            near, inner = 2 ** precision.steps(-36, -8, 8), precision.steps(1 / 128, 127 / 128, 64)
+            near, inner = rescue_points(precision)
             self.points = torch.cat([self.points, near, inner, 1 - near])
             radii = torch.cat([8 * near, torch.full_like(inner, 1 / 64), 8 * near])
             self.radii = torch.cat([self.radii, radii[:, 0]])
