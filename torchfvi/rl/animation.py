@@ -6,7 +6,6 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from PIL import Image
 
 from torchfvi.analysis.evaluation import evaluate
 from torchfvi.errors import require_count, require_positive
@@ -44,6 +43,8 @@ def save_animation(
     kind = _FORMATS.get(Path(path).suffix.lower())
     if kind is None:
         raise ValueError(f"An animation's name must end in {', '.join(_FORMATS)}, unlike {path}.")
+    from PIL import Image  # Here, so that `import torchfvi` stays light.
+
     film = _Film(_rendering(env, policy))
     fps = require_positive("fps", film.metadata.get("render_fps", 30) if fps is None else fps)
     length = _length(film) if steps is None else require_count("steps", steps)
