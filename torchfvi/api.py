@@ -41,7 +41,6 @@ def solve(
     target_error: float | None = None,
     differentiable: bool = False,
     memory_budget: float | None = None,
-    compile: bool = False,
     distributed: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -74,8 +73,6 @@ def solve(
         differentiable: Let gradients pass from the solution's answers to the model's parameters.
         memory_budget: Bytes. The operator is kept as far as it fits, and the rest recomputed.
             Default: half of the free memory.
-        compile: Put `Linear`'s look-ups through torch.compile, which needs a C++ compiler and
-            takes some tens of seconds. It pays for a long solve with many draws.
         distributed: Share this solve among the processes of torch.distributed.
         log_dir: A folder for TensorBoard events and checkpoints. Without it, nothing is written.
         resume: Go on from the checkpoint in `log_dir`, if there is one. One for other settings or
@@ -111,7 +108,6 @@ def solve(
         target_error=target_error,
         differentiable=differentiable,
         memory_budget=memory_budget,
-        compile=compile,
         distributed=distributed,
     )
     session.conclude(solution)
@@ -130,14 +126,13 @@ def solve_in(
     target_error: float | None = None,
     differentiable: bool = False,
     memory_budget: float | None = None,
-    compile: bool = False,
     distributed: bool = False,
     **given: Any,
 ) -> Solution:
     """`solve` up to its report, which the command line makes in its own way."""
     model, recommended = resolve_model(model)
     settings = Settings.merged(recommended, given)
-    limits = Limits(iterations, max_iterations, memory_budget, compile)
+    limits = Limits(iterations, max_iterations, memory_budget)
     shard, device = join_processes(device) if distributed else (Shard(), device)
     problem = prepare(model, device, settings.dtype, linked=differentiable)
     if differentiable:

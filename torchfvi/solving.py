@@ -31,7 +31,6 @@ class Limits:
     iterations: int | None = None
     max_iterations: int | None = None
     memory_budget: float | None = None
-    compile: bool = False
 
     def __post_init__(self) -> None:
         for name in ("iterations", "max_iterations"):
@@ -88,11 +87,7 @@ def solve_problem(
         limits.max_iterations,
         watcher and report,
     )
-    start, basis.compiled = _start(operator, initial, checkpoint), bool(limits.compile)
-    try:
-        result = iterate(operator, plan, start, settings.multigrid)
-    finally:
-        basis.compiled = False
+    result = iterate(operator, plan, _start(operator, initial, checkpoint), settings.multigrid)
     if result.choice is not None:
         result.actions = operator.actions(result.choice)
         result.choice = result.choice.mapped(operator.gather)

@@ -10,6 +10,7 @@ from torch import distributions as dist
 import torchfvi as fvi
 from tests.small_models import FAMILIES, GRID_AVERAGERS, close, drift, model_of, solve
 from tests.solvers.brute_force import NODES, BruteForce, every_action
+from torchfvi.bellman import expectation
 
 EXACT = {"sampler": fvi.Quadrature(NODES), "tolerance": 1e-10}
 UNIT = fvi.Interval(0, 1)
@@ -216,6 +217,42 @@ def test_dead_nodes_give_the_plain_answer(by_chain, budget):
     model = with_z(CHAIN, lambda x, a, u: {"k": 0.7 * a.m + 0.1 * x.k + u.e}, reward, shocks=noise)
     _, _, values, _, _ = check_against_brute_force(model, fvi.Linear(6), memory_budget=budget)
     assert 0 < np.isneginf(values).sum() < len(values)
+
+
+def many_draws(equal):
+    values = np.random.default_rng(0).normal(0, 0.13, 17)
+    chances = None if equal else np.arange(1, 18) / 153
+    return lambda x, a: {"e": fvi.Empirical(values, chances), "coin": dist.Bernoulli(a.m)}
+
+
+BY_ROWS = {
+    "one of two axes": (UNIT, lambda x, a, u: {"z": 0.3 * x.k + 0.6 * a.m, "k": x.z * a.m + u.e}),
+    "the first axis": (UNIT, lambda x, a, u: {"z": x.z * a.m + u.e, "k": 0.31}),
+    "both axes": (UNIT, lambda x, a, u: {"z": 0.7 * x.k - u.e, "k": a.m + u.e}),
+    "a seam": (
+        fvi.Interval(0, 1, periodic=True),
+        lambda x, a, u: {"z": x.z + a.m + 3 * u.e, "k": 0.9 * x.k * a.m},
+    ),
+    "a discrete state too": (
+        fvi.Discrete(2),
+        lambda x, a, u: {"z": u.e > 0.2 * x.z * a.m, "k": a.m + u.e},
+    ),
+    "beside a chain": (CHAIN, lambda x, a, u: {"k": 0.2 + 0.6 * x.z * a.m + u.e}),
+}
+
+
+@pytest.mark.parametrize(("equal", "dead"), [(True, False), (False, True)])
+@pytest.mark.parametrize("name", BY_ROWS)
+def test_many_draws_as_sparse_products_give_the_plain_answer(name, equal, dead, monkeypatch):
+    def reward(x, a, u):
+        paid = bumps(x, a) * (1 + u.coin * u.e + x.z)
+        return torch.where(x.k > (0.1 if dead else -1), paid, -math.inf)
+
+    calls, expected = [], expectation.expected
+    monkeypatch.setattr(expectation, "expected", lambda *given: calls.append(1) or expected(*given))
+    model = with_z(*BY_ROWS[name], reward, shocks=many_draws(equal))
+    check_against_brute_force(model, fvi.Linear(4), memory_budget=0 if equal else None)
+    assert calls
 
 
 def test_large_independent_groups_equal_their_joint_sum():

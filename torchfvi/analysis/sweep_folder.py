@@ -19,7 +19,7 @@ from torchfvi.solution.solution import Solution
 from torchfvi.solution.storage import load
 
 _SOLUTION, _INDEX = "solution.safetensors", "sweep.json"
-_INCIDENTAL = ("device", "memory_budget", "compile", "progress")
+_INCIDENTAL = ("device", "memory_budget", "progress")
 """Options that leave the answer as it is, and so may change when a sweep is resumed."""
 
 

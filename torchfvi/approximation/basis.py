@@ -138,8 +138,6 @@ class Basis:
         self.size = math.prod(self.sizes)
         self.width = math.prod(factor.width for factor in self.factors)
         self.interpolates = all(factor.interpolates for factor in self.factors)
-        self.compiled = False
-        """Whether large linear look-ups go through torch.compile. It is set for one solve."""
 
     @cached_property
     def nodes(self) -> Named:

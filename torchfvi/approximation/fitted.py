@@ -1,18 +1,17 @@
 """A value function: numbers on the nodes, extended to every point by the basis."""
 
 import math
-from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.basis import AxisFactor, Basis, strides_of
+from torchfvi.approximation.basis import Basis
+from torchfvi.approximation.cells import Cells
 from torchfvi.model.tensors import joined, slices, take, tracing
 
 _ENTRIES = 2**19
-_WORTH_COMPILING = 2**14
 
 
 class Fitted:
@@ -24,12 +23,8 @@ class Fitted:
         self.may_be_dead = self.dead is not None
         self.filled = values if self.dead is None else values.masked_fill(self.dead, 0)
         """The values with zero for -inf, so that a zero weight does no harm."""
-        self._tents = [type(factor) is AxisFactor for factor in basis.factors]
-        self._by_corners = all(
-            tent or factor.width == 1
-            for tent, factor in zip(self._tents, basis.factors, strict=True)
-        )
-        self.width = 1 if self._by_corners else basis.width
+        self._by_cells = Cells.suits(basis)
+        self.width = 1 if self._by_cells else basis.width
         """The working memory of one look-up, in numbers."""
 
     def at(self, columns: list[Tensor]) -> Tensor:
@@ -79,10 +74,8 @@ class Fitted:
         return torch.where((take(dead, index) * weight).sum(0) > 0, -math.inf, result)
 
     def _quickly(self, columns: list[Tensor]) -> Tensor:
-        if self._by_corners and self.basis.compiled:
-            return self._by_compiled_corners(columns)
-        if self._by_corners:
-            return self._from_corners(columns)
+        if self.cells is not None:
+            return self.cells.at(columns)
         basis = self.basis
         parts = [factor.weights(columns) for factor in basis.factors]
         weighted = [
@@ -99,14 +92,6 @@ class Fitted:
             result = (result * weight[(slice(None), *[None] * rank)]).sum(0)
         return result
 
-    def _by_compiled_corners(self, columns: list[Tensor]) -> Tensor:
-        points = torch.broadcast_tensors(*columns)
-        if points[0].numel() < _WORTH_COMPILING or self._padded[1] is None:
-            return self._from_corners(columns)
-        # Flat columns, so that one compiled function serves every shape.
-        flat = [point.contiguous().view(-1).detach() for point in points]
-        return _compiled()(self, flat).view(points[0].shape)
-
     @cached_property
     def _marked(self) -> Tensor:
         if self.dead is None or not self.basis.space.intervals:
@@ -114,60 +99,6 @@ class Fitted:
         return self.values.masked_fill(self.dead, math.nan)
 
     @cached_property
-    def _padded(self) -> tuple[Tensor, Tensor | None, list[int]]:
-        """The table with a node added to each linear axis, its last slope, and its strides."""
-        table = self._marked.view(self.basis.sizes)
-        linear = [
-            (k, f)
-            for k, f in enumerate(self.basis.factors)
-            if isinstance(f, AxisFactor) and self._tents[k]
-        ]
-        for k, factor in linear:
-            after = (0, 1 % factor.size) if factor.axis.periodic else (factor.size - 1,)
-            table = torch.cat([table, *(table.narrow(k, node, 1) for node in after)], k)
-        strides, table = strides_of(list(table.shape)), table.reshape(-1)
-        if not linear:
-            return table, None, strides
-        step = strides[linear[-1][0]]
-        return table, table[step:] - table[:-step], strides
-
-    def _from_corners(self, columns: list[Tensor]) -> Tensor:
-        """Multilinear interpolation as nested lerps, with one index shared by all corners."""
-        table, slope, strides = self._padded
-        offsets, shares = [], []
-        for factor, tent, stride in zip(self.basis.factors, self._tents, strides, strict=True):
-            if isinstance(factor, AxisFactor) and tent:
-                position = factor.axis.position(columns[factor.columns[0]])
-                cell = position.int()
-                shares.append(
-                    (position.frac() if position.requires_grad else position.frac_(), stride)
-                )
-            else:
-                cell = factor.weights(columns)[0][0]
-            offsets.append(cell * stride if stride != 1 else cell)
-        offsets.sort(key=torch.numel)
-        index = sum(offsets[1:], offsets[0])
-        if slope is None:
-            return take(table, index)
-        flat = index.reshape(-1)
-
-        def corner(depth: int, shift: int) -> Tensor:
-            share, stride = shares[depth]
-            if depth + 1 < len(shares):
-                return corner(depth + 1, shift).lerp_(corner(depth + 1, shift + stride), share)
-            level, rise = (
-                t[shift:].index_select(0, flat).view(index.shape) for t in (table, slope)
-            )
-            return level.addcmul_(rise, share)
-
-        return corner(0, 0)
-
-
-@cache
-def _compiled() -> Callable[[Fitted, list[Tensor]], Tensor]:
-    # The first torch.compile turns off the checks of every distribution's parameters.
-    checked = torch.distributions.Distribution._validate_args
-    try:
-        return torch.compile(Fitted._from_corners, dynamic=True)
-    finally:
-        torch.distributions.Distribution.set_default_validate_args(checked)
+    def cells(self) -> Cells | None:
+        """The table of a multilinear fit, in which a dead node is NaN."""
+        return Cells(self.basis, self._marked) if self._by_cells else None

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Weights, product
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman import expectation
 from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.sample import Draws, axes_of, joint_size, linked
 from torchfvi.bellman.structure import Structure
@@ -75,12 +76,8 @@ class Backup:
     def __init__(
         self, structure: Structure, basis: Basis, held: frozenset[int] = frozenset()
     ) -> None:
-        self.structure, self.sample, self.basis, self.held = (
-            structure,
-            structure.sample,
-            basis,
-            held,
-        )
+        self.structure, self.sample = structure, structure.sample
+        self.basis, self.held = basis, held
         self.problem = problem = self.sample.problem
         reaches = [frozenset() if i in held else r.shocks for i, r in enumerate(structure.columns)]
         needed = structure.carry.shocks.union(*reaches)
@@ -105,6 +102,7 @@ class Backup:
         if problem.full_shapes:
             self.draws = math.prod(structure.sizes)
             self.table_work = max(self.table_work, self.draws)
+        self._row_axis = None if self.by_parts else expectation.row_axis(structure, reaches)
         self._discount = torch.tensor(problem.discount, dtype=problem.dtype, device=problem.device)
 
     def work(self, future: Future) -> int:
@@ -116,21 +114,36 @@ class Backup:
             self.by_parts and isinstance(future, Fitted) and future.dead is None and not tracing()
         )
 
+    def _inner_axis(self, future: Future) -> int | None:
+        """The shock axis that `expectation` sums over, if it can."""
+        axis = self._row_axis
+        if axis is None or not self.sample.is_fixed(axis) or torch.is_grad_enabled() or tracing():
+            return None
+        return axis if isinstance(future, Fitted) and future.cells is not None else None
+
     @property
     def discount(self) -> Tensor:
         given = self.problem.model.discount
         return given.reshape(()) if isinstance(given, Tensor) else self._discount
 
-    def outcomes(self, pairs: Pairs, idle: frozenset[int] = frozenset()) -> Outcomes:
-        """What follows from the `pairs`. The shock axes in `idle` get just one draw."""
+    def outcomes(
+        self, pairs: Pairs, idle: frozenset[int] = frozenset(), inner: int | None = None
+    ) -> Outcomes:
+        """What follows from the `pairs`.
+
+        The shock axes in `idle` get just one draw, and those of the `inner` one lie side by side.
+        """
         if pairs.inside is not None:
             with contextlib.suppress(ModelError):
-                return self.outcomes(replace(pairs, inside=None), idle)
+                return self.outcomes(replace(pairs, inside=None), idle, inner)
             pairs = replace(pairs, a=pairs.inside)
         problem, x, allowed = self.problem, pairs.x, pairs.allowed
         draws = self.sample.at(x, pairs.a, allowed, self.idle | idle)
         rank = len(draws.probabilities) + 2
-        step = problem.step(x, pairs.a, draws.u)
+        if inner is None:
+            step = problem.step(x, pairs.a, draws.u)
+        else:
+            step = expectation.step_by_rows(problem, x, pairs.a, draws, inner)
         if self.held:
             today = problem.states.split(x)
             step.state = [
@@ -149,17 +162,31 @@ class Backup:
 
     def q(self, pairs: Pairs, future: Future) -> Tensor:
         """The action values, which broadcast to [K, B]."""
-        outcomes = self.outcomes(pairs)
+        inner = self._inner_axis(future)
+        outcomes = self.outcomes(pairs, inner=inner)
         if isinstance(future, Fitted) and self._goes_by_parts(future):
             parts, carry = self.successors(pairs, outcomes, None)
             index, weight = multiplied(parts, self.problem.dtype)
             return outcomes.reward + carry * (take(future.values, index) * weight).sum(0)
-        carry, values = outcomes.carry(), future.at(outcomes.state)
+        carry, state, draws = outcomes.carry(), outcomes.state, outcomes.draws
+        if axes_of(carry, len(self.sample.axes)):
+            return outcomes.reward + draws.expect(self._carried(carry, future.at(state), future))
+        reached = frozenset().union(*(axes_of(column, len(self.sample.axes)) for column in state))
+        if isinstance(future, Fitted) and inner is not None and reached == {inner}:
+            values = expectation.expected(future, state, draws.probabilities[inner])
+        else:
+            values = draws.expect(future.at(state))
+        return outcomes.reward + self._carried(carry.flatten(0, -2), values, future)
+
+    def _carried(self, carry: Tensor, values: Tensor, future: Future) -> Tensor:
+        """The product, in which zero times -inf is zero."""
         if future.may_be_dead and (self.structure.can_end or self.problem.discount == 0):
             values = torch.where(carry > 0, values, 0)
-        if axes_of(carry, len(self.sample.axes)):
-            return outcomes.reward + outcomes.draws.expect(_weighed(carry, values))
-        return outcomes.reward + _weighed(carry.flatten(0, -2), outcomes.draws.expect(values))
+        if not carry.requires_grad:
+            return carry * values
+        # The gradient of a product with -inf would be NaN, even where it is multiplied by zero.
+        dead = values.isneginf()
+        return torch.where(dead, -math.inf, carry * values.masked_fill(dead, 0))
 
     def successors(
         self, pairs: Pairs, outcomes: Outcomes, dead: Tensor | None, discounted: bool = True
@@ -211,11 +238,3 @@ def _without_shifts(parts: list[Weights]) -> tuple[list[Weights], Tensor | None]
         return parts, None
     shifts = product(moving, [1] * len(moving))[0].reshape(-1)
     return [part for part, moves in zip(parts, by_action, strict=True) if not moves], shifts
-
-
-def _weighed(carry: Tensor, values: Tensor) -> Tensor:
-    if not carry.requires_grad:
-        return carry * values
-    # The gradient of a product with -inf would be NaN, even where it is multiplied by zero.
-    dead = values.isneginf()
-    return torch.where(dead, -math.inf, carry * values.masked_fill(dead, 0))

@@ -180,11 +180,11 @@ def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
         )
         bracket = torch.empty_like(bracket).scatter_(1, rows.expand(7, -1), bracket)
     return (
-        topped(bracket, precision) if precision.sweeping and precision.smooth else best_of(bracket)
+        _topped(bracket, precision) if precision.sweeping and precision.smooth else best_of(bracket)
     )
 
 
-def topped(bracket: Tensor, precision: Precision) -> Peak:
+def _topped(bracket: Tensor, precision: Precision) -> Peak:
     """`best_of`, moved to the top of the parabola where that is within the slack of the truth."""
     best = best_of(bracket)
     left, middle, right = bracket[2:5].unbind()

@@ -20,6 +20,9 @@ class Inner(Protocol):
     def average(self, values: Tensor, transposed: bool = False) -> Tensor:
         """M v, or Mᵀ v."""
 
+    def after(self, rows: Matrix) -> Tensor:
+        """rows · M, dense."""
+
     def to_scipy(self) -> sparse.csr_array: ...
 
 
@@ -65,9 +68,8 @@ class Chain:
         return self.undiscounted_product(values).mul_(self.factor)
 
     def dense(self) -> Tensor:
-        matrix = joined([matrix.dense() for matrix in self._matrices()]) * self.factor
-        if self.inner is not None:
-            matrix = self.inner.average(matrix.T.contiguous(), transposed=True).T
+        filled = Matrix.dense if self.inner is None else self.inner.after
+        matrix = joined([filled(rows) for rows in self._matrices()]).mul_(self.factor)
         return matrix if self.alias is None else matrix[self.alias]
 
     def to_scipy(self) -> sparse.csr_array:

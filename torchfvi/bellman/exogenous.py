@@ -104,6 +104,10 @@ class Exogenous:
             grid = (matrix @ flat).view(moved.shape).movedim(front, group.factors)
         return grid.reshape(values.shape)
 
+    def after(self, rows: Matrix) -> Tensor:
+        """rows · M, dense."""
+        return self.average(rows.dense().T.contiguous(), transposed=True).T
+
     def to_scipy(self) -> sparse.csr_array:
         """M, as a matrix [N, N]."""
         numbers, factors = np.arange(math.prod(self.sizes)).reshape(self.sizes), []

@@ -53,6 +53,8 @@ class Choice:
         """[B, m]"""
         if self.shares is None:
             return None
+        if self.shares.shape[1] == 1:
+            return self.shares[:, 0]
         return torch.take_along_dim(self.shares, self.option[:, None, None], 1)[:, 0]
 
 

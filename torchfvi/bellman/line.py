@@ -1,7 +1,6 @@
 """Maximising many functions on [0, 1] at once: a global scan, then a local refinement."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,7 +15,6 @@ from torchfvi.bellman.bracket import (
     evaluated,
     holds,
     refined,
-    topped,
     where,
     zoomed,
 )
@@ -96,9 +94,17 @@ def _uphill(bracket: Tensor, wide: bool, precision: Precision) -> tuple[Tensor, 
 
 def estimated_peak(estimates: Tensor, precision: Precision) -> Peak:
     """The best of the scan's values or their `estimates`, at the top of its parabola."""
-    bracket = around(estimates, estimates.max(0).indices, 0.0, precision.spacing)
-    peak = topped(bracket, replace(precision, slack=torch.finfo(precision.dtype).max))
-    return peak._replace(radius=bracket[1] / 16)
+    value, at = estimates.max(0)
+    inner = at.clamp(1, precision.scan - 2)
+    left, middle, right = estimates.gather(0, torch.stack([inner - 1, inner, inner + 1])).unbind()
+    tilt = right - left
+    shift = tilt / torch.add(middle - left, middle - right).clamp_(min=0)
+    usable = shift.abs() < 2
+    place = torch.where(usable, torch.add(inner, shift, alpha=0.5), at)
+    value = torch.where(usable, torch.addcmul(middle, tilt, shift, value=0.125), value)
+    return Peak(
+        place.mul_(precision.spacing), value, torch.full_like(value, precision.spacing / 16)
+    )
 
 
 def screened_search(

@@ -111,6 +111,10 @@ class Sample:
             draws.probabilities.append(mass)
         return draws
 
+    def is_fixed(self, axis: int) -> bool:
+        """Whether the draws on an axis are known to be the same at every state and action."""
+        return axis in self._fixed
+
     @property
     def _one(self) -> Tensor:
         return torch.ones(1, dtype=self.problem.dtype, device=self.problem.device)

@@ -54,7 +54,10 @@ class SharedRows:
         return self.matrix.dense()
 
     def average(self, values: Tensor, transposed: bool = False) -> Tensor:
-        return self._dense.T @ values if transposed else self.matrix @ values
+        return (self.matrix.transposed() if transposed else self.matrix) @ values
+
+    def after(self, rows: Matrix) -> Tensor:
+        return rows @ self._dense
 
     def to_scipy(self) -> sparse.csr_array:
         return self.matrix.to_scipy()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Weights, product, steps_like, strides_of
 from torchfvi.bellman.sample import Draws, axes_of, linked
-from torchfvi.model.tensors import lattice, take
+from torchfvi.model.tensors import common_shape, lattice, take
 
 
 def successor_parts(
@@ -41,9 +41,7 @@ def successor_parts(
     summed = []
     for members, axes in linked([axes_of(i, count) | axes_of(w, count) for i, w in parts]):
         own = [sizes[k] for k in members]
-        index, weight = _summed(
-            product([parts[k] for k in members], strides_of(own)), draws, axes, math.prod(own)
-        )
+        index, weight = _summed([parts[k] for k in members], own, draws, axes)
         summed.append((_renumbered(index, own, [strides[k] for k in members]), weight))
     return summed
 
@@ -57,35 +55,58 @@ def multiplied(parts: list[Weights], dtype: torch.dtype) -> tuple[Tensor, Tensor
     return index, weight
 
 
-def _summed(part: Weights, draws: Draws, axes: frozenset[int], size: int) -> Weights:
-    index, weight = part
-    if not axes:
-        return index.flatten(0, -3), None if weight is None else weight.flatten(0, -3)
-    if weight is not None and not axes_of(index, len(draws.probabilities)):
-        return index.flatten(0, -3), draws.expect(weight.movedim(0, -3))
-    for j in axes:
-        weight = draws.along(j) if weight is None else weight * draws.along(j)
-    assert weight is not None
-    index, weight = torch.broadcast_tensors(index, weight)
-    batch = index.shape[-2:]
-    index, weight = _merged(
-        index.reshape(-1, math.prod(batch)), weight.reshape(-1, math.prod(batch)), size
-    )
-    return index.unflatten(1, batch), weight.unflatten(1, batch)
-
-
-def _merged(index: Tensor, weight: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Entries [E, R] with each repeated node of a column merged into one, and padded with zeros."""
-    entries, rows = index.shape
+def _summed(parts: list[Weights], sizes: list[int], draws: Draws, axes: frozenset[int]) -> Weights:
+    """The product of the `parts`, on factors of these `sizes`, summed over the shock `axes`."""
+    strides, count = strides_of(sizes), len(draws.probabilities)
+    if not any(axes_of(index, count) for index, _ in parts):
+        index, weight = product(parts, strides)
+        if weight is not None:
+            weight = draws.expect(weight.movedim(0, -3)) if axes else weight.flatten(0, -3)
+        return index.flatten(0, -3), weight
+    masses = [draws.along(j) for j in sorted(axes)]
+    mass = math.prod(masses[1:], start=masses[0])
+    index, weight = parts[0]
+    parts = [(index, mass[None] if weight is None else weight * mass), *parts[1:]]
+    entries = math.prod(len(index) for index, _ in parts) * math.prod(mass.shape[:-2])
+    if entries > 4 and (boxed := _boxed(parts, sizes, entries)) is not None:
+        return boxed
+    index, weight = (t.flatten(0, -3) for t in torch.broadcast_tensors(*product(parts, strides)))
     if entries <= 4:
         return index, weight
-    first = index.amin(0)
-    span = int((index.amax(0) - first).max()) + 1
-    if span <= 2 * entries:
-        first = first.clamp(max=size - span)
-        slots = index + (steps_like(rows, first[0]) * span - first)
-        merged = weight.new_zeros(rows * span).index_add_(0, slots.view(-1), weight.reshape(-1))
-        return (first[:, None] + steps_like(span, first[0])).T, merged.view(rows, span).T
+    nodes, merged = _merged(index.flatten(1), weight.flatten(1))
+    return nodes.unflatten(1, index.shape[1:]), merged.unflatten(1, index.shape[1:])
+
+
+def _boxed(parts: list[Weights], sizes: list[int], entries: int) -> Weights | None:
+    """The weights on a box of nodes about each pair's successors; None if most of it is empty."""
+    firsts, spans = [], []
+    for (index, _), size in zip(parts, sizes, strict=True):
+        listed = index.flatten(0, -3)
+        first = listed.amin(0)
+        spans.append(int((listed.amax(0) - first).max()) + 1)
+        firsts.append(first.clamp_(max=size - spans[-1]))
+    volume, strides, inner = math.prod(spans), strides_of(sizes), strides_of(spans)
+    if volume > 2 * entries:
+        return None
+    slots, weight = product(parts, inner)
+    assert weight is not None
+    batch = common_shape([slots.shape[-2:], weight.shape[-2:]])
+    starts = steps_like(math.prod(batch), slots.new_zeros(())).view(batch) * volume
+    slots, weight = torch.broadcast_tensors(slots + (starts - _dot(firsts, inner)), weight)
+    merged = weight.new_zeros(*batch, volume)
+    merged.view(-1).index_add_(0, slots.reshape(-1), weight.reshape(-1))
+    box = _dot(lattice([steps_like(span, slots.new_zeros(())) for span in spans]), strides)
+    return (_dot(firsts, strides)[..., None] + box).movedim(-1, 0), merged.movedim(-1, 0)
+
+
+def _dot(indices: list[Tensor], strides: list[int]) -> Tensor:
+    first, *rest = (i if s == 1 else i * s for i, s in zip(indices, strides, strict=True))
+    return sum(rest, first)
+
+
+def _merged(index: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Entries [E, R] with each repeated node of a column merged into one, and padded with zeros."""
+    rows = index.shape[1]
     ordered, order = index.T.contiguous().sort(1)
     slots = (ordered.diff(dim=1, prepend=ordered[:, :1]) != 0).cumsum(1)
     width = int(slots[:, -1].max()) + 1
@@ -103,5 +124,5 @@ def _renumbered(index: Tensor, sizes: list[int], strides: list[int]) -> Tensor:
     last = real[-1][1]
     if [stride for _, stride in real] == [last * s for s in strides_of([size for size, _ in real])]:
         return index if last == 1 else index * last
-    offsets = lattice([steps_like(size, index.new_zeros(())) * stride for size, stride in real])
-    return take(sum(offsets[1:], offsets[0]), index)
+    steps = lattice([steps_like(size, index.new_zeros(())) for size, _ in real])
+    return take(_dot(steps, [stride for _, stride in real]), index)

@@ -55,7 +55,6 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--device": {"metavar": "NAME", "help": "Such as cpu or cuda:0."},
     "--dtype": {"type": click.Choice(["float64", "float32"]), "help": "The solver's precision."},
     "--memory-budget": {"metavar": "SIZE", "help": "For the kept operator, such as 2GB."},
-    "--compile/--no-compile": {"help": "Put the look-ups of a long solve through torch.compile."},
 }
 
 

@@ -40,6 +40,10 @@ class Step:
     terminated: Tensor | None
     discount: Tensor | None
 
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Step":
+        optional = (None if t is None else function(t) for t in (self.terminated, self.discount))
+        return Step([function(column) for column in self.state], function(self.reward), *optional)
+
 
 class Problem(Caller):
     """A private copy of a model on one device and in one dtype, with guarded calls into it.

@@ -137,4 +137,4 @@ class Screen:
 
 def _largest(values: Tensor) -> float:
     """The maximum, or NaN if there is one."""
-    return values.max().item() if values.numel() else -math.inf
+    return values.amax().item() if values.numel() else -math.inf

@@ -135,15 +135,11 @@ def _chances(solution: "Solution", sides: list[Side], rows: slice | Tensor, t: i
     ):
         outcomes = backup.outcomes(_pairs(solution, nodes[part], t))
         goes_on = (outcomes.carry() > 0).to(problem.dtype)
-        masks = [_at_side(solution, outcomes.state, side, future) for side in sides]
-        parts.append(
-            torch.cat(
-                [
-                    outcomes.draws.expect(mask * goes_on).expand(1, len(nodes[part]))
-                    for mask in masks
-                ]
-            )
-        )
+        chances = goes_on.new_zeros(len(sides), part.stop - part.start)
+        for k, side in enumerate(sides):
+            if (there := _at_side(solution, outcomes.state, side, future)).any():
+                chances[k] = outcomes.draws.expect(there * goes_on)[0]
+        parts.append(chances)
     return joined(parts, 1)
 
 
