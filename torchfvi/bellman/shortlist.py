@@ -1,6 +1,5 @@
 """Leaving out the actions that cannot have become the best since their values were last known."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -14,10 +13,10 @@ _LONGEST = 0.3
 
 @dataclass
 class _Listed:
-    """The state-action pairs within `margin` of their state's best, in order."""
+    """Each of the B states' best pair, and then in order its rivals: those within `margin`."""
 
     margin: float
-    state: Tensor
+    rival_state: Tensor
     action: Tensor
     reward: Tensor
     carry: Tensor
@@ -25,14 +24,17 @@ class _Listed:
 
 
 class Shortlist:
-    """The action values `q` [B, K] and their maxima `top` [B], at the values `reference` [N].
+    """The action values `q` [B, K], with the maxima `top` at `leader` [B], given `reference`.
 
     When the values move by Δ, two actions' values move apart by at most max Δ − min Δ, where zero
     counts among the Δ unless every row `conserves` the same total weight.
     """
 
-    def __init__(self, reference: Tensor, q: Tensor, top: Tensor, conserves: bool) -> None:
-        self.reference, self.q, self.top, self.conserves = reference, q, top, conserves
+    def __init__(
+        self, reference: Tensor, q: Tensor, top: Tensor, leader: Tensor, conserves: bool
+    ) -> None:
+        self.reference, self.q, self.top, self.leader = reference, q, top, leader
+        self.conserves = conserves
         self._listed: _Listed | None = None
 
     def best(
@@ -49,19 +51,26 @@ class Shortlist:
         if listed is None:
             return None
         q = torch.addcmul(listed.reward, listed.carry, listed.matrix @ values)
-        best = torch.full_like(self.top, -math.inf).scatter_reduce_(0, listed.state, q, "amax")
-        options = reward.shape[1]
-        winners = listed.action + (q < best.index_select(0, listed.state)) * options
-        first = torch.full_like(best, options, dtype=torch.int64)
-        return best, first.scatter_reduce_(0, listed.state, winners, "amin")
+        count, options = reward.shape
+        best, action = q[:count], listed.action[:count].clone()
+        ahead = (q[count:] >= best.index_select(0, listed.rival_state)).nonzero()[:, 0]
+        if len(ahead):
+            state = listed.rival_state[ahead]
+            pairs, state = torch.cat([state, ahead + count]), state.repeat(2)
+            found = q[pairs]
+            best.scatter_reduce_(0, state, found, "amax")
+            winners = listed.action[pairs] + (found < best[state]) * options
+            action.scatter_reduce_(0, state, winners, "amin", include_self=False)
+        return best, action
 
     def _list(self, margin: float, reward: Tensor, carry: Tensor, matrix: Matrix) -> _Listed | None:
         floor, some = (self.top - margin)[:, None], slice(None, None, len(self.q) // 512 + 1)
         if (self.q[some] >= floor[some]).sum() > _LONGEST * self.q[some].numel():
             return None
-        state, action = (self.q >= floor).nonzero().T.contiguous()
-        rows = state * reward.shape[1] + action
+        rivals = (self.q >= floor).scatter_(1, self.leader[:, None], False).nonzero().T
+        state = torch.cat([torch.arange(len(floor), device=floor.device), rivals[0]])
+        action = torch.cat([self.leader, rivals[1]])
+        rows = torch.add(action, state, alpha=reward.shape[1])
         own = carry.view(1) if carry.numel() == 1 else carry.expand_as(reward)[state, action]
-        return _Listed(
-            margin, state, action, reward.view(-1).index_select(0, rows), own, matrix.select(rows)
-        )
+        paid = reward.view(-1).index_select(0, rows)
+        return _Listed(margin, state[len(floor) :], action, paid, own, matrix.select(rows))

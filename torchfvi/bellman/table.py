@@ -64,7 +64,7 @@ class Table:
             return found
         q = self.q(future) if values.any() else self.reward
         best, action = q.max(1)
-        self._shortlist = Shortlist(values, q, best, self.conserves)
+        self._shortlist = Shortlist(values, q, best, action, self.conserves)
         return best, action
 
     def expect(self, values: Tensor) -> Tensor:

@@ -7,38 +7,51 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from torchfvi.solvers.banded import best_width, solve_banded
+
 _NARROW = 40
 _MOST_FILL = 2**27
 
 
 class Elimination:
-    """Orders the nodes so that little fills in, unless their own order does that."""
+    """Picks the band solver or SuperLU, and for that an order in which little fills in."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.matrix, self.order = matrix, None
         size = matrix.shape[0]
         rows = np.repeat(np.arange(size, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-        self.band = _envelope(rows, matrix.indices, size)
-        """For each node, how far back its row and its column can fill in."""
-        if self.band.mean() >= _NARROW:
-            self.order, self.band = _reordered(rows, matrix.indices, size)
-
-    @property
-    def work(self) -> float:
-        """Roughly the cost, in units of one entry of a sparse product."""
-        if self.band.sum() > _MOST_FILL:
-            return math.inf
-        entries = (250 if self.order is None else 400) * self.matrix.nnz
+        columns = matrix.indices
+        band = reach = _envelope(rows, columns, size)
+        self.narrow = band.mean() < _NARROW
+        if not self.narrow:
+            degree = np.bincount(columns, minlength=size) + np.diff(matrix.indptr)
+            hub = degree > 10 * math.sqrt(size)
+            ordinary = ~(hub[rows] | hub[columns])
+            rows, columns = rows[ordinary], columns[ordinary]
+            reach = np.where(hub, math.inf, _envelope(rows, columns, size))
+        self.width, self.work = best_width(reach, matrix.nnz)
+        """The work is in units of one entry of a sparse product."""
+        self.far: np.ndarray | None = reach > self.width
+        general = 250 * matrix.nnz + 2000 * size
+        if self.work <= general:
+            return
+        if not self.narrow:
+            self.order, band = _reordered(rows, columns, hub)
+            self.narrow, general = band.mean() < _NARROW, general + 150 * matrix.nnz
         # A few long lines, as on a ring, each cost their length times the usual band.
-        flops = self.band.sum() * np.quantile(self.band, 0.99)
-        return float(flops + entries + 2000 * len(self.band))
+        flops = band.sum() * np.quantile(band, 0.99) if band.sum() <= _MOST_FILL else math.inf
+        if general + flops <= self.work:
+            self.work, self.far = float(general + flops), None
 
     def solve(self, b: np.ndarray, damping: float) -> np.ndarray:
         """The x with (I − damping · P) x = b."""
+        system = sparse.eye_array(len(b), format="csr") - damping * self.matrix
+        x = None if self.far is None else solve_banded(system, b, self.far, self.width)
+        if x is not None:
+            return x
         order = slice(None) if self.order is None else self.order
-        matrix = self.matrix if self.order is None else self.matrix[order][:, order]
-        system = sparse.eye_array(len(b), format="csr") - damping * matrix
-        ordering = "NATURAL" if self.band.mean() < _NARROW else "COLAMD"
+        system = system if self.order is None else system[order][:, order]
+        ordering = "NATURAL" if self.narrow else "COLAMD"
         # A dominant diagonal needs no pivoting. The transpose is at hand in compressed columns.
         factors = splu(system.T, ordering, diag_pivot_thresh=0.0, relax=1, panel_size=4)
         x = np.empty_like(b)
@@ -47,20 +60,20 @@ class Elimination:
 
 
 def _envelope(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
+    """For each node, how far back its row and its column can fill in."""
     first = np.arange(size, dtype=rows.dtype)
     np.minimum.at(first, np.maximum(rows, columns), np.minimum(rows, columns))
     return np.arange(size, dtype=float) - first
 
 
-def _reordered(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _reordered(
+    rows: np.ndarray, columns: np.ndarray, hub: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The strongly connected parts one after another, each in reverse Cuthill–McKee order.
 
-    Hubs, such as the state after a reset, come last.
+    Each `hub`, such as the state after a reset, comes last. Its entries are not among those given.
     """
-    degree = np.bincount(columns, minlength=size) + np.bincount(rows, minlength=size)
-    hub = degree > 10 * math.sqrt(size)
-    ordinary = ~(hub[rows] | hub[columns])
-    rows, columns = rows[ordinary], columns[ordinary]
+    size = len(hub)
     part = csgraph.connected_components(_graph(rows, columns, size), connection="strong")[1]
     inside = part[rows] == part[columns]
     rows, columns = rows[inside], columns[inside]

@@ -35,6 +35,8 @@ class LinearSolver:
         self._direct_cost: float | None = None
         """In products, once it has been estimated."""
         self._direct_won = False
+        self._spent_in_vain = 0
+        """The products of the rough solves that left much of their residual."""
 
     def solve(
         self,
@@ -47,16 +49,14 @@ class LinearSolver:
         """An x with ‖b − (I − damping·P) x‖ ≤ `target`, or the best of `patience` sweeps."""
         if chain.at_hand and chain.size <= _SMALL:
             return self._direct(chain, b, damping)
-        if (
-            self._direct_won
-            and chain.at_hand
-            and (patience is None or (self._direct_cost or 0) <= 4 * patience)
-        ):
+        if chain.at_hand and self._direct_pays(chain, patience):
             return self._direct(chain, b, damping)
         system = _System(chain, damping, self._row_sum(chain, b, damping), self.relative)
         target = max(target, 4 * torch.finfo(b.dtype).eps * b.abs().max().item())
         x, residual = system.sweeps(b, target, patience or _SWEEPS, hopeful=patience is None)
         spent, size = _SWEEPS, system.norm(residual)
+        if patience is not None and size > max(target, system.norm(b) / 8):
+            self._spent_in_vain += patience
         while patience is None and size > target and spent < _MOST_PRODUCTS:
             if spent > _SWEEPS and spent >= self._cost_of_direct(chain):
                 self._direct_won = True
@@ -70,6 +70,13 @@ class LinearSolver:
                 x += step
             spent, size = 3 * spent, system.norm(residual)
         return system.completed(x, residual)
+
+    def _direct_pays(self, chain: Chain | Transposed, patience: int | None) -> bool:
+        if not self._direct_won and self._spent_in_vain >= 3 * _SWEEPS:
+            self._direct_won = self._cost_of_direct(chain) <= self._spent_in_vain
+        return self._direct_won and (
+            patience is None or self._cost_of_direct(chain) <= 4 * patience
+        )
 
     def _row_sum(self, chain: Chain | Transposed, like: Tensor, damping: float) -> float | None:
         """The sum of every row, if they all have the same and that may be used."""
@@ -134,6 +141,7 @@ class _System:
         If `hopeful`, it stops as soon as its rate shows that it will not get there in time.
         """
         x, term, size = torch.zeros_like(b), b, self.norm(b)
+        owed = 1.0  # The factor that `term` lacks, which saves a pass over it for each product.
         # A norm costs as much as a small product, and far less than a large one.
         stride = 4 if len(b) < 10_000 else 2
         for done in range(0, count, stride):
@@ -145,16 +153,16 @@ class _System:
                     x.add_(term, alpha=0.5)
                     term = torch.add(term, self.product(term), alpha=self.factor).mul_(0.5)
                 else:
-                    x += term
-                    term = self.product(term).mul_(self.factor)
-            before, size = size, self.norm(term)
+                    x.add_(term, alpha=owed)
+                    term, owed = self.product(term), owed * self.factor
+            before, size = size, self.norm(term) * owed
             if (
                 hopeful
                 and done >= 8
                 and size * (size / before) ** ((count - done) / stride) > target
             ):
                 break
-        return x, term
+        return x, term * owed
 
     def krylov(self, b: Tensor, target: float, count: int) -> Tensor:
         """The best iterate of BiCGSTAB (van der Vorst, 1992) within `count` products."""

@@ -30,6 +30,8 @@ class Sweep:
     comparable: bool
     """False if nodes just died, or `old` was a user's function: then `residual` says nothing."""
     dead: Tensor | None
+    scale: float
+    """The largest magnitude of a live node's value."""
     conclusive: bool = True
 
     @cached_property
@@ -59,9 +61,11 @@ class Sweep:
 
     @cached_property
     def extremes(self) -> tuple[float, float]:
-        """The least and the most of the resolved residual."""
-        least, most = self.resolved.aminmax()
-        return least.item(), most.item()
+        """The least and the most of the residual, less its rounding error where that shows."""
+        least, most = (end.item() for end in self.residual.aminmax())
+        if not 1e5 * torch.finfo(self.new.dtype).eps * self.scale < most - least < math.inf:
+            least, most = (end.item() for end in self.resolved.aminmax())
+        return least, most
 
     @property
     def size(self) -> float:
@@ -141,7 +145,7 @@ class Run:
         self.scale = max(abs(least), abs(most), abs(self.gain or 0))
         self.changed = self._share_changed(choice)
         self.choice = choice
-        return Sweep(self.values, new, effort, function is None and not died, dead)
+        return Sweep(self.values, new, effort, function is None and not died, dead, self.scale)
 
     def _share_changed(self, choice: Choice) -> float:
         before = self.choice

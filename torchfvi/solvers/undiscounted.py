@@ -5,6 +5,7 @@ policy is evaluated with a discount just below one, and the sweeps correct what 
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -131,7 +132,7 @@ def average_reward(run: Run) -> Iterate:
         if sweep.comparable:
             least, most = (end.item() for end in sweep.residual.aminmax())
             run.gain = (least + most) / 2
-            centred = Sweep(sweep.old + run.gain, sweep.new, sweep.effort, True, sweep.dead)
+            centred = replace(sweep, old=sweep.old + run.gain)
             bound = centred.size
         met = run.met(sweep, bound, 1.0)
         converged = met and sweep.conclusive
