@@ -22,7 +22,7 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.tabular import is_tabulated
 from torchfvi.model.tensors import tracing
 
-CHUNK = 2**18
+CHUNK = 2**19
 """Numbers in one working tensor on the CPU: large enough for two threads, small for the cache."""
 
 
@@ -33,7 +33,7 @@ torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 def chunk(device: torch.device) -> int:
     """The size of a working tensor."""
-    return CHUNK if device.type == "cpu" else 64 * CHUNK
+    return CHUNK if device.type == "cpu" else 32 * CHUNK
 
 
 @dataclass
