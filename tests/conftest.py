@@ -1,8 +1,6 @@
 import os
 
-import torch
-
 if "PYTEST_XDIST_WORKER" in os.environ:
-    # Parallel workers that each spin up every core only slow each other down.
-    os.environ["OMP_NUM_THREADS"] = "1"
-    torch.set_num_threads(1)
+    # Parallel workers that each spin up every core slow each other down several times over.
+    # Numba, which QuantEcon starts, shares torch's OpenMP pool and would widen it again.
+    os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"
