@@ -220,8 +220,8 @@ def test_dead_nodes_give_the_plain_answer(by_chain, budget):
 
 
 def many_draws(equal):
-    values = np.random.default_rng(0).normal(0, 0.13, 17)
-    chances = None if equal else np.arange(1, 18) / 153
+    values = np.random.default_rng(0).normal(0, 0.13, 35)
+    chances = None if equal else np.arange(1, 36) / 630
     return lambda x, a: {"e": fvi.Empirical(values, chances), "coin": dist.Bernoulli(a.m)}
 
 
@@ -253,6 +253,14 @@ def test_many_draws_as_sparse_products_give_the_plain_answer(name, equal, dead, 
     model = with_z(*BY_ROWS[name], reward, shocks=many_draws(equal))
     check_against_brute_force(model, fvi.Linear(4), memory_budget=0 if equal else None)
     assert calls
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_sum_over_very_many_draws_is_exact_to_rounding(dtype):
+    model = one_state(lambda x, a, u: a.m + u.e, lambda x, a, u: 0.77 + 0 * a.m)
+    solution = solve(model, approximator=fvi.Linear(5), sampler=fvi.MonteCarlo(50_000), dtype=dtype)
+    level = solution.value([0.3]).item()
+    close(solution.q_values([0.3]), 0.77 + 0.9 * level, 0, 4 * torch.finfo(dtype).eps)
 
 
 def test_large_independent_groups_equal_their_joint_sum():

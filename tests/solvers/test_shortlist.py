@@ -19,7 +19,7 @@ def test_the_shortlist_finds_the_first_best_action(seed):
 
     reward, carry = whole(40, STATES, ACTIONS), torch.full((1, 1), 0.5, dtype=torch.float64)
     successors = whole(STATES, STATES * ACTIONS, 1)
-    matrix = Matrix.of_width(successors.int(), torch.ones_like(successors), STATES)
+    matrix = Matrix.from_entries(successors.int(), torch.ones_like(successors), STATES)
 
     def q(values):
         return reward + carry * (matrix @ values).view(STATES, ACTIONS)

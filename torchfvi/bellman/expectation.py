@@ -8,7 +8,7 @@ A row's entries must lie side by side in memory. Transposing them would cost all
 so the model is called with the draws on its last axis.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -24,6 +24,9 @@ from torchfvi.model.tensors import Named
 _FEWEST_DRAWS = 16
 _MOST_AXES = 3
 """Each linear axis that the draws move along doubles the tables that are kept."""
+
+_BLOCK = 32
+"""A product adds its terms in turn. The rounding of a longer sum would keep a solve from ending."""
 
 
 def row_axis(structure: Structure, reaches: list[frozenset[int]]) -> int | None:
@@ -67,7 +70,9 @@ def _by_products(cells: Cells, columns: list[Tensor], mass: Tensor) -> Tensor:
         if way.shape[2] > 1:
             terms |= {(*key, stride): way if w is None else w * way for key, w in terms.items()}
     # A sparse product does not check its columns, and an overflow could make one of NaN.
-    rows = Matrix.of_width(index.clamp_(0, size - 1), _ones(index.numel(), mass), size)
+    flat = index.clamp_(0, size - 1).reshape(-1)
+    starts = _starts(len(flat) // len(mass), len(mass), flat.device)
+    rows = Matrix(starts, flat, _ones(len(flat), mass), size)
     products = [
         (rows if w is None else rows.refilled(w.expand(index.shape)), cells.differences(*key))
         for key, w in terms.items()
@@ -75,10 +80,17 @@ def _by_products(cells: Cells, columns: list[Tensor], mass: Tensor) -> Tensor:
 
     def corner(shift: int) -> Tensor:
         first, *rest = (matrix @ table[shift : shift + size] for matrix, table in products)
-        return sum(rest, first).view(*index.shape[:2], 1)
+        return sum(rest, first).view(*index.shape[:2], -1).sum(2, keepdim=True)
 
     total = blended(corner, [share for share in shares if share.way.shape[2] == 1])[..., 0]
     return total.mul_(mass[0]) if equal else total
+
+
+def _starts(count: int, draws: int, device: torch.device) -> Tensor:
+    """Where the rows start, if the `draws` of each of `count` pairs are cut into `_BLOCK`s."""
+    steps = partial(torch.arange, 0, dtype=torch.int32, device=device)
+    inner = steps(draws, _BLOCK)
+    return (steps((count + 1) * draws, draws)[:, None] + inner).view(-1)[: count * len(inner) + 1]
 
 
 def _ones(count: int, like: Tensor) -> Tensor:

@@ -26,20 +26,15 @@ class Matrix:
     @classmethod
     def from_entries(cls, index: Tensor, weight: Tensor, size: int) -> Self:
         """From the columns [R, E] and the weights [R, E] of each row. Zeros go if they are many."""
-        if weight.shape[1] > 4:
+        rows, width = weight.shape
+        if width > 4:
             kept = weight != 0
             counts = kept.sum(1)
             if counts.sum() < 0.7 * weight.numel():
                 at = kept.reshape(-1).nonzero()[:, 0]
                 columns, values = (t.reshape(-1).index_select(0, at) for t in (index, weight))
                 return cls(_starts(counts), columns, values, size)
-        return cls.of_width(index, weight, size)
-
-    @classmethod
-    def of_width(cls, index: Tensor, weight: Tensor, size: int) -> Self:
-        """From the columns [..., E] and the weights [..., E] of each row, zeros included."""
-        width = index.shape[-1]
-        starts = _even_starts(index.numel() // width, width, index)
+        starts = _even_starts(rows, width, index)
         return cls(starts, index.reshape(-1), weight.reshape(-1), size, width)
 
     @classmethod
