@@ -72,6 +72,19 @@ def random_fit(seed, name, nodes, dtype=torch.float64):
     return Fit(states, GRID_AVERAGERS[name](points), dtype), queries, random
 
 
+@pytest.mark.parametrize("nodes", ["even", "given"])
+@pytest.mark.parametrize("name", ["spline", "cubic", "gaussian", "exponential"])
+def test_many_points_read_from_windows_get_their_weighted_means(name, nodes):
+    for seed in (1, 3, 5, 7, 9, 11):  # An odd seed gives two continuous axes.
+        fit, _, random = random_fit(seed, name, nodes)
+        points = np.stack([draw(random, v, 300, 0.15) for v in fit.states.values()], 1)
+        values = random.normal(size=fit.basis.size)
+        fitted = Fitted(fit.basis, torch.tensor(values))
+        with torch.no_grad():
+            close(fitted.at(fit._columns(points)), fit.weights(points) @ values, 1e-13)
+        assert "_windows" in vars(fitted)
+
+
 @pytest.mark.parametrize(("name", "nodes"), CASES)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_weights_are_nonnegative_and_sum_to_one(dtype, name, nodes):

@@ -27,6 +27,8 @@ class Factor:
     width: int
     interpolates = True
     """Whether a point on a node has all its weight there."""
+    consecutive = False
+    """Whether a point's nodes follow each other along an axis."""
 
     @property
     def size(self) -> int:
@@ -70,7 +72,7 @@ class DiscreteFactor(Factor):
 class AxisFactor(Factor):
     """One continuous column of a grid. As it stands, it interpolates linearly."""
 
-    width = 2
+    width, consecutive = 2, True
     smoothness: float | None = None
     """In node spacings, the length over which the fit bends, if it has every derivative."""
 

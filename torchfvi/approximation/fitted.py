@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.cells import Cells
+from torchfvi.approximation.windows import Windows
 from torchfvi.model.tensors import joined, slices, take, tracing
 
 _ENTRIES = 2**19
+_WORTH_WINDOWS = 256
 
 
 class Fitted:
@@ -24,8 +26,12 @@ class Fitted:
         self.filled = values if self.dead is None else values.masked_fill(self.dead, 0)
         """The values with zero for -inf, so that a zero weight does no harm."""
         self._by_cells = Cells.suits(basis)
+        self._window = None if self._by_cells else Windows.factor_for(basis)
         self.width = 1 if self._by_cells else basis.width
         """The working memory of one look-up, in numbers."""
+        if self._window is not None:
+            along = basis.factors[self._window].width
+            self.width = max(along, basis.width // along)
 
     def at(self, columns: list[Tensor]) -> Tensor:
         """The value at points whose columns broadcast against each other."""
@@ -77,6 +83,9 @@ class Fitted:
         if self.cells is not None:
             return self.cells.at(columns)
         basis = self.basis
+        many = max(column.numel() for column in columns) >= _WORTH_WINDOWS
+        if self._window is not None and many and not torch.is_grad_enabled():
+            return self._windows.at(columns)
         parts = [factor.weights(columns) for factor in basis.factors]
         weighted = [
             (i * s, w) for (i, w), s in zip(parts, basis.strides, strict=True) if w is not None
@@ -97,6 +106,11 @@ class Fitted:
         if self.dead is None or not self.basis.space.intervals:
             return self.values
         return self.values.masked_fill(self.dead, math.nan)
+
+    @cached_property
+    def _windows(self) -> Windows:
+        assert self._window is not None
+        return Windows(self.basis, self._window, self._marked)
 
     @cached_property
     def cells(self) -> Cells | None:

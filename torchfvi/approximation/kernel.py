@@ -106,17 +106,28 @@ class _KernelAxis(AxisFactor):
             within = torch.bucketize(marks + reach, marks) - steps_like(len(marks), marks[0])
             side = int(within.max())
         self.width = min(2 * max(side, 1), axis.count)
+        self._cannot_vanish = kernel == "gaussian" and axis.even and bandwidth >= 0.25
+        """Whether the nearest node's weight is far from underflow, which spares some passes."""
         if kernel == "gaussian" and axis.even and not axis.periodic and bandwidth >= 1:
             self.smoothness = bandwidth
 
     def weights(self, columns: list[Tensor]) -> Weights:
         axis, values = self.axis, columns[self.columns[0]]
-        offset, index = axis.offset(values), steps_like(self.width, values)
+        offset, steps = axis.offset(values), steps_like(self.width, values)
+        index, first = steps, None
         if self.width < axis.count:
             cell = (offset if axis.even else axis.position(values)).detach().int()
             first = cell - (self.width // 2 - 1)
-            index = index + (first if axis.periodic else first.clamp(0, axis.count - self.width))
-            index = axis.wrap(index) if axis.periodic else index
+            if axis.periodic:
+                index = steps + axis.wrap(first)
+                index = index - (index >= axis.count).int() * axis.count
+            else:
+                first = first.clamp(0, axis.count - self.width)
+                index = steps + first
+        if first is not None and self._cannot_vanish:
+            distance = steps.to(offset.dtype) - (offset - first)
+            weight = (distance * distance).mul_(-(self.bandwidth**-2)).exp_()
+            return index, weight / weight.sum(0)
         distance = (index.to(offset.dtype) if axis.even else take(axis.marks, index)) - offset
         if axis.periodic:
             distance = distance - axis.cells * (distance / axis.cells).round()

@@ -1,7 +1,7 @@
 """The matrix P of one policy: discounted transition weights from node to node."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -66,6 +66,13 @@ class Chain:
 
     def __matmul__(self, values: Tensor) -> Tensor:
         return self.undiscounted_product(values).mul_(self.factor)
+
+    def thinned(self, least: float) -> "Chain | None":
+        """Without the entries below `least`, if they are at least two in five."""
+        small = sum(int((matrix.values < least).count_nonzero()) for matrix in self._matrices())
+        if small < 0.4 * self.entries:
+            return None
+        return replace(self, blocks=[matrix.thinned(least) for matrix in self._matrices()])
 
     def dense(self) -> Tensor:
         filled = Matrix.dense if self.inner is None else self.inner.after

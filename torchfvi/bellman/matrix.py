@@ -1,6 +1,5 @@
 """Sparse rows of transition weights."""
 
-import warnings
 from functools import cached_property
 from typing import Any, Self
 
@@ -8,7 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchfvi.model.tensors import joined
+from torchfvi.model.tensors import compressed_rows, even_starts, joined
 
 
 class Matrix:
@@ -34,7 +33,7 @@ class Matrix:
                 at = kept.reshape(-1).nonzero()[:, 0]
                 columns, values = (t.reshape(-1).index_select(0, at) for t in (index, weight))
                 return cls(_starts(counts), columns, values, size)
-        starts = _even_starts(rows, width, index)
+        starts = even_starts(rows, width, index)
         return cls(starts, index.reshape(-1), weight.reshape(-1), size, width)
 
     @classmethod
@@ -56,16 +55,7 @@ class Matrix:
 
     @cached_property
     def _tensor(self) -> Tensor:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR|invariant)", UserWarning)
-            return torch.sparse_csr_tensor(
-                self.starts,
-                self.columns,
-                self.values,
-                self.shape,
-                device=self.values.device,
-                check_invariants=False,
-            )
+        return compressed_rows(self.starts, self.columns, self.values, self.shape[1])
 
     @property
     def _rows(self) -> Tensor:
@@ -90,7 +80,7 @@ class Matrix:
                 t.view(-1, self.width).index_select(0, rows).view(-1)
                 for t in (self.columns, self.values)
             )
-            starts = _even_starts(len(rows), self.width, self.columns)
+            starts = even_starts(len(rows), self.width, self.columns)
             return Matrix(starts, columns, values, self.shape[1], self.width)
         first = self.starts.index_select(0, rows)
         counts = self.starts.index_select(0, rows + 1) - first
@@ -127,6 +117,13 @@ class Matrix:
         """The same places, with other values."""
         return Matrix(self.starts, self.columns, values.reshape(-1), self.shape[1], self.width)
 
+    def thinned(self, least: float) -> "Matrix":
+        """Without the entries below `least`. Each row is scaled back to its sum."""
+        at, ones = (self.values >= least).nonzero()[:, 0], self.values.new_ones(self.shape[1])
+        entries = self.columns.index_select(0, at), self.values.index_select(0, at)
+        thin = Matrix(torch.bucketize(self.starts.long(), at).int(), *entries, self.shape[1])
+        return thin.scaled((self @ ones).div_(thin @ ones).nan_to_num_(0, 0, 0))
+
     def shifted(self, shifts: Tensor) -> "Matrix":
         """Each row moved to the right by its shift."""
         columns = self.columns + self._by_entry(shifts)
@@ -161,7 +158,3 @@ class Matrix:
 
 def _starts(counts: Tensor) -> Tensor:
     return torch.nn.functional.pad(counts.cumsum(0, dtype=torch.int32), (1, 0))
-
-
-def _even_starts(rows: int, width: int, like: Tensor) -> Tensor:
-    return torch.arange(0, (rows + 1) * width, width, dtype=torch.int32, device=like.device)

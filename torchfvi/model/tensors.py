@@ -1,5 +1,6 @@
 """Small tensor tools that every layer uses."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,21 @@ def common_shape(shapes: list[Any]) -> tuple[int, ...]:
 def take(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]` along the first axis, by the quickest route."""
     return table.index_select(0, index.reshape(-1)).reshape(*index.shape, *table.shape[1:])
+
+
+def compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, size: int) -> Tensor:
+    """A sparse matrix with `size` columns, for products. A column may repeat within a row."""
+    shape = len(starts) - 1, size
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR|invariant)", UserWarning)
+        return torch.sparse_csr_tensor(
+            starts, columns, values, shape, device=values.device, check_invariants=False
+        )
+
+
+def even_starts(rows: int, width: int, like: Tensor) -> Tensor:
+    """The `starts` of rows that all have the same `width`."""
+    return torch.arange(0, (rows + 1) * width, width, dtype=torch.int32, device=like.device)
 
 
 def rows_of(batch: Named, rows: slice | Tensor) -> Named:

@@ -14,10 +14,14 @@ _MOST_FILL = 2**27
 
 
 class Elimination:
-    """Picks the band solver or SuperLU, and for that an order in which little fills in."""
+    """Picks the band solver or SuperLU, and for that an order in which little fills in.
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix, self.order = matrix, None
+    Finding that order is dear. Where the work must exceed `limit` anyway it is not looked for, and
+    `work` is only a floor.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, limit: float = math.inf) -> None:
+        self.matrix, self.order, self.is_floor = matrix, None, False
         size = matrix.shape[0]
         rows = np.repeat(np.arange(size, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
         columns = matrix.indices
@@ -36,8 +40,12 @@ class Elimination:
         if self.work <= general:
             return
         if not self.narrow:
+            general += 150 * matrix.nnz
+            if general > limit:
+                self.work, self.is_floor = min(self.work, general), self.work > general
+                return
             self.order, band = _reordered(rows, columns, hub)
-            self.narrow, general = band.mean() < _NARROW, general + 150 * matrix.nnz
+            self.narrow = band.mean() < _NARROW
         # A few long lines, as on a ring, each cost their length times the usual band.
         flops = band.sum() * np.quantile(band, 0.99) if band.sum() <= _MOST_FILL else math.inf
         if general + flops <= self.work:
