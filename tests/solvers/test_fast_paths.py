@@ -10,7 +10,7 @@ from torch import distributions as dist
 import torchfvi as fvi
 from tests.small_models import FAMILIES, GRID_AVERAGERS, close, drift, model_of, solve
 from tests.solvers.brute_force import NODES, BruteForce, every_action
-from torchfvi.bellman import expectation
+from torchfvi.bellman import expectation, merging
 
 EXACT = {"sampler": fvi.Quadrature(NODES), "tolerance": 1e-10}
 UNIT = fvi.Interval(0, 1)
@@ -252,6 +252,20 @@ def test_many_draws_as_sparse_products_give_the_plain_answer(name, equal, dead, 
     monkeypatch.setattr(expectation, "expected", lambda *given: calls.append(1) or expected(*given))
     model = with_z(*BY_ROWS[name], reward, shocks=many_draws(equal))
     check_against_brute_force(model, fvi.Linear(4), memory_budget=0 if equal else None)
+    assert calls
+
+
+@pytest.mark.parametrize("z", [UNIT, fvi.Interval(0, 1, periodic=True)])
+def test_wide_factors_merged_by_a_matrix_product_give_the_plain_answer(z, monkeypatch):
+    def transition(x, a, u):
+        after = {"z": 0.7 * x.k - u.e, "k": a.m + u.e, "i": u.e > 0.1 * x.i}
+        return after, bumps(x, a) * x.z, x.z + u.e > 1
+
+    calls, plain = [], merging._by_product
+    monkeypatch.setattr(merging, "_by_product", lambda *given: calls.append(1) or plain(*given))
+    states = {"z": z, "i": fvi.Discrete(2), "k": UNIT}
+    model = model_of(states, {"m": MOVES}, transition, shocks=noise)
+    check_against_brute_force(model, fvi.Kernel({"z": 12, "k": 11}))
     assert calls
 
 

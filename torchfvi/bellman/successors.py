@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Weights, product, steps_like, strides_of
+from torchfvi.bellman.merging import flat_index, merged
 from torchfvi.bellman.sample import Draws, axes_of, linked
-from torchfvi.model.tensors import common_shape, lattice, take
+from torchfvi.model.tensors import lattice, take
 
 
 def successor_parts(
@@ -68,52 +69,7 @@ def _summed(parts: list[Weights], sizes: list[int], draws: Draws, axes: frozense
     index, weight = parts[0]
     parts = [(index, mass[None] if weight is None else weight * mass), *parts[1:]]
     entries = math.prod(len(index) for index, _ in parts) * math.prod(mass.shape[:-2])
-    if entries > 4 and (boxed := _boxed(parts, sizes, entries)) is not None:
-        return boxed
-    index, weight = (t.flatten(0, -3) for t in torch.broadcast_tensors(*product(parts, strides)))
-    if entries <= 4:
-        return index, weight
-    nodes, merged = _merged(index.flatten(1), weight.flatten(1))
-    return nodes.unflatten(1, index.shape[1:]), merged.unflatten(1, index.shape[1:])
-
-
-def _boxed(parts: list[Weights], sizes: list[int], entries: int) -> Weights | None:
-    """The weights on a box of nodes about each pair's successors; None if most of it is empty."""
-    firsts, spans = [], []
-    for (index, _), size in zip(parts, sizes, strict=True):
-        listed = index.flatten(0, -3)
-        first = listed.amin(0)
-        spans.append(int((listed.amax(0) - first).max()) + 1)
-        firsts.append(first.clamp_(max=size - spans[-1]))
-    volume, strides, inner = math.prod(spans), strides_of(sizes), strides_of(spans)
-    if volume > 2 * entries:
-        return None
-    slots, weight = product(parts, inner)
-    assert weight is not None
-    batch = common_shape([slots.shape[-2:], weight.shape[-2:]])
-    starts = steps_like(math.prod(batch), slots.new_zeros(())).view(batch) * volume
-    slots, weight = torch.broadcast_tensors(slots + (starts - _dot(firsts, inner)), weight)
-    merged = weight.new_zeros(*batch, volume)
-    merged.view(-1).index_add_(0, slots.reshape(-1), weight.reshape(-1))
-    box = _dot(lattice([steps_like(span, slots.new_zeros(())) for span in spans]), strides)
-    return (_dot(firsts, strides)[..., None] + box).movedim(-1, 0), merged.movedim(-1, 0)
-
-
-def _dot(indices: list[Tensor], strides: list[int]) -> Tensor:
-    first, *rest = (i if s == 1 else i * s for i, s in zip(indices, strides, strict=True))
-    return sum(rest, first)
-
-
-def _merged(index: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Entries [E, R] with each repeated node of a column merged into one, and padded with zeros."""
-    rows = index.shape[1]
-    ordered, order = index.T.contiguous().sort(1)
-    slots = (ordered.diff(dim=1, prepend=ordered[:, :1]) != 0).cumsum(1)
-    width = int(slots[:, -1].max()) + 1
-    nodes = ordered[:, -1:].repeat(1, width).scatter_(1, slots, ordered)
-    return nodes.T, weight.new_zeros(rows, width).scatter_add_(
-        1, slots, weight.T.gather(1, order)
-    ).T
+    return merged(parts, sizes, entries)
 
 
 def _renumbered(index: Tensor, sizes: list[int], strides: list[int]) -> Tensor:
@@ -125,4 +81,4 @@ def _renumbered(index: Tensor, sizes: list[int], strides: list[int]) -> Tensor:
     if [stride for _, stride in real] == [last * s for s in strides_of([size for size, _ in real])]:
         return index if last == 1 else index * last
     steps = lattice([steps_like(size, index.new_zeros(())) for size, _ in real])
-    return take(_dot(steps, [stride for _, stride in real]), index)
+    return take(flat_index(steps, [stride for _, stride in real]), index)
