@@ -8,7 +8,7 @@ A row's entries must lie side by side in memory. Transposing them would cost all
 so the model is called with the draws on its last axis.
 """
 
-from functools import lru_cache, partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from torchfvi.bellman.structure import Structure
 from torchfvi.model.problem import Problem, Step
 from torchfvi.model.tensors import Named
 
+_KEPT = 2**19
 _FEWEST_DRAWS = 16
 _MOST_AXES = 3
 """Each linear axis that the draws move along doubles the tables that are kept."""
@@ -94,10 +95,10 @@ def _starts(count: int, draws: int, device: torch.device) -> Tensor:
 
 
 def _ones(count: int, like: Tensor) -> Tensor:
-    return _kept_ones(1 << count.bit_length(), like.dtype, like.device)[:count]
+    return like.new_ones(count) if count > _KEPT else _kept_ones(like.dtype, like.device)[:count]
 
 
-@lru_cache(8)
-def _kept_ones(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+@cache
+def _kept_ones(dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
-        return torch.ones(count, dtype=dtype, device=device)
+        return torch.ones(_KEPT, dtype=dtype, device=device)

@@ -154,7 +154,8 @@ class Run:
         changed = choice.option != before.option
         if choice.shares is not None and before.shares is not None:
             moved = (choice.best_shares() - before.best_shares()).abs_().amax(1)  # type: ignore[operator]
-            changed |= moved > 1e-4
+            # Rounding blurs a smooth maximum over the square root of the dtype's resolution.
+            changed |= moved > max(1e-4, 16 * torch.finfo(moved.dtype).eps ** 0.5)
             farthest = -self.operator.shard.least(-moved.max().item(), moved.device)
             self.hopped = farthest > 2 * self.operator.greedy.precision.spacing
         return int(self.operator.gather(changed).count_nonzero()) / self.operator.size
