@@ -11,6 +11,7 @@ import torchfvi as fvi
 from tests.small_models import FAMILIES, GRID_AVERAGERS, close, drift, model_of, solve
 from tests.solvers.brute_force import NODES, BruteForce, every_action
 from torchfvi.bellman import expectation, merging
+from torchfvi.bellman.shortcut import ScanEstimate
 
 EXACT = {"sampler": fvi.Quadrature(NODES), "tolerance": 1e-10}
 UNIT = fvi.Interval(0, 1)
@@ -397,3 +398,19 @@ def test_rows_shared_between_states_give_the_plain_answer(seed):
     options = {"approximator": fvi.Spline(120), "sampler": fvi.Sobol(32)}
     shared, plain = (solve(saving(seed, hidden), **options) for hidden in (False, True))
     close(shared.value(plain.nodes), plain.value(plain.nodes), 2e-6)
+
+
+def test_a_warm_start_screens_its_search_without_building_the_shared_rows(monkeypatch):
+    options = {"approximator": fvi.Spline(120), "sampler": fvi.Sobol(32)}
+    plain, gaps, estimates = solve(saving(1, True), **options), [], ScanEstimate.__call__
+
+    def both_ways(self, outlook, once):
+        found = estimates(self, outlook, once)
+        assert once != bool(gaps) and ("rows" in vars(self)) != once
+        gaps.append((found - estimates(self, outlook, not once)).nan_to_num().abs().max())
+        return found
+
+    monkeypatch.setattr(ScanEstimate, "__call__", both_ways)
+    warm = solve(saving(1, False), initial=plain, **options)
+    close(warm.value(plain.nodes), plain.value(plain.nodes), 2e-6)
+    assert max(gaps) < 1e-12

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import linalg
 from torch import Tensor
 
 from torchfvi.analysis.sweep_points import Point
@@ -149,9 +150,11 @@ def _weights(offsets: np.ndarray, noise: float = _NOISE) -> np.ndarray:
     that trusts each further degree less, and so stays tame wherever the points lie.
     """
     scaled = offsets * (_DECAY / (np.abs(offsets).max(initial=0.0) or 1.0))
-    terms = (scaled[None] ** _powers(offsets.shape[1])[:, None]).prod(2)
+    powers = _powers(offsets.shape[1])
+    raised = np.polynomial.polynomial.polyvander(scaled, powers.max(initial=0))
+    terms = raised[:, np.arange(powers.shape[1]), powers].prod(2).T
     system = np.concatenate([terms, noise * np.eye(len(offsets))])
-    weights = np.linalg.lstsq(system, np.eye(len(system), 1)[:, 0])[0]
+    weights = linalg.lstsq(system, np.eye(len(system), 1)[:, 0], lapack_driver="gelsy")[0]
     return weights / weights.sum()
 
 

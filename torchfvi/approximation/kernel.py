@@ -125,9 +125,11 @@ class _KernelAxis(AxisFactor):
                 first = first.clamp(0, axis.count - self.width)
                 index = steps + first
         if first is not None and self._cannot_vanish:
-            distance = steps.to(offset.dtype) - (offset - first)
-            weight = (distance * distance).mul_(-(self.bandwidth**-2)).exp_()
-            return index, weight / weight.sum(0)
+            # In base 2, which torch raises to a power more than twice as fast as e.
+            scale = math.log2(math.e) ** 0.5 / self.bandwidth
+            near, ahead = (offset - first) * scale, steps.to(offset.dtype) * scale
+            weight = (ahead - near).square_().neg_().exp2_()
+            return index, weight * weight.sum(0).reciprocal()
         distance = (index.to(offset.dtype) if axis.even else take(axis.marks, index)) - offset
         if axis.periodic:
             distance = distance - axis.cells * (distance / axis.cells).round()

@@ -162,21 +162,25 @@ class Backup:
 
     def q(self, pairs: Pairs, future: Future) -> Tensor:
         """The action values, which broadcast to [K, B]."""
+        return torch.add(*self.now_and_later(pairs, future))
+
+    def now_and_later(self, pairs: Pairs, future: Future) -> tuple[Tensor, Tensor]:
+        """The two terms of `q`: the reward, and the discounted expected value after it."""
         inner = self._inner_axis(future)
         outcomes = self.outcomes(pairs, inner=inner)
         if isinstance(future, Fitted) and self._goes_by_parts(future):
             parts, carry = self.successors(pairs, outcomes, None)
             index, weight = multiplied(parts, self.problem.dtype)
-            return outcomes.reward + carry * (take(future.values, index) * weight).sum(0)
+            return outcomes.reward, carry * (take(future.values, index) * weight).sum(0)
         carry, state, draws = outcomes.carry(), outcomes.state, outcomes.draws
         if axes_of(carry, len(self.sample.axes)):
-            return outcomes.reward + draws.expect(self._carried(carry, future.at(state), future))
+            return outcomes.reward, draws.expect(self._carried(carry, future.at(state), future))
         reached = frozenset().union(*(axes_of(column, len(self.sample.axes)) for column in state))
         if isinstance(future, Fitted) and inner is not None and reached == {inner}:
             values = expectation.expected(future, state, draws.probabilities[inner])
         else:
             values = draws.expect(future.at(state))
-        return outcomes.reward + self._carried(carry.flatten(0, -2), values, future)
+        return outcomes.reward, self._carried(carry.flatten(0, -2), values, future)
 
     def _carried(self, carry: Tensor, values: Tensor, future: Future) -> Tensor:
         """The product, in which zero times -inf is zero."""

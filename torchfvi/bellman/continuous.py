@@ -69,7 +69,7 @@ class Searcher:
     ) -> Peak:
         if effort is Effort.LOCAL and warm is not None:
             peak = cube.climb(f, *warm, precision)
-        elif scanned is None and (estimates := self._estimates(f, precision)) is not None:
+        elif scanned is None and (estimates := self._estimates(f, precision, effort)) is not None:
             if effort is Effort.SCAN:
                 return cube.as_cube(line.estimated_peak(estimates, precision))
             start, radius = (None, None) if warm is None else (warm[0][:, 0], warm[1])
@@ -92,10 +92,11 @@ class Searcher:
             )
         )
 
-    def _estimates(self, f: Objective, precision: Precision) -> Tensor | None:
+    def _estimates(self, f: Objective, precision: Precision, effort: Effort) -> Tensor | None:
         # A query's answer must not depend on the rest of its batch, so only sweeps estimate.
         if not precision.sweeping or not shortcut.applies(f.outlook):
             return None
+        once = self.estimate is None and effort is Effort.GLOBAL  # A good start needs one sweep.
         if self.estimate is None:
             self.estimate = shortcut.ScanEstimate(f, precision)
-        return self.estimate(f.outlook) if self.estimate.usable else None
+        return self.estimate(f.outlook, once) if self.estimate.usable else None

@@ -7,6 +7,7 @@ convergence are always exact.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +22,7 @@ from torchfvi.bellman.bracket import Precision
 from torchfvi.bellman.discretisation import Outlook, chunk
 from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.objective import Objective
-from torchfvi.model.tensors import slices, take
+from torchfvi.model.tensors import joined, lifted, rows_of, slices, take
 
 _FEWEST_ENTRIES = 24
 _LARGEST = 2**22
@@ -71,7 +72,7 @@ class ScanEstimate:
         pairs = f.pairs(precision.steps(0, 1, precision.scan))
         idle = frozenset(range(len(backup.sample.axes))) - backup.structure.reward.shocks
         self.reward = backup.outcomes(pairs, idle).reward.expand(shape)
-        ((name, action),) = pairs.a.items()
+        (action,) = pairs.a.values()
         action = action.expand(shape)
         chosen = _representatives(action, self.reward > -math.inf)
         self.marks = action.reshape(-1)[chosen]
@@ -79,17 +80,30 @@ class ScanEstimate:
         if not self.usable:
             return
         self.scan = self._between(action)
-        parts = []
-        for rows in slices(len(chosen), 2 * chunk(precision.device) // backup.table_work):
-            x = {key: values[chosen[rows] % len(f)][None] for key, values in f.x.items()}
-            parts.append(backup.table(Pairs(x, {name: self.marks[None, rows]}), 1, None).matrix)
-        self.rows = SharedRows(Matrix.stacked(parts))
+        self._states = rows_of(f.x, chosen % len(f))
 
-    def __call__(self, outlook: Outlook) -> Tensor:
-        """The estimates [scan, R]."""
-        assert isinstance(outlook.future, Fitted)
-        expected = (self.scan @ self.rows.average(outlook.future.values)).view(self.reward.shape)
-        return torch.add(self.reward, expected, alpha=outlook.backup.problem.discount)
+    def _marked_pairs(self, work: int) -> Iterator[Pairs]:
+        """Each chosen action at a state that allows it, in chunks."""
+        (name,) = self.f.outlook.backup.problem.actions.variables
+        for rows in slices(len(self.marks), chunk(self.marks.device) // work):
+            yield Pairs(lifted(rows_of(self._states, rows)), {name: self.marks[None, rows]})
+
+    @cached_property
+    def rows(self) -> SharedRows:
+        backup = self.f.outlook.backup
+        chunks = self._marked_pairs(backup.table_work // 2)
+        return SharedRows(Matrix.stacked([backup.table(own, 1, None).matrix for own in chunks]))
+
+    def __call__(self, outlook: Outlook, once: bool) -> Tensor:
+        """The estimates [scan, R]. If this `once` may be all, the rows do not repay building."""
+        backup, future = outlook.backup, outlook.future
+        assert isinstance(future, Fitted)
+        if once:
+            chunks = self._marked_pairs(backup.work(future))
+            later = joined([backup.now_and_later(p, future)[1][0].expand(p.count) for p in chunks])
+        else:
+            later = self.rows.average(future.values).mul_(backup.problem.discount)
+        return self.reward + (self.scan @ later).view(self.reward.shape)
 
     def at(self, shares: Tensor) -> Matrix:
         """The weights [R, M] on the shared rows, of the actions with these shares [R]."""
