@@ -5,7 +5,7 @@ import gc
 import math
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,8 @@ class Measured:
     mebibytes: float
     """The peak resident memory of one run, above what was resident before it."""
     result: Any
+    call: Callable[[], Any] | None = None
+    """What was timed, if it can be timed again."""
 
 
 @dataclass
@@ -56,13 +58,25 @@ def once(call: Callable[[], Any]) -> Measured:
 def measure(call: Callable[[], Any], seconds: float = 1.0) -> Measured:
     """Warm `call` up, and then repeat it for about so many `seconds`."""
     call()
-    time.sleep(0.3)  # The threads of the last contestant spin for a while.
-    best = once(call)
-    for _ in range(min(30, int(seconds / best.seconds))):
-        start = time.perf_counter()
-        call()
-        best.seconds = min(best.seconds, time.perf_counter() - start)
+    best = replace(once(call), call=call)
+    _repeat(best, seconds)
     return best
+
+
+def alternate(contestants: list[Measured], rounds: int = 4) -> None:
+    """Time the contestants again in turns, so that a slow spell of the machine favours none."""
+    if all(own.call is not None and own.seconds < 10 for own in contestants):
+        for own in contestants * rounds:
+            _repeat(own, 0.5)
+
+
+def _repeat(best: Measured, seconds: float) -> None:
+    assert best.call is not None
+    time.sleep(0.3)  # The threads of the last contestant spin for a while.
+    for _ in range(min(30, math.ceil(seconds / best.seconds))):
+        start = time.perf_counter()
+        best.call()
+        best.seconds = min(best.seconds, time.perf_counter() - start)
 
 
 def duration(seconds: float) -> str:

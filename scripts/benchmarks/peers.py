@@ -8,7 +8,7 @@ import importlib
 import sys
 from collections.abc import Iterator
 
-from measure import Comparison, duration, print_table
+from measure import Comparison, alternate, duration, print_table
 
 CASES = ("growth", "rbc", "tables", "inventory", "kernel")
 HEADER = ["Problem", "Peer", "Ours", "Theirs", "Ratio", "Target", "Errors", "Peak MiB"]
@@ -36,6 +36,7 @@ def cells(row: Comparison) -> list[str]:
 def rows(cases: list[str]) -> Iterator[list[str]]:
     for case in cases:
         for row in importlib.import_module(f"cases.{case}").comparisons():
+            alternate([row.ours, row.theirs])
             yield cells(row)
             if not max(row.errors) <= row.allowed:
                 sys.exit(f"The answers disagree: the errors should be within {row.allowed:g}.")
