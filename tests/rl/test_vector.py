@@ -7,6 +7,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 import torchfvi as fvi
 from tests.rl.models import Counter, Dial, Saver
+from tests.small_models import solve
 
 
 @pytest.mark.parametrize("mode", list(AutoresetMode))
@@ -81,3 +82,12 @@ def test_bad_input_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_policy_answers_the_observation_after_the_last_period():
+    envs, policy = fvi.SDPVectorEnv(Saver(horizon=3), 2), solve(Saver(horizon=3)).policy
+    observations, periods = envs.reset(seed=0)[0], []
+    for _ in range(5):
+        observations = envs.step(policy.predict(observations)[0])[0]
+        periods.append(observations[0, -1])
+    assert periods == [1, 2, 3, 0, 1]

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError
+from torchfvi.model.bounds import clipped, place
 from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
-from torchfvi.model.tensors import Named, as_numbers, count_of, take, tracing
+from torchfvi.model.tensors import Named, as_numbers, count_of, lifted, take, tracing
 
 
 class Encoding:
@@ -33,6 +34,8 @@ class Encoding:
         if self.observes:
             probes = probe_points(problem)[0]
             self.width = self._observed({name: t[0] for name, t in probes.items()}).shape[1]
+        elif not self.indexed:
+            _check_digits(problem)
         self.observation_shape = () if self.indexed else (self.width + timed,)
         single = len(actions.columns) == 1 and not actions.intervals
         self.action_shape = () if single else (len(actions.columns),)
@@ -121,10 +124,14 @@ class Encoding:
         encoded = torch.stack([column.to(self.action_dtype) for column in columns], 1)
         return encoded.reshape(count_of(a), *self.action_shape)
 
-    def encode_inside(self, a: Named, ranges: dict[int, tuple[Tensor, Tensor]]) -> Tensor:
-        """`encode`, where rounding to float32 never takes an action beyond its range [1, B]."""
-        columns = self.problem.actions.split(a)
-        for i, (low, high) in ranges.items():
+    def encode_inside(self, x: Named, wanted: list[Tensor]) -> Tensor:
+        """`encode` for the actions nearest to the columns [1, B] `wanted` at the states `x` [B].
+
+        Rounding to float32 never takes an action beyond its bounds.
+        """
+        placed = place(self.problem, lifted(x), wanted, clipped)
+        columns = [column.expand(1, count_of(x))[0] for column in placed.columns]
+        for i, (low, high) in placed.ranges.items():
             rounded = columns[i].float().to(columns[i].dtype)
             step = rounded.abs() * 2.0**-23
             inner = torch.where(rounded > high[0], rounded - step, rounded)
@@ -147,3 +154,13 @@ class Encoding:
                 for i, entry in enumerate(entries)
             ]
         )
+
+
+def _check_digits(problem: Problem) -> None:
+    for i, variable in problem.states.discretes.items():
+        if len(variable.values.float().unique()) < variable.n:
+            raise ModelError(
+                f"An observation is float32, in which some values of {problem.states.labels[i]} "
+                f"are the same: {variable.listing()}. Declare smaller numbers for that state of "
+                f"{problem.name}, or define observe and state_from."
+            )

@@ -6,10 +6,10 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchfvi.bellman.backup import Pairs
 from torchfvi.model.bounds import clipped, place
 from torchfvi.model.checks import probe_points
 from torchfvi.model.tensors import Named, lifted, rows_of
+from torchfvi.solution.cliffs import pairs_inside, ruled_out
 from torchfvi.solution.export_policy import Actor
 from torchfvi.solution.policy import Policy, by_period, in_order
 
@@ -18,6 +18,10 @@ _NEAR = 1e-5
 """Continuous actions within this share of their range count as the same."""
 _SEARCH_LOSS = 1e-3
 """The mean loss allowed to the fixed search, as a share of what is at stake in choosing."""
+_BARRED = (
+    ". Interpolating gives an action whose reward is -inf: state that limit in action_bounds, "
+    "or solve without interpolate_policy"
+)
 
 
 def trial_observations(policy: Policy) -> Tensor:
@@ -45,12 +49,19 @@ def disagreement(policy: Policy, exported: Actor, observations: Tensor) -> str |
     if (actions.shape, actions.dtype) != (live.shape, live.dtype):
         return f"its actions are {actions.dtype} of the shape {list(actions.shape)}"
     x = policy._encoding.state(observations)
-    loss = _loss(policy, x, policy._encoding.decode(actions), policy._encoding.decode(live))
+    own, expected = map(policy._encoding.decode, (actions, live))
+    loss, cure = _loss(policy, x, own, expected), ""
+    if policy._stored is not None and policy._bars_actions:
+        backup = policy._outlooks.discretisation.backup
+        barred = ruled_out(backup, x, own) & ~ruled_out(backup, x, expected)
+        if barred.any():
+            loss, cure = torch.where(barred, math.inf, 0), _BARRED
     if loss.mean() <= 1:
         return None
     row, states = int(loss.argmax()), policy._problem.states
     state = states.describe(states.matrix(x)[row].tolist())
-    return f"at {state} it gives {actions[row].tolist()}, and the live policy {live[row].tolist()}"
+    given = f"{actions[row].tolist()}, and the live policy {live[row].tolist()}"
+    return f"at {state} it gives {given}{cure}"
 
 
 def _loss(policy: Policy, x: Named, own: Named, live: Named) -> Tensor:
@@ -78,19 +89,12 @@ def _loss(policy: Policy, x: Named, own: Named, live: Named) -> Tensor:
 
 def _values(policy: Policy, x: Named, own: Named, live: Named) -> tuple[Tensor, Tensor, Tensor]:
     """The live policy's values [B] of both actions, and its lead over a middling action."""
-
     problem, greedy, parts, order = policy._problem, policy._greedy, [], []
     both = {name: torch.stack([own[name], live[name]]) for name in own}
     for t, rows in by_period(x):
         outlook, here = policy._outlooks.at(t), rows_of(x, rows)
         wanted = problem.actions.split({name: a[:, rows] for name, a in both.items()})
-        placed = place(problem, lifted(here), wanted, clipped)
-        pairs = Pairs(
-            lifted(here),
-            problem.actions.group(placed.columns),
-            placed.allowed,
-            lambda: torch.ones((), dtype=torch.bool, device=problem.device),
-        )
+        pairs = pairs_inside(problem, here, wanted)
         scan = greedy.q(outlook, here, *greedy.all_candidates())
         middling = scan.where(scan.isfinite(), math.nan).nanmedian(1).values
         stake = (scan.amax(1) - middling).nan_to_num(0)

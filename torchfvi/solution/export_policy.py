@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,12 +13,13 @@ from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.backup import Backup, Pairs
 from torchfvi.bellman.sample import Sample
 from torchfvi.bellman.structure import Structure
-from torchfvi.model.bounds import along, clipped, place
+from torchfvi.model.bounds import along, place
 from torchfvi.model.copying import private_copy
 from torchfvi.model.laws import Law
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
 from torchfvi.model.tensors import Named, count_of, lifted, take
+from torchfvi.solution.cliffs import off_cliffs
 from torchfvi.solution.export_search import FixedSearch
 from torchfvi.solution.policy import Policy, blend, first_best
 
@@ -84,12 +84,6 @@ class _Actor:
     def columns(self, x: Named) -> list[Tensor]:
         return self.problem.states.split(x) + ([] if self.horizon is None else [x["t"]])
 
-    def encoded(self, x: Named, wanted: list[Tensor], position: Any) -> Tensor:
-        """The `wanted` columns [1, B], inside their bounds and as an environment takes them."""
-        placed = place(self.problem, lifted(x), wanted, position)
-        a = self.problem.actions.group([c.expand(1, count_of(x))[0] for c in placed.columns])
-        return self.encoding.encode_inside(a, placed.ranges)
-
 
 class _Table(_Actor):
     """Where every state is a node, the live policy's own answers are looked up."""
@@ -100,7 +94,8 @@ class _Table(_Actor):
         rows = []
         for t in periods_of(policy):
             x = problem.with_period(nodes, t)
-            rows.append(self.encoded(x, problem.actions.split(lifted(policy._act(x))), clipped))
+            a = policy._act(x, rounded=True)
+            rows.append(self.encoding.encode_inside(x, problem.actions.split(lifted(a))))
         self.table = torch.cat(rows)
 
     def act(self, x: Named) -> Tensor:
@@ -118,7 +113,7 @@ class _Interpolating(_Actor):
         actions = self.problem.actions
         index, weight = self.basis.weights(self.columns(x), self.dead)
         blended = blend(take(self.stored, index), weight, actions)
-        return self.encoded(x, actions.typed(list(blended[None].unbind(2))), clipped)
+        return self.encoding.encode_inside(x, actions.typed(list(blended[None].unbind(2))))
 
 
 class _Settled(Problem):
@@ -198,7 +193,7 @@ class _Maximising(_Actor):
             q = torch.where(lost, self.backup.outcomes(pairs).reward, q)
         if points is None:
             option = first_best(q.expand(greedy.options, count_of(x)).T)[None]
-            return self.encoded(x, greedy.wanted(option, None), along)
+            return self.encoding.encode_inside(x, greedy.wanted(option, None))
 
         def by_option(q: Tensor, shares: Tensor) -> Tensor:
             return q.expand(greedy.options * shares.shape[1], count_of(x)).unflatten(
@@ -213,7 +208,9 @@ class _Maximising(_Actor):
         shares, values = (t[:, 0] for t in self.search.maximise(f, by_option(q, points)))
         option = first_best(values.T)[None]
         best = shares.gather(0, option[..., None].expand(-1, -1, greedy.dimension))
-        return self.encoded(x, greedy.wanted(option, best), along)
+        columns = place(self.problem, lifted(x), greedy.wanted(option, best), along).columns
+        columns = off_cliffs(self.problem, x, columns, lambda near: self._q(x, near, 1, lost))
+        return self.encoding.encode_inside(x, columns)
 
     def _pairs(self, x: Named, shares: Tensor | None = None) -> Pairs:
         """Every option, with each of its `shares` [D, K, B, m]."""

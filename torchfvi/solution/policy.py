@@ -11,13 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from torchfvi.bellman.greedy import Choice
-from torchfvi.model.bounds import clipped, place
+from torchfvi.model.bounds import along, place
+from torchfvi.model.checks import probe_points
 from torchfvi.model.encoding import Encoding
 from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import inside_bounds
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices, take
+from torchfvi.solution.cliffs import off_cliffs, ruled_out
 from torchfvi.solution.outlooks import Outlooks
+
+_PROBES = 1024
 
 
 class Policy(nn.Module):
@@ -68,19 +72,25 @@ class Policy(nn.Module):
             batch, single = encoding.read(observation)
             x = encoding.state(batch)
             if problem.horizon is not None:
-                check_periods(problem, x["t"], last=-1)
-            a = self._act(x, None if deterministic else self._random, warn=True)
-            ranges = {}
-            if problem.actions.intervals:
-                ranges = place(problem, lifted(x), problem.actions.split(lifted(a)), clipped).ranges
-            actions = encoding.encode_inside(a, ranges).cpu().numpy()
+                # A vector environment asks for an action after the last period, and ignores it.
+                check_periods(problem, x["t"], last=0)
+                x["t"] = x["t"].clamp(max=problem.horizon - 1)
+            a = self._act(x, None if deterministic else self._random, warn=True, rounded=True)
+            actions = encoding.encode_inside(x, problem.actions.split(lifted(a))).cpu().numpy()
         return (actions[0, ...] if single else actions), None
 
     @torch.no_grad()
     def _act(
-        self, x: Named, random: np.random.Generator | None = None, warn: bool = False
+        self,
+        x: Named,
+        random: np.random.Generator | None = None,
+        warn: bool = False,
+        rounded: bool = False,
     ) -> Named:
-        """The actions at a batch of states. With `random`, a logit policy draws its choice."""
+        """The actions at a batch of states. With `random`, a logit policy draws its choice.
+
+        Those that will be `rounded` to float32 keep clear of the edges where the value drops.
+        """
         actions = self._problem.actions
         if count_of(x) == 0:
             empty = torch.zeros(0, dtype=actions.dtype, device=actions.device)
@@ -89,10 +99,12 @@ class Policy(nn.Module):
         order, parts = [], []
         for t, rows in by_period(x):
             own = rows_of(x, rows)
-            if self._stored is not None and not draws:
-                parts.append(self._interpolated(own, self._stored(t)))
+            if self._stored is None or draws:
+                a, checked = self._maximised(own, t, random if draws else None, warn), True
             else:
-                parts.append(self._maximised(own, t, random if draws else None, warn))
+                a, checked = self._interpolated(own, self._stored(t)), self._bars_actions
+                a = self._feasible(own, t, a, warn) if checked else a
+            parts.append(self._off_cliffs(own, t, a) if rounded and checked else a)
             order.append(rows)
         return {name: in_order([part[name] for part in parts], order) for name in actions.variables}
 
@@ -112,6 +124,32 @@ class Policy(nn.Module):
         if len(dead):
             self._make_the_best_of(rows_of(x, dead), choice, dead, warn)
         return greedy.actions(x, choice.option, choice.shares)
+
+    def _off_cliffs(self, x: Named, t: int, a: Named) -> Named:
+        actions, outlook, parts = self._problem.actions, self._outlooks.at(t), []
+        if not actions.intervals:
+            return a
+        for rows in slices(count_of(x), outlook.states_at_once(2 * len(actions.intervals) + 1)):
+            columns = actions.split(lifted(rows_of(a, rows)))
+            parts.append(off_cliffs(self._problem, rows_of(x, rows), columns, outlook.q))
+        return actions.group([joined(list(column), 1)[0] for column in zip(*parts, strict=True)])
+
+    @cached_property
+    def _bars_actions(self) -> bool:
+        """Whether a reward of -inf rules out some action within its bounds, as probes show."""
+        problem = self._problem
+        x, wanted = probe_points(problem, _PROBES)
+        a = problem.actions.group(place(problem, x, wanted, along).columns)
+        x, a = ({n: t.expand(1, _PROBES, *t.shape[2:])[0] for n, t in b.items()} for b in (x, a))
+        return bool(ruled_out(self._outlooks.discretisation.backup, x, a).any())
+
+    def _feasible(self, x: Named, t: int, a: Named, warn: bool) -> Named:
+        """The actions `a`, with the best one in place of each that a reward of -inf rules out."""
+        rows = ruled_out(self._outlooks.discretisation.backup, x, a).nonzero()[:, 0]
+        if not len(rows):
+            return a
+        best = self._maximised(rows_of(x, rows), t, None, warn)
+        return {name: own.index_put((rows,), best[name]) for name, own in a.items()}
 
     def _drawn(self, q: Tensor, random: np.random.Generator) -> Tensor:
         below = self._greedy.probabilities(q).cumsum(1)
