@@ -1,5 +1,6 @@
 """Torch twins of Gymnasium's classic control environments, under Gymnasium's own names."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -25,6 +26,25 @@ def _scan_only(points: int) -> fvi.Search:
     return fvi.Search(scan=points, tolerance=1 / (points - 1))
 
 
+_ACROBOT = _twin(
+    "Acrobot-v1",
+    Acrobot,
+    500,
+    approximator=fvi.Linear({"shoulder": 24, "elbow": 24, "shoulder_speed": 25, "elbow_speed": 25}),
+    dtype=torch.float32,
+    tolerance=0.05,
+)
+
+
+def _acrobot_settings(model: Acrobot) -> dict[str, Any]:
+    """Look as far ahead as 3⁷ paths reach. Noise would multiply them by its draws at each step."""
+    settings, torques = _ACROBOT.settings_for(model), model.actions["torque"]
+    if model.torque_noise:
+        return settings | {"sampler": fvi.Quadrature(3)}
+    assert isinstance(torques, fvi.Discrete)
+    return settings | {"lookahead": max(k for k in range(1, 8) if k == 1 or torques.n**k <= 3**7)}
+
+
 MODELS = [
     _twin(
         "Pendulum-v1",
@@ -47,15 +67,5 @@ MODELS = [
         500,
         approximator=fvi.Linear({"position": 7, "velocity": 15, "angle": 11, "spin": 13}),
     ),
-    _twin(
-        "Acrobot-v1",
-        Acrobot,
-        500,
-        approximator=fvi.Linear(
-            {"shoulder": 24, "elbow": 24, "shoulder_speed": 25, "elbow_speed": 25}
-        ),
-        dtype=torch.float32,
-        tolerance=0.05,
-        lookahead=7,
-    ),
+    replace(_ACROBOT, settings=_acrobot_settings),
 ]

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -184,3 +185,25 @@ def test_on_ray_with_a_worker_that_is_killed(tmp_path):
     assert (tmp_path / "killed").exists()
     assert report == {"local": [10, 20, 30, 40], "address": [10, 20], "host": "127.0.0.1"}
     assert "raylet.out" in logs and "dashboard.log" not in logs
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_one_model_may_be_handed_out_again_and_again(workers):
+    model = Annuity()
+
+    def make(pay):
+        model.pay = pay
+        return model
+
+    assert values(fvi.sweep(make, PAYS, workers=workers)) == [10, 20, 30, 40]
+
+
+def test_a_parameter_outside_the_model_is_refused():
+    shared = {}
+
+    class Reader(Annuity):
+        def transition(self, x, a, u):
+            return replace(super().transition(x, a, u), reward=shared["pay"])
+
+    with pytest.raises(ValueError, match="such as a global variable"):
+        fvi.sweep(lambda pay: shared.update(pay=pay) or Reader(), PAYS)

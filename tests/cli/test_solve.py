@@ -132,3 +132,20 @@ def test_two_processes_resume_one_run_and_only_the_first_prints_and_writes():
 def test_list_shows_every_model_and_the_parameters_of_one():
     assert [line.split()[0] for line in run("list").stdout.splitlines()] == list(registrations())
     assert "alpha=0.3\n" in run("list", "saver.py").stdout
+
+
+LABELLED = """
+from saver import Saver
+
+def make(label: str = "", other=None):
+    print("given", repr(label), repr(other))
+    return Saver()
+"""
+
+
+def test_text_stays_text():
+    Path("labelled.py").write_text(LABELLED)
+    result = run("solve", "labelled.py:make", "-p", "label=1e3", "-p", "other=007", *QUICK)
+    assert "given '1e3' '007'" in result.stdout
+    result = run("sweep", "labelled.py:make", "--vary", "label=1.10,2", "-p", "other=-inf", *FLAGS)
+    assert "given '1.10' -inf\ngiven '2' -inf" in result.stdout

@@ -265,3 +265,43 @@ def test_second_derivatives_are_refused():
     value = fvi.solve(model, differentiable=True).value([[3, 1.0]]).sum()
     with pytest.raises(RuntimeError, match="first derivatives"):
         torch.autograd.grad(value, model.rate, create_graph=True)
+
+
+class Declared(fvi.SDP):
+    def __init__(self, declare):
+        p = parameter(0.6)
+        variables = {"z": fvi.MarkovChain([1, 2], [[0.5, 0.5]] * 2), "m": fvi.Discrete(2)}
+        z, m = (variables | declare(p)).values()
+        super().__init__(states={"z": z}, actions={"m": m}, discount=0.5)
+        self.p = p
+
+    def transition(self, x, a, u):
+        return fvi.Transition({}, x.z * a.m)
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda p: {"m": fvi.Interval(0, p)},
+        lambda p: {"m": fvi.Discrete([0, p])},
+        lambda p: {"z": fvi.MarkovChain(torch.stack([p, 2 * p]), [[0.5, 0.5]] * 2)},
+        lambda p: {"z": fvi.MarkovChain.tauchen(3, p, 0.1)},
+        lambda p: {"z": fvi.MarkovChain.rouwenhorst(3, 0.5, p)},
+    ],
+)
+def test_a_parameter_in_a_declaration_solves_and_has_no_gradient(declare):
+    assert fvi.solve(Declared(declare)).converged
+    with pytest.raises(fvi.ModelError, match="declaration keeps only plain numbers"):
+        fvi.solve(Declared(declare), differentiable=True)
+
+
+def test_a_matrix_typed_as_lists_of_parameters_has_its_gradient():
+    model = Declared(lambda p: {"z": fvi.MarkovChain([1, 2], [[1 - p, p], [1 - p, p]])})
+    fvi.solve(model, differentiable=True).value([1]).backward()
+    assert model.p.grad.item() == pytest.approx(1)
+
+
+def test_inference_mode_is_named():
+    model = Machine(discount=0.9)
+    with torch.inference_mode(), pytest.raises(ValueError, match="inference_mode"):
+        fvi.solve(model, differentiable=True)

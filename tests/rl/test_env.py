@@ -11,6 +11,7 @@ from PIL import Image
 
 import torchfvi as fvi
 from tests.rl.models import Counter, Dial, Saver
+from tests.small_models import model_of
 from torchfvi.rl.canvas import BLUE, ORANGE
 
 
@@ -186,3 +187,17 @@ def test_an_animation_of_a_solution_needs_no_environment(tmp_path):
         fvi.save_animation(solution, None, tmp_path / "dial.mp4")
     with pytest.raises(ValueError, match="render_mode"):
         fvi.save_animation(solution, fvi.SDPEnv(Dial()), tmp_path / "dial.gif")
+
+
+def test_values_that_float32_cannot_tell_apart_are_refused():
+    states = {"code": fvi.Discrete([20_000_000, 20_000_001]), "k": fvi.Interval(0, 1)}
+    model = model_of(states, {"m": fvi.Discrete(2)}, lambda x, a, u: ({"code": x.code, "k": 0}, 1))
+    with pytest.raises(fvi.ModelError, match=r"code are the same: \[20000000, 20000001\]"):
+        fvi.SDPEnv(model)
+
+
+def test_an_environment_whose_model_has_changed_is_not_solved_as_if_it_had_not():
+    env = fvi.SDPEnv(Counter())
+    env.model.discount = 0.123
+    with pytest.raises(ValueError, match=r"as it was when it was made.*not 0\.123"):
+        fvi.solve(env)

@@ -205,3 +205,23 @@ def test_a_discrete_state_needs_no_table(space):
 def test_what_cannot_be_modelled_is_refused(env, options, message):
     with pytest.raises(ValueError, match=message):
         fvi.from_env(env, 0.9, **options)
+
+
+class Insurance(gym.Env):
+    """Each step risks a loss of 500, with a chance of 1%."""
+
+    observation_space, action_space = spaces.Discrete(1), spaces.Discrete(1)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = 0
+        return 0, {}
+
+    def step(self, action):
+        return 0, self.np_random.normal() - 500 * (self.np_random.random() < 0.01), False, False, {}
+
+
+def test_a_rare_event_keeps_its_chance():
+    solution = fvi.solve(fvi.from_env(Insurance(), 0.0))
+    assert solution.value([0]).item() == pytest.approx(-5, rel=0.3)
+    assert "32 seeds" in fvi.estimate_error(solution).note

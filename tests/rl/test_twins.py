@@ -130,3 +130,10 @@ def test_an_environment_that_no_twin_follows_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             fvi.solve(env)
+
+
+@pytest.mark.filterwarnings("ignore::torchfvi.BoxWarning")
+@pytest.mark.parametrize("changes", [{"torque_noise": 0.5}, {"torques": np.linspace(-1, 1, 15)}])
+def test_the_recommended_lookahead_suits_the_acrobot_at_hand(changes):
+    solution = fvi.solve(gym.make("torchfvi/Acrobot-v1", **changes), fvi.Linear(4))
+    assert solution.policy([[0, 0, 0, 0]]).abs() <= 1

@@ -16,8 +16,8 @@ from torchfvi.analysis.actors import Predictor, draws, logit_bonus
 from torchfvi.analysis.steps import MOST_STEPS, Request, Step, steps_that_count
 from torchfvi.model.encoding import Encoding
 from torchfvi.model.problem import Problem
-from torchfvi.model.sdp import SDP, number
-from torchfvi.model.tensors import Named
+from torchfvi.model.sdp import SDP
+from torchfvi.model.tensors import Named, number
 from torchfvi.solution.policy import Policy
 
 _SIDE_BY_SIDE = 128

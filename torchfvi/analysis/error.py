@@ -228,6 +228,8 @@ def _note(solution: Solution, disputed: int) -> str:
         )
     elif problem.discount == 1 and problem.horizon is None:
         note = "With discount 1 no bound applies: the residual is the error of a single step."
+    if problem.model._unestimated:
+        note += f" They leave out {problem.model._unestimated}."
     if disputed:
         note += f" They leave out {disputed:,} test points on the border of the infeasible states."
     return note

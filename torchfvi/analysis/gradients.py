@@ -18,6 +18,7 @@ from torchfvi.bellman.chain import Transposed
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.greedy import Choice
 from torchfvi.bellman.sensitivity import differentiable_value
+from torchfvi.errors import ModelError
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import rows_of, slices
 from torchfvi.solution.node_policy import policy_chain, sharpest_choice
@@ -28,6 +29,15 @@ from torchfvi.solvers.linear import LinearSolver
 
 def check_differentiable(problem: Problem, settings: Settings) -> None:
     """Refuse, before solving, what can have no gradient."""
+    if torch.is_inference_mode_enabled():
+        raise ValueError("differentiable=True cannot work inside torch.inference_mode().")
+    for name, variable in (problem.states.variables | problem.actions.variables).items():
+        if variable._drops_gradient:
+            raise ModelError(
+                f"{problem.name} declares {name} from a tensor that requires a gradient, but a "
+                "declaration keeps only plain numbers, so that gradient would be wrong. Declare "
+                "fixed numbers, and apply the parameter in transition or action_bounds."
+            )
     if not problem.parameters:
         raise ValueError(
             f"differentiable=True needs something to differentiate by, and {problem.name} has no "
@@ -98,8 +108,10 @@ class _Adjoint:
                 carried = self._add_sweep(totals, gradient[t] + carried, t, after)
         if not all(total.isfinite().all() for total in totals) and gradient.isfinite().all():
             raise RuntimeError(
-                f"The gradient through {problem.name} is not finite. The usual cause is a branch "
-                "of torch.where that is NaN or infinite where it is not taken: clamp its argument."
+                f"The gradient through {problem.name} is not finite. The usual causes are a root "
+                "or a power of zero, as in (p * c).sqrt() at c = 0, and a branch of torch.where "
+                "that is NaN or infinite where it is not taken. Clamp the argument, as with "
+                ".clamp(min=1e-30)."
             )
         return totals
 

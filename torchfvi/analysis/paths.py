@@ -127,6 +127,7 @@ class _Probe:
         which = f"The parameter {names[0]!r}" if names else "A tensor that requires a gradient"
         raise ModelError(
             f"{which} changes {self.problem.name} in a way that autograd cannot follow, so its "
-            "gradient would be wrong. Look for float(), .item(), .detach(), NumPy, rounding or a "
-            "comparison on its way. Make that smooth, or set requires_grad=False on it."
+            "gradient would be wrong. Look for float(), .item(), .detach(), NumPy, rounding, a "
+            "comparison or a mixture's weights on its way. Make that smooth (draw a mixture's "
+            "component as a Categorical shock), or set requires_grad=False on it."
         )

@@ -22,7 +22,7 @@ from torch import Tensor
 from torchfvi.analysis.sweep_points import Point
 from torchfvi.api import solve
 from torchfvi.bellman.greedy import Choice
-from torchfvi.model.sdp import number
+from torchfvi.model.tensors import number
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.progress import Iterate, Start
 

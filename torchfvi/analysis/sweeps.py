@@ -22,16 +22,19 @@ from torchfvi.analysis.sweep_solver import Outcome, solve_points
 from torchfvi.analysis.sweep_workers import FORKS, Processes, shared_out
 from torchfvi.api import solve
 from torchfvi.bellman.memory import free_memory
-from torchfvi.errors import require_count, suggestion
-from torchfvi.model.checks import resolve_device
+from torchfvi.errors import ModelError, require_count, suggestion
+from torchfvi.model.checks import prepare, resolve_device
+from torchfvi.model.copying import snapshot
 from torchfvi.model.sdp import SDP, check_declaration
 from torchfvi.registry import Registration, lookup
 from torchfvi.resolving import resolve_model
 from torchfvi.solution.settings import Settings
 from torchfvi.solution.solution import Solution
+from torchfvi.solution.storage_model import difference, fingerprint
 from torchfvi.solving import Limits
 
 _SETTINGS = [field.name for field in dataclasses.fields(Settings)]
+_WITNESSES = 3
 _WORTH_SHARING = 0.5
 """The seconds of work that repay starting processes."""
 
@@ -167,17 +170,43 @@ def _points(
 ) -> Iterator[Point | Outcome]:
     """Each point, or its failure if its model cannot be built."""
     places = zip(*located(parameters), strict=True) if parameters else []
+    witnesses: list[_Witness] = []
     for index, (place, family) in enumerate(places):
         try:
             model, recommended = make(parameters[index])
             if not isinstance(model, SDP):
                 raise ValueError(f"make_model must return an SDP, not {type(model).__name__}.")
             check_declaration(model)
+            # `make` may hand out one model, or one configuration, again and again.
+            model = snapshot(model, linked=bool(options.get("differentiable")))
             settings = Settings.merged(recommended, {n: options.get(n) for n in _SETTINGS})
             own = options | {name: getattr(settings, name) for name in _SETTINGS}
-            yield Point(index, model, own | {"progress": False}, place, family)
+            point = Point(index, model, own | {"progress": False}, place, family)
         except Exception as error:
             yield Outcome(index, error=error)
+            continue
+        if index >= len(witnesses) * len(parameters) / _WITNESSES:
+            with contextlib.suppress(ModelError):  # The point's own solve reports that.
+                witnesses.append(_Witness(model))
+        yield point
+    for witness in witnesses:
+        witness.check()
+
+
+class _Witness:
+    """What a model says as it is built, to show whether building later ones changes it."""
+
+    def __init__(self, model: SDP) -> None:
+        self.problem = prepare(model)
+        self.outline, self.tensors = fingerprint(self.problem, density=False)
+
+    def check(self) -> None:
+        if found := difference(self.problem, False, self.outline, self.tensors):
+            raise ValueError(
+                f"After make_model had built later points, an earlier one had {found}. The models "
+                "share something that cannot be copied, such as a global variable. Keep each "
+                "parameter in an attribute of the model."
+            )
 
 
 def _outcomes(

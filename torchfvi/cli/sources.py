@@ -57,7 +57,13 @@ class ModelSource:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return {name: read_value(text) for name, text in self.texts.items()}
+        typed = self.texts.items()
+        return {name: read_value(text, self.takes_text(name)) for name, text in typed}
+
+    def takes_text(self, name: str) -> bool:
+        """Whether the model declares a parameter as a `str`."""
+        declared = inspect.signature(self.registration.make).parameters.get(name)
+        return declared is not None and declared.annotation in (str, "str")
 
     @property
     def registration(self) -> Registration:

@@ -75,7 +75,10 @@ def sweep(
 
 
 def _grid(source: ModelSource, vary: tuple[str, ...]) -> list[dict[str, Any]]:
-    axes = {name: _values(name, text) for name, text in read_assignments(vary).items()}
+    axes = {
+        name: _values(name, text, source.takes_text(name))
+        for name, text in read_assignments(vary).items()
+    }
     for name in axes.keys() & source.texts.keys():
         raise click.UsageError(f"{name} is given with both -p and --vary.")
     if math.prod(map(len, axes.values())) > _MOST_POINTS:
@@ -83,8 +86,8 @@ def _grid(source: ModelSource, vary: tuple[str, ...]) -> list[dict[str, Any]]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def _values(name: str, text: str) -> list[Any]:
-    if re.fullmatch(r"[-+.\deE ]*(:[-+.\deE ]*)+", text):
+def _values(name: str, text: str, as_text: bool) -> list[Any]:
+    if not as_text and re.fullmatch(r"[-+.\deE ]*(:[-+.\deE ]*)+", text):
         match [read_value(part) for part in text.split(":")]:
             case [int() | float() as start, int() | float() as stop, int(count)] if (
                 0 < count <= _MOST_POINTS
@@ -93,9 +96,9 @@ def _values(name: str, text: str) -> list[Any]:
                 whole = isinstance(start + stop, int) and all(v.is_integer() for v in values)
                 return [int(value) for value in values] if whole else values
         raise click.UsageError(f"--vary {name}: write a range as START:STOP:COUNT, not {text!r}.")
-    given = read_value(text)
+    given = read_value(text, as_text and not text.startswith("["))
     if isinstance(given, str):
-        given = [read_value(part.strip()) for part in text.split(",") if part.strip()]
+        given = [read_value(part.strip(), as_text) for part in text.split(",") if part.strip()]
     values = list(given) if isinstance(given, list | tuple) else [given]
     if not values:
         raise click.UsageError(f"--vary {name} has no values.")

@@ -9,7 +9,7 @@ from scipy import special
 
 from torchfvi.errors import ModelError, require_count
 from torchfvi.model.probabilities import normalised
-from torchfvi.model.tensors import as_numbers
+from torchfvi.model.tensors import as_numbers, has_gradient, number
 from torchfvi.model.variables import Discrete
 
 
@@ -36,12 +36,14 @@ class MarkovChain(Discrete):
     @classmethod
     def tauchen(cls, n: int, rho: float, sigma: float, mu: float = 0.0, n_std: float = 3.0) -> Self:
         """Tauchen's chain for z′ = mu + rho z + sigma ε, over ± `n_std` standard deviations."""
+        given, (rho, sigma, mu) = (rho, sigma, mu), map(number, (rho, sigma, mu))
         mean, deviation = _stationary_moments(n, rho, sigma, mu)
         if not n_std > 0:
             raise ModelError(f"n_std must be positive, not {n_std!r}.")
         offsets = np.linspace(-1, 1, n) * n_std * deviation * (n > 1)
         edges = np.concatenate([[-np.inf], (offsets[1:] + offsets[:-1]) / 2, [np.inf]])
-        return cls(mean + offsets, np.diff(special.ndtr((edges - rho * offsets[:, None]) / sigma)))
+        matrix = np.diff(special.ndtr((edges - rho * offsets[:, None]) / sigma))
+        return cls(mean + offsets, matrix)._made_from(given)
 
     @classmethod
     def rouwenhorst(cls, n: int, rho: float, sigma: float, mu: float = 0.0) -> Self:
@@ -49,13 +51,19 @@ class MarkovChain(Discrete):
 
         The state counts which of n − 1 switches are on; each stays with chance (1 + rho)/2.
         """
+        given, (rho, sigma, mu) = (rho, sigma, mu), map(number, (rho, sigma, mu))
         mean, deviation = _stationary_moments(n, rho, sigma, mu)
         stay = (1 + rho) / 2
         staying = [np.ones(1)]
         for _ in range(n - 1):
             staying.append(np.convolve(staying[-1], [1 - stay, stay]))
         matrix = [np.convolve(staying[on], staying[n - 1 - on][::-1]) for on in range(n)]
-        return cls(mean + np.linspace(-1, 1, n) * deviation * math.sqrt(n - 1), matrix)
+        values = mean + np.linspace(-1, 1, n) * deviation * math.sqrt(n - 1)
+        return cls(values, matrix)._made_from(given)
+
+    def _made_from(self, parameters: tuple[float, ...]) -> Self:
+        self._drops_gradient = has_gradient(parameters)
+        return self
 
     def rows(self, today: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
         """The probabilities [..., n] of tomorrow's values, given today's values [...]."""

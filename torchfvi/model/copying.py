@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import types
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,16 +32,24 @@ def private_copy(
     helper object or a lambda. Unless `linked`, none of them carries a gradient. With `arrays`,
     NumPy's arrays of numbers become tensors too.
     """
-    copier = _Copier(device, dtype, arrays)
+    copier = _Copier(lambda tensor: cast(tensor, device, dtype), device, arrays)
     with torch.set_grad_enabled(linked):
         return copier.copy(model), copier.sources
+
+
+def snapshot(model: nn.Module, linked: bool) -> Any:
+    """`private_copy` with every tensor on its own device and in its own dtype."""
+    with torch.set_grad_enabled(linked):
+        return _Copier(lambda tensor: tensor, None, False).copy(model)
 
 
 class _Copier:
     """`copy.deepcopy` refuses tensors that are results of autograd, and cannot convert any."""
 
-    def __init__(self, device: torch.device, dtype: torch.dtype, arrays: bool) -> None:
-        self.device, self.dtype, self.arrays = device, dtype, arrays
+    def __init__(
+        self, convert: Callable[[Tensor], Tensor], device: torch.device | None, arrays: bool
+    ) -> None:
+        self.convert, self.device, self.arrays = convert, device, arrays
         self.copies: dict[int, Any] = {}
         self.sources: list[Tensor] = []
 
@@ -53,16 +62,16 @@ class _Copier:
 
     def _new(self, thing: Any) -> Any:
         if isinstance(thing, Tensor):
-            return self._track(cast(thing, self.device, self.dtype).clone())
+            return self._track(self.convert(thing).clone())
         if isinstance(thing, Discrete):
             # Variables keep their values in float64 on the host; only a chain's matrix can move.
             variable = copy.copy(thing)
             if isinstance(variable, MarkovChain):
-                variable.matrix = self._track(variable.matrix.to(self.device).clone())
+                variable.matrix = self._track(variable.matrix.to(device=self.device).clone())
             return variable
         if self.arrays and isinstance(thing, np.ndarray) and thing.dtype.kind in "biuf":
             table = as_numbers(thing)
-            return cast(table.bool() if thing.dtype == bool else table, self.device, self.dtype)
+            return self.convert(table.bool() if thing.dtype == bool else table)
         if isinstance(thing, np.ndarray | set):
             return thing.copy()
         if isinstance(thing, dict):

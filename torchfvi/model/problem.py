@@ -21,12 +21,9 @@ from torchfvi.model.copying import private_copy
 from torchfvi.model.families import as_law
 from torchfvi.model.laws import Law, empirical_law, scalar_law
 from torchfvi.model.parameters import has_integer_parameter, invalid_parameter, leniently
-from torchfvi.model.sdp import SDP, Transition, check_declaration, check_name, defines, number
+from torchfvi.model.sdp import SDP, Transition, check_declaration, check_name, defines
 from torchfvi.model.space import Space
-from torchfvi.model.tensors import (
-    Named,
-    with_rank,
-)
+from torchfvi.model.tensors import Named, number, with_rank
 from torchfvi.model.variables import Interval
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchfvi.errors import ModelError, require_count
 from torchfvi.model.chain import MarkovChain
+from torchfvi.model.tensors import number
 from torchfvi.model.variables import Discrete, Interval, Variable
 
 PERIOD = "t"
@@ -44,6 +45,9 @@ class SDP(nn.Module):
         temperature: The scale of a Gumbel shock on each discrete action (logit choice).
         average_reward: Maximise the long-run reward per step. Goes with `discount=1.0`.
     """
+
+    _unestimated = ""
+    """An error in the model itself, which an error estimate cannot see and so must name."""
 
     def __init__(
         self,
@@ -102,11 +106,6 @@ class SDP(nn.Module):
 def defines(model: SDP, method: str) -> bool:
     """Whether the model has a `method` of its own."""
     return getattr(getattr(model, method), "__func__", None) is not getattr(SDP, method)
-
-
-def number(value: float | Tensor) -> float:
-    """A model's scalar setting, which may be a parameter, as a float."""
-    return float(value.detach() if isinstance(value, Tensor) else value)
 
 
 def check_declaration(model: SDP) -> None:

@@ -17,7 +17,12 @@ tracing = torch.compiler.is_exporting
 def as_numbers(data: Any) -> Tensor:
     """`data` as int64 or float64, whichever its own type is nearer. A tensor keeps its graph."""
     if not isinstance(data, Tensor):
-        array = np.array(data)
+        try:
+            array = np.array(data)
+        except RuntimeError:
+            if not has_gradient(data):
+                raise
+            return torch.stack([as_numbers(entry) for entry in data])
         if array.dtype.kind == "O" and all(isinstance(v, int | float) for v in array.flat):
             array = array.astype(float)
         if array.dtype.kind not in "biuf":
@@ -111,3 +116,16 @@ def lattice(axes: list[Tensor]) -> list[Tensor]:
     sizes = [len(axis) for axis in axes]
     shapes = [[-1 if i == j else 1 for j in range(len(axes))] for i in range(len(axes))]
     return [a.view(shape).expand(sizes).reshape(-1) for a, shape in zip(axes, shapes, strict=True)]
+
+
+def number(value: float | Tensor) -> float:
+    """A model's scalar setting, which may be a parameter, as a float."""
+    return float(value.detach() if isinstance(value, Tensor) else value)
+
+
+def has_gradient(*given: Any) -> bool:
+    """Whether any of these is a tensor that requires a gradient, or a list that holds one."""
+    return any(
+        has_gradient(*own) if isinstance(own, list | tuple) else getattr(own, "requires_grad", 0)
+        for own in given
+    )

@@ -3,14 +3,14 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError, require_count
-from torchfvi.model.tensors import as_numbers, take, tracing
+from torchfvi.model.tensors import as_numbers, has_gradient, number, take, tracing
 
 
 def _checked_size(size: int | None) -> int | None:
@@ -30,11 +30,15 @@ class Interval:
     log: bool = False
     periodic: bool = False
     size: int | None = None
+    _drops_gradient: ClassVar[bool] = False
+    """Whether it was declared from a tensor with a gradient, which a plain number cannot carry."""
 
     def __post_init__(self) -> None:
+        if has_gradient(self.low, self.high):
+            object.__setattr__(self, "_drops_gradient", True)
         try:
-            low, high = float(self.low), float(self.high)
-        except (TypeError, ValueError) as error:
+            low, high = number(self.low), number(self.high)
+        except (TypeError, ValueError, RuntimeError) as error:
             raise ModelError(
                 f"An Interval's ends must be numbers, not {self.low!r} and {self.high!r}."
             ) from error
@@ -91,7 +95,7 @@ class Discrete:
     def __init__(self, values: Any, *, size: int | None = None) -> None:
         self.size = _checked_size(size)
         self.values = _distinct_values(type(self).__name__, values)
-        self.n = len(self.values)
+        self.n, self._drops_gradient = len(self.values), has_gradient(values)
         self.integer = not self.values.is_floating_point()
         listed = self.values.numpy()
         order = np.argsort(listed)
@@ -112,7 +116,7 @@ class Discrete:
 
     def listing(self) -> str:
         """The values as a message shows them."""
-        shown = [f"{value:g}" for value in self.values.tolist()]
+        shown = [str(value) if self.integer else f"{value:g}" for value in self.values.tolist()]
         return f"[{', '.join(shown if self.n <= 8 else [*shown[:4], '...', shown[-1]])}]"
 
     def values_like(self, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -16,7 +16,8 @@ from torchfvi.analysis.evaluation import Evaluation, evaluate
 from torchfvi.analysis.steps import steps_that_count
 from torchfvi.api import solve
 from torchfvi.errors import require_count
-from torchfvi.model.sdp import SDP, number
+from torchfvi.model.sdp import SDP
+from torchfvi.model.tensors import number
 from torchfvi.registry import Registration
 from torchfvi.rl.baselines import Agent, RandomPolicy, Recipe, check_actions, library
 from torchfvi.rl.comparison import OURS, RANDOM, Comparison, Point

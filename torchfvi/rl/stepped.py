@@ -12,12 +12,13 @@ from torch import Tensor
 from torchfvi.model.empirical import Empirical
 from torchfvi.model.sdp import SDP, Transition
 from torchfvi.model.space import Space
+from torchfvi.rl.seeds import representatives
 from torchfvi.rl.stepper import Stepper, global_draws
 
 _TRIAL_EPISODES = 8
 _LONGEST_TRIAL = 250
 _RESETS = 256
-_CANDIDATES = 16
+_CANDIDATES = 128
 """How many seeds are tried for each one that is kept."""
 
 
@@ -25,19 +26,21 @@ class SteppedModel(SDP):
     """Its transition sets the environment's state and steps it, once for each row."""
 
     def __init__(
-        self, stepper: Stepper, declared: SDP, seeds: list[int], starts: np.ndarray
+        self, stepper: Stepper, declared: SDP, seeds: dict[int, float], starts: np.ndarray
     ) -> None:
         super().__init__(
             states=declared.states, actions=declared.actions, discount=declared.discount
         )
-        self.seeds, self.starts = seeds, starts
+        self.seeds, self.chances, self.starts = list(seeds), list(seeds.values()), starts
+        if len(seeds) > 1:
+            self._unestimated = f"the error of letting {len(seeds)} seeds stand for a random step"
         # Only its methods: a saved solution takes every number that a model holds for a parameter,
         # and the environment's change with each step.
         self.outcomes, self.read = stepper.outcomes, stepper.read
         self.width, self.state_type = stepper.width, stepper.dtype
 
     def shocks(self, x: Any, a: Any) -> dict[str, Any]:
-        return {"seed": Empirical(self.seeds)} if len(self.seeds) > 1 else {}
+        return {"seed": Empirical(self.seeds, self.chances)} if len(self.seeds) > 1 else {}
 
     def transition(self, x: Any, a: Any, u: Any) -> Transition:
         state, width = _space(self.states).split(x), self.width
@@ -167,23 +170,18 @@ def _differs(one: np.ndarray, other: np.ndarray, states: Space) -> np.ndarray:
     return np.abs(gap) > 1e-4 * scale + 1e-12
 
 
-def _spread_seeds(stepper: Stepper, trial: _Trial, states: Space, draws: int) -> list[int]:
-    """One seed if no step is random. Else `draws` seeds, one from each quantile of the outcomes."""
+def _spread_seeds(stepper: Stepper, trial: _Trial, states: Space, draws: int) -> dict[int, float]:
+    """One seed if no step is random, and else `draws` of them, with the chance that each has."""
     places = zip((trial.states, trial.actions), _all_over(trial, states), strict=True)
     x, a = map(np.concatenate, places)
     seeds = np.arange(len(x))
     one, other = (np.nan_to_num(stepper.outcomes(x, a, s)) for s in (seeds, seeds + len(x)))
     random_rows = np.flatnonzero((one != other).any(1))
     if not len(random_rows):
-        return [0]
+        return {0: 1.0}
     seeds = np.arange(_CANDIDATES * draws)
     probes = [np.full(len(seeds), row) for row in random_rows[:: len(random_rows) // 4 + 1]]
-    outcomes = np.hstack([stepper.outcomes(x[rows], a[rows], seeds) for rows in probes])
-    outcomes = np.nan_to_num(outcomes, posinf=0, neginf=0)
-    scores = (outcomes - outcomes.mean(0)) / (outcomes.std(0) + 1e-12)
-    leading = np.linalg.svd(scores, full_matrices=False)[2][0]
-    ranked = np.argsort(scores @ leading, kind="stable")
-    return sorted(ranked[_CANDIDATES // 2 :: _CANDIDATES].tolist())
+    return representatives(np.hstack([stepper.outcomes(x[r], a[r], seeds) for r in probes]), draws)
 
 
 def _all_over(trial: _Trial, states: Space) -> tuple[np.ndarray, np.ndarray]:

@@ -6,9 +6,12 @@ import gymnasium
 from gymnasium import wrappers
 from gymnasium.envs.registration import load_env_creator
 
+from torchfvi.model.checks import prepare
 from torchfvi.model.sdp import SDP
 from torchfvi.registry import Registration, available
 from torchfvi.rl.env import ModelEnv
+from torchfvi.rl.episodes import Episodes
+from torchfvi.solution.storage_model import difference, fingerprint
 
 _WATCHERS = (
     wrappers.TimeLimit,
@@ -29,6 +32,7 @@ def model_of(env: Any) -> tuple[SDP, dict[str, Any]]:
     """The model of an `SDPEnv`, or the twin of a Gymnasium environment, and its settings."""
     inner = unwrapped(env)
     if isinstance(inner, ModelEnv):
+        _check_unchanged(inner._episodes)
         registration = inner._episodes.registration
         return inner.model, {} if registration is None else registration.settings_for(inner.model)
     if isinstance(inner, gymnasium.vector.VectorEnv):
@@ -51,6 +55,16 @@ def model_of(env: Any) -> tuple[SDP, dict[str, Any]]:
             )
     model = registration.from_twin(inner)
     return model, registration.settings_for(model)
+
+
+def _check_unchanged(episodes: Episodes) -> None:
+    followed = episodes.problem
+    now = prepare(episodes.model, followed.device)
+    if found := difference(now, False, *fingerprint(followed, density=False)):
+        raise ValueError(
+            f"This environment follows {followed.name} as it was when it was made, with {found}. "
+            "Make a new environment, or solve env.model itself."
+        )
 
 
 def _twin_registration(inner: gymnasium.Env) -> Registration | None:
