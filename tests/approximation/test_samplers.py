@@ -329,3 +329,16 @@ def test_the_density_form_needs_a_density_and_no_approximator():
     del type(model).log_density
     with pytest.raises(fvi.ModelError, match="log_density"):
         solve(model, sampler=fvi.Density(9))
+
+
+@pytest.mark.parametrize(
+    ("shock", "mean"),
+    [
+        (lambda x: stats.poisson(3, loc=0.5), [3.5] * 3),
+        (lambda x: stats.binom(4, 0.5, -0.25), [1.75] * 3),
+        (lambda x: stats.randint(1, 4, loc=-7), [-5] * 3),
+        (lambda x: stats.bernoulli(p=0.3, loc=x.s), np.add(LEVELS, 0.3)),
+    ],
+)
+def test_a_count_may_be_shifted_by_any_number(shock, mean):
+    close(expectations(lambda x, a: {"e": shock(x)}, [lambda u: u.e])[:, 0, 0], mean)

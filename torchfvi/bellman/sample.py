@@ -138,7 +138,8 @@ class Sample:
         assert isinstance(law, FiniteLaw)
         values, mass = law.support()
         if mass.shape[1:] == (1, 1) and not tracing():
-            mass = self._checked(name, mass, x, a, allowed)[:, 0, 0]
+            # A fixed law is checked only this once, so no infeasible action may excuse it.
+            mass = self._checked(name, mass, x, a, allowed if law.varies else None)[:, 0, 0]
             return {name: values[mass > 0]}, mass[mass > 0]
         return {name: values}, mass if name in problem.chains else self._checked(
             name, mass, x, a, allowed

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, place, raw_bounds
 from torchfvi.model.laws import FiniteLaw, Law
-from torchfvi.model.problem import Problem
+from torchfvi.model.problem import Problem, Step
 from torchfvi.model.randomness import RandomWatch
 from torchfvi.model.sdp import SDP, defines
 from torchfvi.model.tabular import Tabular
@@ -17,6 +17,7 @@ from torchfvi.model.tensors import Named, lifted
 
 PROBES = 7
 _SHOCK_AXES = 8
+_INSET = 1e-3
 _LARGEST_SUPPORT = 4096
 
 
@@ -112,16 +113,19 @@ def _draws(problem: Problem, laws: dict[str, Law], scores: Tensor) -> Named:
     return u
 
 
+def _labelled(problem: Problem, step: Step) -> Named:
+    labels = [f"next {label}" for label in problem.states.labels]
+    outputs = dict(zip(labels, step.state, strict=True)) | {"reward": step.reward}
+    optional = {"termination": step.terminated, "discount": step.discount}
+    return outputs | {label: tensor for label, tensor in optional.items() if tensor is not None}
+
+
 def _outputs(problem: Problem, x: Named, a: Named, u: Named) -> dict[str, Tensor]:
     outputs: dict[str, Tensor] = {}
     for name, draws in u.items():
         drawn = draws.unbind(-1) if problem.shock_sizes.get(name) else [draws]
         outputs |= {f"shock {name}{[i] if i else ''}": entry for i, entry in enumerate(drawn)}
-    step = problem.step(x, a, u)
-    labels = [f"next {label}" for label in problem.states.labels]
-    outputs |= dict(zip(labels, step.state, strict=True)) | {"reward": step.reward}
-    optional = {"termination": step.terminated, "discount": step.discount}
-    outputs |= {label: tensor for label, tensor in optional.items() if tensor is not None}
+    outputs |= _labelled(problem, problem.step(x, a, u))
     for i, ends in raw_bounds(problem, x, problem.actions.split(a))[0].items():
         label = problem.actions.labels[i]
         outputs |= {f"lower bound of {label}": ends[0], f"upper bound of {label}": ends[1]}
@@ -149,9 +153,11 @@ def _tried_out(problem: Problem) -> Problem:
 
 
 def _compare_batches(problem: Problem, watch: RandomWatch) -> None:
-    # The first two rows mirror each other, so they cannot both hold the batch's most or least.
+    # The first two rows, which are compared, lie near the middle and further out. The last two lie
+    # beside the corners, so they hold the batch's most and least, and cross most thresholds.
     unit = spread_points(PROBES, len(problem.states.columns) + len(problem.actions.columns))
-    x, wanted = _points_at(problem, torch.cat([1 - unit[1:2], unit[1:]]))
+    unit[0], unit[-2], unit[-1] = 0.6 - 0.2 * unit[1], _INSET, 1 - _INSET
+    x, wanted = _points_at(problem, unit)
     wanted = [torch.cat([column, column.roll(1, 1), column.roll(3, 1)]) for column in wanted]
     states = {name: tensor.clone() for name, tensor in x.items()}
     placed = place(problem, x, wanted, along)
@@ -159,25 +165,36 @@ def _compare_batches(problem: Problem, watch: RandomWatch) -> None:
     _check_bound_order(problem, x, columns, placed.reads)
     a = problem.actions.group(columns)
     scores = torch.arange(2 * PROBES, dtype=problem.dtype, device=problem.device).view(2, 1, -1)
-    whole = _survey(problem, x, a, scores, apart=False)
+    whole, u = _survey(problem, x, a, scores, apart=False)
     if not all(torch.equal(x[name], states[name]) for name in x):
         raise ModelError(f"{problem.name} changes its inputs in place.")
     for row, apart in ((0, False), (1, True)):
         point = [{n: t[:1, row : row + 1] for n, t in batch.items()} for batch in (x, a)]
-        part = _survey(problem, point[0], point[1], scores[1:, :, row : row + 1], apart)
+        part = _survey(problem, point[0], point[1], scores[1:, :, row : row + 1], apart)[0]
         watch.check()
-        for label, output in part.items():
-            if label in whole and not agree(whole[label].expand(2, 3, PROBES)[1, 0, row], output):
-                raise ModelError(
-                    f"The {label} of {problem.name} at one state changes with the rest of the "
-                    "batch, or from call to call. The model must treat each row on its own: "
-                    "reduce only over the last axis of a vector variable, as in .sum(-1), and "
-                    "declare random numbers in shocks."
-                )
+        _require_same(problem, whole, part, row)
+    # The states once more, along the first axis, which a sum(0) would run over.
+    x, a = ({n: t[0, :, None, None] if u else t[0, :, None] for n, t in b.items()} for b in (x, a))
+    u = {n: t[-1, 0].expand(PROBES, *t.shape[3:])[:, None, None] for n, t in u.items()}
+    turned = _labelled(problem, problem.step(x, a, u))
+    _require_same(problem, whole, {n: t.reshape(-1) for n, t in turned.items()}, slice(None))
 
 
-def _survey(problem: Problem, x: Named, a: Named, scores: Tensor, apart: bool) -> dict[str, Tensor]:
-    """`outputs_at`, and a moment of each finite shock, whose draws say little of its chances.
+def _require_same(problem: Problem, whole: Named, part: Named, rows: int | slice) -> None:
+    for label, output in part.items():
+        if label in whole and not agree(whole[label].expand(2, 3, PROBES)[1, 0, rows], output):
+            raise ModelError(
+                f"The {label} of {problem.name} at one state changes with the rest of the "
+                "batch, or from call to call. The model must treat each row on its own: "
+                "reduce only over the last axis of a vector variable, as in .sum(-1), and "
+                "declare random numbers in shocks."
+            )
+
+
+def _survey(
+    problem: Problem, x: Named, a: Named, scores: Tensor, apart: bool
+) -> tuple[Named, Named]:
+    """`outputs_at` and its draws. A finite shock's say little of its chances, so it adds a moment.
 
     With `apart`, one point is repeated so that the states, the actions and each shock vary along
     axes of their own, as they do in a solve.
@@ -201,7 +218,7 @@ def _survey(problem: Problem, x: Named, a: Named, scores: Tensor, apart: bool) -
         if scalar and isinstance(law, FiniteLaw) and law.count <= _LARGEST_SUPPORT:
             values, mass = law.support()
             outputs[f"mean square of the shock {name}"] = (values**2 * mass).sum(0)
-    return outputs
+    return outputs, u
 
 
 def agree(one: Tensor, other: Tensor) -> bool:

@@ -164,6 +164,11 @@ def scipy_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
             return as_law(
                 Empirical(family.xk + given.support()[0] - family.a, family.pk), device, dtype
             )
+        # The counts are tabulated before their shift, which need not be a whole number.
+        at = len(given.args) + names.index("loc") if "loc" in names else family.numargs
+        shift = torch.zeros((), device=device)
+        if "loc" in names or len(given.args) > at:
+            shift, parameters[at] = parameters[at], shift
         arrays = [parameter.detach().cpu().numpy() for parameter in parameters]
         mean, deviation = (
             torch.as_tensor(call(moment, *arrays), device=device)
@@ -172,7 +177,11 @@ def scipy_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
         columns = [parameter[..., None] for parameter in parameters]
         mass = partial(quantiles.on_host, partial(call, family.pmf), *columns)
         start, table = supports.count_table(mass, mean, deviation, floor=None)
-        return count_law(start, table.to(dtype), shape, torch.int64)
+        whole = not shift.requires_grad and bool((shift % 1 == 0).all())
+        shift = shift.to(torch.int64 if whole else dtype)
+        law = count_law(start + shift, table.to(dtype), shape, shift.dtype)
+        law.varies = varies
+        return law
 
     def at_scores(*arrays: np.ndarray) -> np.ndarray:
         lower, upper = (partial(call, side, *arrays[:-1]) for side in (family.ppf, family.isf))

@@ -98,7 +98,9 @@ def finite_law(table: Tensor, outcomes: Callable[[Tensor], Tensor], size: int | 
     return FiniteLaw(from_scores, picks or 1, size or picks, varies, False, table, outcomes)
 
 
-def count_law(start: int, table: Tensor, shape: tuple[int, ...], kind: torch.dtype) -> FiniteLaw:
+def count_law(
+    start: int | Tensor, table: Tensor, shape: tuple[int, ...], kind: torch.dtype
+) -> FiniteLaw:
     size, _ = layout(shape)
     if size:
         table = table.expand(*table.shape[:-2], size, -1)
