@@ -94,7 +94,21 @@ def solve_problem(
     solution = Solution(discretisation, settings, result)
     if result.failure is not None:
         raise ConvergenceError(result.failure, solution)
+    if result.gain is not None:
+        _check_gain(problem, result.gain, result.values, settings.tolerance)
     return solution
+
+
+def _check_gain(problem: Problem, gain: float, values: torch.Tensor, tolerance: float) -> None:
+    """The chain spends its time near the best states, so their rounding is the gain's."""
+    rounding = torch.finfo(problem.dtype).eps * values.max().item()
+    if rounding > max(1e-3 * abs(gain), 1e3 * tolerance):
+        warnings.warn(
+            f"The relative values of {problem.name} are so large that {problem.dtype} resolves its "
+            f"gain, {gain:.4g}, only to about {rounding:.2g}. Use float64, or a smaller box.",
+            RuntimeWarning,
+            stacklevel=8,  # The caller of `solve`.
+        )
 
 
 def _check_horizon(problem: Problem, limits: Limits, initial: Any) -> None:

@@ -186,3 +186,17 @@ def test_a_table_written_as_a_model_gives_the_same_values(states):
         shocks=lambda x, a: {"next": torch.distributions.Categorical(moves[x.s, a.a])},
     )
     close(solve(model).value(range(states)), table_values(rewards, transitions, 0.9)[0])
+
+
+def test_rounding_does_not_make_policies_cycle():
+    """Many closed sets of nearly equal worth, whose values float32 blurs at this discount."""
+    states, random = 10_000, np.random.default_rng(0)
+    order = random.permutation(states)
+    near = np.argsort(order)[:, None, None] + random.integers(-2, 3, (states, 3, 3))
+    chances = random.random(near.shape) + 0.1
+    chances /= chances.sum(-1, keepdims=True)
+    columns, starts = order[near.clip(0, states - 1)].ravel(), np.arange(0, near.size + 1, 3)
+    transitions = sparse.csr_array((chances.ravel(), columns, starts), (3 * states, states))
+    model = fvi.Tabular(random.random((states, 3)), transitions, 0.9999)
+    rough, exact = solve(model, dtype=torch.float32, max_iterations=300), solve(model)
+    close(rough.value(exact.nodes), exact.value(exact.nodes), 0, 0.01)

@@ -223,3 +223,34 @@ def test_an_average_reward_cannot_terminate():
     model.average_reward = True
     with pytest.raises(fvi.ModelError, match="average_reward"):
         solve(model)
+
+
+def queue(places, upside_down=False):
+    """Far from the empty queue, the relative values are vast."""
+
+    def transition(x, a, u):
+        step = u.come - u.go
+        length = places - 1 - x.n if upside_down else x.n
+        after = (x.n + (-step if upside_down else step)).clamp(0, places - 1)
+        return {"n": after}, -length - 2.0 * a.fast
+
+    return model_of(
+        {"n": fvi.Discrete(places)},
+        {"fast": fvi.Discrete(2)},
+        transition,
+        1.0,
+        average_reward=True,
+        shocks=lambda x, a: {
+            "come": dist.Bernoulli(0.39),
+            "go": dist.Bernoulli(0.45 + 0.15 * a.fast),
+        },
+    )
+
+
+def test_the_rounding_of_states_never_visited_stays_out_of_the_gain():
+    close(solve(queue(5000), dtype=torch.float32).gain, solve(queue(100)).gain, 0.01)
+
+
+def test_a_gain_that_float32_cannot_resolve_is_reported():
+    with pytest.warns(RuntimeWarning, match="resolves its gain"):
+        solve(queue(2000, upside_down=True), dtype=torch.float32)

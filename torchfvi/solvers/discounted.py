@@ -77,7 +77,11 @@ def policy_iteration(run: Run) -> Iterate:
                 run, sweep.effort, (most - least) / 2, run.tolerance * (1 - beta) / 4
             )
             step = solver.solve(run.chain(exact), sweep.residual, target, patience=patience)
-            run.move_to(run.values + step, bound)
+            values = run.values + step
+            if least >= 0 and run.stuck:
+                # From below, the values can only rise. Where rounding lowers them, policies cycle.
+                values = values.maximum(sweep.new)
+            run.move_to(values, bound)
         if (converged and run.plan.iterations is None) or run.exhausted(default_limit(run)):
             return run.result(converged, bound)
         schedule.after(sweep, bound, met)

@@ -93,6 +93,8 @@ class Run:
             self._function = Exact(self.problem, "The initial function", start.function)
             columns = self.basis.space.split(lifted(self.basis.nodes))
             self._shown = self._function.at(columns).expand(1, operator.size)[0]
+            if not self._shown.isfinite().any():
+                raise ValueError("The initial function must be finite at some node.")
             self.values = _all_alive(self._shown)
         else:
             if start.values is not None:
@@ -111,6 +113,11 @@ class Run:
         # A coarse level need only beat the error of its grid, which its first sweep shows.
         rough = self._first_bound * _COARSE_GAIN if self.plan.coarse else 0.0
         return max(self.plan.tolerance * min(1.0, scale), rough)
+
+    @property
+    def stuck(self) -> bool:
+        """Whether the bound has not fallen for some sweeps."""
+        return self._since_best >= 8
 
     def exhausted(self, default: int) -> bool:
         """Whether the iterations have run out."""

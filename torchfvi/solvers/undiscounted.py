@@ -130,8 +130,7 @@ def average_reward(run: Run) -> Iterate:
         sweep = schedule.sweep()
         bound = math.inf
         if sweep.comparable:
-            least, most = (end.item() for end in sweep.residual.aminmax())
-            run.gain = (least + most) / 2
+            run.gain = _gain(sweep)
             centred = replace(sweep, old=sweep.old + run.gain)
             bound = centred.size
         met = run.met(sweep, bound, 1.0)
@@ -153,6 +152,14 @@ def average_reward(run: Run) -> Iterate:
         if (converged and run.plan.iterations is None) or run.exhausted(limit):
             return run.result(converged, bound)
         schedule.after(sweep, bound, met or stalls > 0)
+
+
+def _gain(sweep: Sweep) -> float:
+    """The middle of the residual's range, in which a vast value's rounding has no say."""
+    live = sweep.new.isfinite()
+    residual, noise = sweep.residual[live], sweep.magnitudes[live]
+    noise = noise * (4 * torch.finfo(noise.dtype).eps)
+    return ((residual + noise).min() + (residual - noise).max()).item() / 2
 
 
 def _anchored(values: Tensor) -> Tensor:
