@@ -247,3 +247,11 @@ def test_six_dimensions_need_no_grid():
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         solve(drift(), approximator=make())
+
+
+@pytest.mark.parametrize("dimension", [9, 20])
+def test_a_mesh_too_large_to_build_is_refused(dimension):
+    states = {"s": fvi.Interval(0, 1, size=dimension)}
+    model = model_of(states, {"m": fvi.Discrete(1)}, lambda x, a, u: ({"s": x.s}, 0))
+    with pytest.raises(ValueError, match=r"simplices\. Use fewer nodes"):
+        fvi.solve(model, fvi.Simplex(fvi.Sobol(5000)))

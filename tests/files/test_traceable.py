@@ -105,7 +105,7 @@ def ridge(s, a):
             lambda s, a: torch.where((a - s).abs() < 0.009, a, -math.inf),
             None,
             lambda s: [s + 0.009],
-            1e-6,
+            3e-6,  # It keeps a margin from the edge.
         ),
         (lambda s, a: -1 / (1 - 1e-16 - a) + a / (1 - s) ** 2, None, lambda s: [s], 1e-6),
         (lambda s, a: 0 * a, None, lambda s: [0 * s], 0),

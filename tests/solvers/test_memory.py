@@ -94,7 +94,34 @@ attempt(fvi.Interval(0, 1, size=2), fvi.Discrete(150), approximator=fvi.Linear(3
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="The cap is read from /proc.")
+WIDE_KERNEL = """
+import resource, torch, torchfvi as fvi
+
+class Noisy(fvi.SDP):
+    def shocks(self, x, a):
+        return {"e": torch.distributions.Normal(torch.zeros(2), 0.1)}
+
+    def transition(self, x, a, u):
+        return fvi.Transition({"s": 0.5 * x.s + 0.2 * a.i[..., None] + u.e}, 1)
+
+square = fvi.Interval(-2, 2, size=2)
+model = Noisy(states={"s": square}, actions={"i": fvi.Discrete(3)}, discount=0.5)
+fvi.solve(model, fvi.Linear(3), device="cpu")
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, resource.getrlimit(resource.RLIMIT_AS)[1]))
+print(fvi.solve(model, fvi.Kernel(33, kernel="exponential"), device="cpu").value([[0, 0]]).item())
+"""
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="The cap is read from /proc.")
+
+
+@on_linux
+def test_small_rows_from_large_scratch_leave_no_holes_in_the_heap():
+    child = subprocess.run([sys.executable, "-c", WIDE_KERNEL], capture_output=True, text=True)
+    assert child.returncode == 0, child.stderr
+    close(float(child.stdout), 2)
+
+
+@on_linux
 def test_under_a_cap_on_memory():
     child = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
     assert child.returncode == 0, child.stderr

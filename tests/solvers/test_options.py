@@ -117,6 +117,24 @@ def test_a_continuous_problem_at_any_scale(scale, discount, dtype, averager):
     close(solution.value(expected.nodes), values, rtol * values.abs().max().item())
 
 
+@pytest.mark.parametrize("points", [1, fvi.Sobol(1), {"s": 1, "r": 3}])
+@pytest.mark.parametrize("action", [fvi.Discrete(2), fvi.Interval(0, 1)])
+def test_a_kernel_on_a_single_node(points, action):
+    model = model_of(
+        dict.fromkeys("sr", fvi.Interval(0, 1)),
+        {"m": action},
+        lambda x, a, u: ({"s": x.s * a.m + u.e, "r": 0.5}, a.m),
+        shocks=lambda x, a: {"e": torch.distributions.Normal(0.0, 0.1)},
+    )
+    values = solve(model, approximator=fvi.Kernel(points)).value([[0, 0], [0.5, 1], [1, 0]])
+    assert values.tolist() == pytest.approx([10] * 3)
+
+
+def test_a_start_that_is_nowhere_finite_is_refused():
+    with pytest.raises(ValueError, match="initial function must be finite"):
+        solve(drift(), initial=lambda x: -torch.inf)
+
+
 def test_a_single_node_draw_and_action():
     model = drift(actions=fvi.Discrete([0.25]))
     solution = solve(model, approximator=fvi.Linear(1), sampler=fvi.Sobol(1))

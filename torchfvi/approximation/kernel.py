@@ -61,7 +61,10 @@ class Kernel(Approximator):
 
     def _on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
         widths = {i: self._bandwidth(space, i, axis.spacing) for i, axis in axes.items()}
-        factors = [_KernelAxis(i, axis, widths[i], self.kernel) for i, axis in axes.items()]
+        factors = [
+            _KernelAxis(i, axis, widths[i], self.kernel) if axis.count > 1 else AxisFactor(i, axis)
+            for i, axis in axes.items()
+        ]
         return Basis(space, [*factors], axes, continuous=min(widths.values()) > 0.5)
 
     def _on_cloud(self, space: Space, nodes: Tensor) -> Basis:
@@ -84,7 +87,8 @@ def _normalised(kernel: str, squared: Tensor) -> Tensor:
         tiny = torch.finfo(squared.dtype).tiny
         distance = squared if kernel == "gaussian" else squared.clamp(min=tiny).sqrt()
         # Measured from the nearest node, so that no bandwidth can underflow to 0/0.
-        weight = (distance.detach().amin(0) - distance).exp_()
+        # In base 2, which torch raises far faster than e where the result underflows.
+        weight = (distance.detach().amin(0) - distance).mul_(math.log2(math.e)).exp2_()
     return weight / weight.sum(0)
 
 
@@ -161,4 +165,5 @@ class _KernelCloud(CloudFactor):
         else:
             squared = (self.wrapped(self.unit[:, None] - flat) / self.bandwidths).square().sum(-1)
         weight = _normalised(self.kernel, squared).view(self.size, *points.shape[:-1])
-        return steps_like(self.size, points[..., 0]), weight
+        index = steps_like(self.size, points[..., 0])
+        return index.expand(weight.shape).clone() if self.size == 1 else index, weight

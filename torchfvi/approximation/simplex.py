@@ -1,6 +1,7 @@
 """Barycentric interpolation: d + 1 nodes carry a point's weight, where `Linear` needs 2^d."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,9 @@ from torchfvi.approximation.basis import Basis, Factor, Weights, grid_nodes, str
 from torchfvi.approximation.cloud import CloudFactor, on_host
 from torchfvi.approximation.linear import linear_basis
 from torchfvi.model.space import Space
+
+_MOST_NUMBERS = 2**27
+"""In the maps of a mesh, of which each simplex has one with the square of the dimension."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +82,25 @@ class _Kuhn(Factor):
         return self.weights(columns, snap=True)
 
 
+def _check_size(points: np.ndarray) -> None:
+    """Refuse a mesh that growing subsets show to be too large: Qhull cannot be interrupted."""
+    count, dimension = points.shape
+    most = _MOST_NUMBERS // dimension**2
+    order, size, before = np.random.default_rng(0).permutation(count), dimension + 2, (0, 0)
+    while dimension > 4 and size < count / 1.5:
+        found = len(spatial.Delaunay(points[order[:size]], qhull_options="QJ").simplices)
+        # Each point adds more simplices than the one before, so this is too few.
+        least = (found - before[1]) / (size - before[0]) * (count - size)
+        if least > most:
+            raise ValueError(
+                f"Simplex would cut {count:,} scattered points in {dimension} dimensions into more "
+                f"than {least:,.0f} simplices. Use fewer nodes, or Kernel or Nearest on the same."
+            )
+        if size > count / 8 and 4 * least < most:
+            return
+        size, before = size + math.ceil(2 * size / dimension), (size, found)
+
+
 class _Delaunay(CloudFactor):
     def __init__(self, space: Space, nodes: Tensor) -> None:
         super().__init__(space, nodes)
@@ -85,6 +108,7 @@ class _Delaunay(CloudFactor):
         # A copy of the nodes on each side of a periodic axis lets simplices cross its seam.
         shifts = itertools.product(*((0, -1, 1) if wraps else (0,) for wraps in self.periodic))
         tiles = np.concatenate([on_host(self.unit) + shift for shift in shifts])
+        _check_size(tiles)
         try:
             self.mesh = spatial.Delaunay(tiles)
         except spatial.QhullError as error:

@@ -21,6 +21,7 @@ Block = TypeVar("Block", Matrix, Table)
 _ENTRY_BYTES = 12
 _BLOCK_BYTES = 2**26
 """Chunks are stacked up to this size, so that a sweep is a few long sparse products."""
+_MOST_LOOSE, _SMALL = 4, 2**22
 
 
 class Store:
@@ -118,4 +119,7 @@ def within(
             pending, waiting = [], 0
         pending.append(block)
         made, waiting = made + 1, waiting + block.nbytes
+        # Each small block that lives on pins the hole that its far larger scratch left in the heap.
+        while len(pending) > _MOST_LOOSE and pending[-2].nbytes <= 2 * pending[-1].nbytes <= _SMALL:
+            pending[-2:] = [stack(pending[-2:])]
     return kept + ([stack(pending)] if pending else []), makers[made:]
