@@ -106,3 +106,28 @@ def test_leaving_the_box_warns_with_the_variable_and_the_side(shift, side, horiz
 def test_no_warning_without_cause(after, settings, horizon, recwarn):
     fvi.solve(leaving(after, horizon=horizon, **settings), approximator=fvi.Linear(5))
     assert not recwarn
+
+
+def saving_within(highest, next_capital=lambda a: a.saved, action=None):
+    """Capital would settle at 0.177, beyond the box."""
+    return model_of(
+        {"k": fvi.Interval(0.01, 0.1)},
+        {"saved": action or fvi.Interval(0, 1)},
+        lambda x, a, u: ({"k": next_capital(a)}, torch.log(x.k**0.33 - a.saved)),
+        0.95,
+        action_bounds=lambda x, a: {"saved": (0.01, (x.k**0.33).clamp(max=highest))},
+    )
+
+
+@pytest.mark.parametrize("kind", [fvi.Linear, fvi.Spline, fvi.Kernel])
+@pytest.mark.parametrize("action", [None, fvi.Discrete(np.arange(1, 21) / 100)])
+def test_a_policy_that_stops_on_the_edge_warns(kind, action):
+    with pytest.warns(fvi.BoxWarning, match="upper edge of k"):
+        fvi.solve(saving_within(1, action=action), kind(30))
+
+
+@pytest.mark.parametrize(
+    "model", [saving_within(0.1), saving_within(1, lambda a: a.saved.clamp(max=0.1))]
+)
+def test_a_limit_that_the_model_states_does_not_warn(model):
+    assert fvi.estimate_error(fvi.solve(model, fvi.Linear(30))).box_share == 0

@@ -40,8 +40,9 @@ class ErrorEstimate:
         parts: `value_error`, or else `residual`, split into "iteration", "approximation",
             "sampling" and "search".
         worst_state: Where the error is largest, by name, with the period "t" under a horizon.
-        box_share: The share of its discounted time that the policy spends beyond the box or beside
-            a dead node. What that costs is not in the bounds. A share below 0.001 may read as 0.
+        box_share: The share of its discounted time that the policy spends beyond the box, pressed
+            against it, or beside a dead node. What that costs is not in the bounds. A share below
+            0.001 may read as 0.
         advice: One sentence on what to increase.
         note: What the numbers are, and what they leave out.
     """

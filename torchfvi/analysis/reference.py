@@ -93,7 +93,9 @@ class Reference:
             dimension = sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
             most = min(int(4096 ** (1 / dimension)), max(512, 4 * sampler.n))
             if most >= 2 * sampler.n + 2:
-                return [Quadrature(max(most // 4, (3 * sampler.n + 1) // 2)), Quadrature(most)]
+                # One rule has a node in the middle and one a gap, or both would miss a jump there.
+                larger = max(most // 4, (3 * sampler.n + 1) // 2)
+                return [Quadrature(larger + (most - larger + 1) % 2), Quadrature(most)]
         if isinstance(sampler, MonteCarlo) and draws > 1024:
             draws = max(draws // 8, 1024)  # So few Sobol points still do far better.
         larger = min(2 ** math.ceil(math.log2(max(2 * draws, 256))), _MOST_DRAWS)

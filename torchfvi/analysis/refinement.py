@@ -118,7 +118,8 @@ def _refined(
             raise ValueError(f"It would take more than {_MOST_DRAWS:,} draws.")
         changes["sampler"] = replace(settings.sampler, n=count)
     if excess["search"] > 1 and dimension:
-        scan = math.ceil(settings.search._points(dimension) * 2 ** (1 / dimension))
+        finer = min(max(excess["search"], 2), _MOST_GROWTH / 2)
+        scan = math.ceil(settings.search._points(dimension) * finer ** (1 / dimension))
         changes["search"] = Search(scan, min(settings.search.tolerance, Search().tolerance))
     if excess["iteration"] > 1 or not changes:
         changes["tolerance"] = settings.tolerance / (10 * excess["iteration"])

@@ -1,10 +1,10 @@
 """How much of its time a policy spends where the fitted value is not the model's.
 
 Beyond the box the value is that of its nearest point, and in the cell beside a dead node it is
-flat. Either can give the agent something for nothing.
+flat. Either can give the agent something for nothing. And since nothing is gained beyond the box, a
+policy that would go further stops on its edge.
 """
 
-import math
 import warnings
 from typing import TYPE_CHECKING
 
@@ -12,15 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.fitted import Fitted
-from torchfvi.bellman.backup import Pairs
-from torchfvi.bellman.discretisation import chunk
 from torchfvi.bellman.successors import multiplied
 from torchfvi.errors import BoxWarning
 from torchfvi.model.sdp import defines
 from torchfvi.model.simulator import initial_states
-from torchfvi.model.tensors import joined, lifted, rows_of, slices, take
 from torchfvi.solution.node_policy import policy_chain
+from torchfvi.solution.sides import Side, ends, node_pairs, side_chances
 from torchfvi.solvers.linear import LinearSolver
 
 if TYPE_CHECKING:
@@ -32,9 +29,6 @@ _FOLLOWED = 1024
 
 _LONGEST = 0.999
 """With a discount above this, the time spent is weighed as if the discount were this."""
-
-Side = tuple[int, str]
-"""A column of the state, and "lower" or "upper"."""
 
 
 @torch.no_grad()
@@ -55,7 +49,7 @@ def edge_shares(solution: "Solution", least: float = 0.0) -> dict[Side, float]:
     if problem.horizon is not None:
         return dict(zip(sides, _over_periods(solution, sides).tolist(), strict=True))
     live = solution._iterate.values.isfinite()
-    chances = _chances(solution, sides, slice(None), 0) * live
+    chances = side_chances(solution, sides, slice(None), 0) * live
     suspects = (chances.amax(1) > least).nonzero()[:, 0].tolist()
     if not suspects:
         return {}
@@ -77,25 +71,17 @@ def warn_of_edges(solution: "Solution") -> None:
     problem, found = solution._problem, []
     for (i, side), share in edge_shares(solution, NOTABLE).items():
         if share > NOTABLE:
-            end = _ends(solution, i)[side == "upper"]
+            end = ends(solution, i)[side == "upper"]
             found.append(f"{share:.1%} at the {side} edge of {problem.states.labels[i]} ({end:g})")
     if found:
         warnings.warn(
             f"Of its discounted time, the policy of {problem.name} spends {' and '.join(found)}: "
-            "beyond the box, or beside a dead node. The fitted value is flat there, so the answer "
-            "may be off. Widen the Interval, use log=True near zero, or clamp the next state in "
-            "transition if the limit is real.",
+            "beyond the box, pressed against it, or beside a dead node. The fitted value is flat "
+            "there, so the answer may be off. Widen the Interval, use log=True near zero, or clamp "
+            "the next state in transition if the limit is real.",
             BoxWarning,
             stacklevel=3,
         )
-
-
-def _ends(solution: "Solution", column: int) -> tuple[float, float]:
-    """Where the fit turns flat: at the ends of the box, or of nodes that do not reach them."""
-    basis, variable = solution._basis, solution._problem.states.intervals[column]
-    if basis.axes is None or not basis.averages or basis.axes[column].count == 1:
-        return variable.low, variable.high
-    return basis.axes[column].exact[0].item(), basis.axes[column].exact[-1].item()
 
 
 def _start(solution: "Solution") -> Tensor:
@@ -114,52 +100,6 @@ def _start(solution: "Solution") -> Tensor:
     return start / start.sum()
 
 
-def _pairs(solution: "Solution", rows: slice | Tensor, t: int) -> Pairs:
-    problem, actions = solution._problem, solution._problem.actions
-    x = problem.with_period(rows_of(solution._basis.nodes, rows), t)
-    a = actions.group(actions.typed(list(solution._node_actions(t)[rows].unbind(1))))
-    # The actions passed the solver's checks, unless the node is dead and they do not matter.
-    return Pairs(lifted(x), lifted(a), solution._outlooks.values_at(t)[rows].isfinite()[None])
-
-
-def _chances(solution: "Solution", sides: list[Side], rows: slice | Tensor, t: int) -> Tensor:
-    """The chance [sides, B] that the policy's next state from these nodes is at each side."""
-    problem, basis, backup = solution._problem, solution._basis, solution._discretisation.backup
-    nodes = torch.arange(basis.size, device=problem.device)[rows]
-    last = t + 1 == problem.horizon
-    future = None if last else Fitted(basis, solution._outlooks.values_at(t + 1))
-    future = future if future is not None and future.dead is not None and basis.axes else None
-    parts = []
-    for part in slices(
-        len(nodes), chunk(problem.device) // (backup.draws * (1 if future is None else basis.width))
-    ):
-        outcomes = backup.outcomes(_pairs(solution, nodes[part], t))
-        goes_on = (outcomes.carry() > 0).to(problem.dtype)
-        chances = goes_on.new_zeros(len(sides), part.stop - part.start)
-        for k, side in enumerate(sides):
-            if (there := _at_side(solution, outcomes.state, side, future)).any():
-                chances[k] = outcomes.draws.expect(there * goes_on)[0]
-        parts.append(chances)
-    return joined(parts, 1)
-
-
-def _at_side(
-    solution: "Solution", state: list[Tensor], side: Side, future: Fitted | None
-) -> Tensor:
-    column, upper = side[0], side[1] == "upper"
-    low, high = _ends(solution, column)
-    end, variable = high if upper else low, solution._problem.states.intervals[column]
-    slack = 1e-6 * (end if variable.log else high - low)
-    beyond = state[column] > end + slack if upper else state[column] < end - slack
-    if future is None or future.basis.axes is None:
-        return beyond
-    axis = future.basis.axes[column]
-    cell, share = axis.corners(state[column], snap=True)
-    corner = take(axis.nodes, axis.wrap(cell + (share > 0) if upper else cell))
-    beside = future.at([corner if i == column else other for i, other in enumerate(state)])
-    return beyond | (beside == -math.inf)
-
-
 def _over_periods(solution: "Solution", sides: list[Side]) -> Tensor:
     """The shares under a horizon, by following the chain forwards from a sample of the nodes."""
     problem, backup = solution._problem, solution._discretisation.backup
@@ -174,10 +114,10 @@ def _over_periods(solution: "Solution", sides: list[Side]) -> Tensor:
             t + 1 == problem.horizon and not defines(problem.model, "final_value")
         ):
             break
-        spent.append(_chances(solution, sides, nodes, t) @ weights)
+        spent.append(side_chances(solution, sides, nodes, t) @ weights)
         if t + 1 < problem.horizon:
             dead = solution._outlooks.dead_at(t + 1)
-            table = backup.table(_pairs(solution, nodes, t), 1, dead)
+            table = backup.table(node_pairs(solution, nodes, t), 1, dead)
             matrix, carry = table.chosen(torch.zeros_like(nodes))
             mass = (matrix.transposed() @ (weights * carry)).abs()
     return torch.stack(spent).sum(0) / time if spent else mass.new_zeros(len(sides))
