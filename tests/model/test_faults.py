@@ -224,3 +224,10 @@ def test_what_is_no_model():
     refused(fvi.SDP(states={"s": UNIT}, actions={"c": UNIT}, discount=0.5), "define transition")
     with pytest.raises(ValueError, match="make an instance"):
         solve(Forgetful)
+
+
+def test_the_rounding_of_a_part_in_float32_is_no_mixing_of_rows():
+    def reward(x, a, u):
+        return x.stock * (1 + 2e-7 * (x.stock.numel() % 3))
+
+    assert solve(faulty(reward), approximator=fvi.Linear(5), tolerance=1e-3).converged

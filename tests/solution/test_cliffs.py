@@ -89,3 +89,54 @@ def test_interpolating_gives_no_infeasible_action(action, tmp_path):
     assert (solution.policy(STATES)[:, 0] <= STATES**2).all()
     with pytest.raises(ValueError, match="state that limit in action_bounds"):
         fvi.export(solution, tmp_path / "policy.pt2")
+
+
+def ordering_up_to():
+    """Ordering nothing, which is the lower bound, is spared a fixed cost."""
+    return model_of(
+        {"w": UNIT},
+        {"q": UNIT},
+        lambda x, a, u: ({"w": 0.7 * a.q + 0.2}, -5.0 * (a.q > x.w**2)),
+        action_bounds=lambda x, a: {"q": (x.w**2, 1)},
+    )
+
+
+@pytest.mark.parametrize("interpolate", [False, True])
+def test_an_action_on_its_bound_stays_there(interpolate):
+    solution = solved(ordering_up_to(), interpolate_policy=interpolate)
+    close(solution.policy(STATES)[:, 0], STATES**2, 0)
+    for world in (None, fvi.SDPEnv(ordering_up_to())):
+        assert fvi.evaluate(solution, world, episodes=20, steps=5).mean == 0
+
+
+def lumpy(actions, invested):
+    def transition(x, a, u):
+        i = invested(a)
+        return {"k": (0.9 * x.k + i).clamp(0.5, 20)}, 0.5 * x.k**0.6 - i - 0.3 * (i != 0)
+
+    return model_of(
+        {"k": fvi.Interval(0.5, 20)},
+        actions | {"i": fvi.Interval(-10, 10)},
+        transition,
+        action_bounds=lambda x, a: {"i": (0.5 - 0.9 * x.k, 20 - 0.9 * x.k)},
+    )
+
+
+def test_doing_nothing_is_found_inside_a_range(tmp_path):
+    plain = solve(lumpy({}, lambda a: a.i), approximator=fvi.Linear(40))
+    mixed = lumpy({"adjust": fvi.Discrete(2)}, lambda a: a.adjust * a.i)
+    close(
+        plain.value(plain.nodes), solve(mixed, approximator=fvi.Linear(40)).value(plain.nodes), 1e-5
+    )
+    fvi.export(plain, tmp_path / "policy.pt2")
+    exported, states = torch.export.load(tmp_path / "policy.pt2").module(), 10 * STATES[:, None]
+    idle = plain.policy(states) == 0
+    assert idle.any() and torch.equal(exported(states.float()) == 0, idle)
+
+
+def test_a_sliver_of_feasible_actions_is_found():
+    def reward(x, a):
+        return torch.where((a.q > 0.4) & (a.q <= 0.5 + x.w), a.q, -math.inf)
+
+    solution = solved(selling(reward, {"q": fvi.Interval(0, 100)}))
+    close(solution.policy(STATES)[:, 0], 0.5 + STATES, 1e-5)

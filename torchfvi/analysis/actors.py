@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfvi.model.bounds import snapped
 from torchfvi.model.calls import View, precision
 from torchfvi.model.encoding import Encoding
 from torchfvi.model.problem import Problem
+from torchfvi.model.simulator import inside_bounds
 from torchfvi.model.tensors import Named, as_numbers, cast, count_of, rows_of
 from torchfvi.solution.policy import Policy, by_period, check_periods, in_order
 
@@ -104,7 +106,8 @@ def _observing(predictor: Predictor, problem: Problem) -> Actor:
                 f"The policy's predict must give numbers of the shape "
                 f"{[count, *encoding.action_shape]}; it gave NaN or {list(actions.shape)}."
             )
-        return rows_of(encoding.decode(actions), rows), None
+        a = rows_of(encoding.decode(actions), rows)
+        return inside_bounds(problem, rows_of(x, rows), a, snapped), None
 
     return act
 

@@ -11,6 +11,7 @@ from torchfvi.bellman.bracket import Peak, Precision, where
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.objective import Objective
 from torchfvi.bellman.search import Effort
+from torchfvi.model.bounds import inactions
 from torchfvi.model.tensors import Named, count_of
 
 
@@ -29,6 +30,7 @@ class Searcher:
         """The rows whose option is within its bounds, unless all are."""
         if self.rows is not None:
             self.objective = self.objective.select(self.rows)
+        self.inactions = inactions(actions)
         self.estimate: shortcut.ScanEstimate | None = None
 
     def search(
@@ -83,6 +85,10 @@ class Searcher:
                 f, self.dimension, precision, None if scanned is None else scanned.T.contiguous()
             )
             peak = peak if warm is None else peak.improved(cube.value_at(f, *warm))
+        for j, i in self.inactions.items() if precision.spacing > precision.tolerance else ():
+            point = peak.point.clone()
+            point[:, j] = f.zero(i, point)
+            peak = peak.improved(cube.value_at(f, point, peak.radius))
         if warm is None:
             return peak
         moved = (peak.point - warm[0]).abs_().amax(1)

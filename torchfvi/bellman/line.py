@@ -144,25 +144,25 @@ def _other_peaks(values: Tensor, rows: Tensor, best: Tensor) -> list[tuple[Tenso
 
 
 def rescue_points(precision: Precision) -> tuple[Tensor, Tensor]:
-    """Where a rescue looks: the distances from either end, and the points in between."""
-    return 2 ** precision.steps(-36, -8, 8), precision.steps(1 / 128, 127 / 128, 64)
+    """Where a rescue looks [K, 1], and how far [K, 1] from each point the maximum may lie.
+
+    The points crowd towards the ends: a limit such as "at most the stock" leaves a sliver there.
+    """
+    nearest, near = 2 ** precision.steps(-36, -12, 7), 2 ** precision.steps(-12, -4.2, 40)
+    inner = precision.steps(1 / 128, 127 / 128, 64)
+    ends, radii = torch.cat([nearest, near]), torch.cat([8 * nearest, near / 4])
+    points = torch.cat([ends, inner, 1 - ends])
+    return points, torch.cat([radii, torch.full_like(inner, 1 / 64), radii])
 
 
 def _rescue(f: Line, precision: Precision) -> Peak:
-    """Look for a feasible stretch that the scan stepped over, above all beside the ends."""
-    near, inner = rescue_points(precision)
-    points = torch.cat([near, inner, 1 - near.flip(0)])
+    """Look for a feasible stretch that the scan stepped over."""
+    points, radii = rescue_points(precision)
     value, at = f(points).max(0)
-    point = points[at, 0]
-    peak, rows = (
-        Peak(point, value, torch.full_like(point, precision.spacing)),
-        where(value > -math.inf),
-    )
+    peak = Peak(points[at, 0], value, torch.full_like(value, precision.spacing))
+    rows = where(value > -math.inf)
     if not len(rows):
         return peak
-    # Beside an end the points are a factor of 16 apart, so the maximum may lie further in.
-    f, point = f.select(rows), point[rows]
-    bracket = evaluated(
-        f, point, (8 * torch.minimum(point, 1 - point)).clamp(max=1 / 64), precision
-    )
+    f, at = f.select(rows), at[rows]
+    bracket = evaluated(f, points[at, 0], radii[at, 0], precision)
     return peak.improved(refined(f, zoomed(f, bracket, 8, precision), precision), rows)

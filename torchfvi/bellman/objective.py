@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfvi.bellman.backup import Pairs
 from torchfvi.bellman.discretisation import Outlook
-from torchfvi.model.bounds import Range, along, place
+from torchfvi.model.bounds import Range, along, place, share_of_zero
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices
 
@@ -72,6 +72,18 @@ class Objective:
             return self, None
         allowed = None if placed.allowed is None else placed.allowed.expand(1, len(self))[0]
         return replace(self, ranges=placed.ranges), allowed
+
+    def zero(self, i: int, point: Tensor) -> Tensor:
+        """The share [R] at which column `i` is zero, beside the other shares of `point` [R, m]."""
+        problem, ranges = self.outlook.backup.problem, self.ranges
+        if ranges is None:
+            columns = self.discrete | dict(
+                zip(problem.actions.intervals, point.T[:, None], strict=True)
+            )
+            ranges = place(
+                problem, lifted(self.x), [columns[k] for k in sorted(columns)], along
+            ).ranges
+        return share_of_zero(*ranges[i])[0]
 
     def select(self, rows: slice | Tensor) -> Self:
         discrete = {i: _pick(values, rows) for i, values in self.discrete.items()}

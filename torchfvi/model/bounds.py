@@ -9,10 +9,15 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.problem import Problem
+from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, take, tracing
 from torchfvi.model.variables import Discrete, Interval
 
 Range = tuple[Tensor, Tensor]
+Position = Callable[[Interval, Tensor, Tensor, Tensor], Tensor]
+
+_SINGLE = 3 * 2.0**-23
+"""The rounding of an observation and of the action for it, together."""
 
 
 @dataclass
@@ -81,12 +86,7 @@ def placeholders(problem: Problem) -> list[Tensor]:
     ]
 
 
-def place(
-    problem: Problem,
-    x: Named,
-    wanted: list[Tensor],
-    position: Callable[[Interval, Tensor, Tensor, Tensor], Tensor],
-) -> Placed:
+def place(problem: Problem, x: Named, wanted: list[Tensor], position: Position) -> Placed:
     """Place the `wanted` columns at the states `x` [1, B].
 
     A discrete column holds values, and moves to the nearest one inside its bounds. A continuous
@@ -127,8 +127,15 @@ def clipped(variable: Interval, wanted: Tensor, low: Tensor, high: Tensor) -> Te
     return torch.minimum(torch.maximum(wanted, low), high)
 
 
+def snapped(variable: Interval, wanted: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`clipped` for an action that went through float32, and so may have meant a bound."""
+    inside = clipped(variable, wanted, low, high)
+    nearest = torch.where(inside - low <= high - inside, low, high)
+    return torch.where((inside - nearest).abs() <= _SINGLE * nearest.abs(), nearest, inside)
+
+
 def along(variable: Interval, share: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """A `position` for shares of the range. Shares within rounding of an end give that end."""
+    """A `position` for shares of the range. Within rounding of an end or of zero, it gives that."""
     stretch = 32 * torch.finfo(share.dtype).eps
     share = (share * (1 + 2 * stretch)).sub_(stretch).clamp_(0, 1)
     if variable.log:
@@ -136,7 +143,24 @@ def along(variable: Interval, share: Tensor, low: Tensor, high: Tensor) -> Tenso
         inner = torch.lerp(low.clamp(min=floor).log(), high.clamp(min=floor).log(), share).exp()
         inner = torch.where(share <= 0, low, torch.where(share >= 1, high, inner))
         return torch.minimum(torch.maximum(inner, low), high)
-    return torch.lerp(low, high, share)
+    if not variable.low < 0 < variable.high:
+        return torch.lerp(low, high, share)
+    value, near = torch.lerp(low, high, share), (high - low) * (low * high < 0) * (stretch / 2)
+    return value.masked_fill(value.abs() < near, 0)
+
+
+def share_of_zero(low: Tensor, high: Tensor) -> Tensor:
+    """The share that `along` takes to zero, or to the end that is nearest it."""
+    stretch = 32 * torch.finfo(low.dtype).eps
+    return (((low / (low - high)).nan_to_num(0) + stretch) / (1 + 2 * stretch)).clamp(0, 1)
+
+
+def inactions(actions: Space) -> dict[int, int]:
+    """The columns that can be zero inside their range, by their place among the continuous ones.
+
+    Zero is "do nothing", so it may be spared a fixed cost, and no scan could find that.
+    """
+    return {j: i for j, (i, v) in enumerate(actions.intervals.items()) if v.low < 0 < v.high}
 
 
 def _narrowed(

@@ -182,7 +182,8 @@ def _compare_batches(problem: Problem, watch: RandomWatch) -> None:
 
 def _require_same(problem: Problem, whole: Named, part: Named, rows: int | slice) -> None:
     for label, output in part.items():
-        if label in whole and not agree(whole[label].expand(2, 3, PROBES)[1, 0, rows], output):
+        known = whole[label].expand(2, 3, PROBES)[1, 0] if label in whole else None
+        if known is not None and not agree(known[rows], output, known):
             raise ModelError(
                 f"The {label} of {problem.name} at one state changes with the rest of the "
                 "batch, or from call to call. The model must treat each row on its own: "
@@ -221,13 +222,14 @@ def _survey(
     return outputs, u
 
 
-def agree(one: Tensor, other: Tensor) -> bool:
-    """Whether two outputs are the same up to rounding."""
+def agree(one: Tensor, other: Tensor, typical: Tensor | None = None) -> bool:
+    """Whether two outputs are the same up to rounding, which may be that of a part in float32."""
     if not (one != other).any():
         return True
-    rounding = torch.finfo(one.dtype).eps ** 0.5 if one.is_floating_point() else 0
-    scale = one.double().nan_to_num(0, 0, 0).abs().max().item()
-    return torch.allclose(one.double(), other.double(), rounding, rounding * scale, equal_nan=True)
+    rounding = max(torch.finfo(one.dtype).eps ** 0.5, 2e-6) if one.is_floating_point() else 0
+    sizes = (one if typical is None else typical).double().nan_to_num(0, 0, 0).abs()
+    floor = rounding * sizes.where(sizes > 0, math.nan).nanquantile(0.25).nan_to_num(0).item()
+    return torch.allclose(one.double(), other.double(), rounding, floor, equal_nan=True)
 
 
 def _check_bound_order(problem: Problem, x: Named, columns: list[Tensor], reads: set[str]) -> None:

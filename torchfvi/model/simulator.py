@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError
-from torchfvi.model.bounds import clipped, place
+from torchfvi.model.bounds import Position, clipped, place
 from torchfvi.model.families import as_law
 from torchfvi.model.laws import FiniteLaw, Law, scalar_law
 from torchfvi.model.probabilities import normalised
@@ -77,10 +77,10 @@ def _initial(
     return draw(problem, law, shape[0] if law.size else math.prod(shape), random).reshape(shape)
 
 
-def inside_bounds(problem: Problem, x: Named, a: Named) -> Named:
+def inside_bounds(problem: Problem, x: Named, a: Named, position: Position = clipped) -> Named:
     """The actions nearest to `a` that the states `x` allow; both are batches [B]."""
     actions, count = problem.actions, count_of(x)
-    placed = place(problem, lifted(x), actions.split(lifted(a)), clipped)
+    placed = place(problem, lifted(x), actions.split(lifted(a)), position)
     return actions.group([column.expand(1, count)[0] for column in placed.columns])
 
 
@@ -88,10 +88,12 @@ def _check_chances(name: str, law: FiniteLaw) -> None:
     normalised(law.probabilities, lambda _: f"the shock {name!r}")
 
 
-def advance(problem: Problem, x: Named, a: Named, random: np.random.Generator) -> Move:
+def advance(
+    problem: Problem, x: Named, a: Named, random: np.random.Generator, position: Position = clipped
+) -> Move:
     """One step from the states `x` (with their period, under a horizon) by the actions `a`."""
     count, states = count_of(x), problem.states
-    x, a = lifted(x), lifted(inside_bounds(problem, x, a))
+    x, a = lifted(x), lifted(inside_bounds(problem, x, a, position))
     laws = problem.laws(x, a)
     for name, law in laws.items():
         if isinstance(law, FiniteLaw) and law.varies:

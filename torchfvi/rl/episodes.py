@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import require_count, require_parameters, suggestion
+from torchfvi.model.bounds import snapped
 from torchfvi.model.checks import prepare
 from torchfvi.model.encoding import Encoding
 from torchfvi.model.sdp import SDP
@@ -135,7 +136,7 @@ class Episodes:
             everyone = len(rows) == self.count
             x = x if everyone else rows_of(x, torch.from_numpy(rows).to(self.problem.device))
             a = self.encoding.decode(torch.from_numpy(chosen[rows]))
-            move = advance(self.problem, x, a, random)
+            move = advance(self.problem, x, a, random, snapped)
             x, reward, ended = self._concluded(x, move)
             self.discounts[rows] = move.discount.cpu().numpy()
             rewards[rows], terminated[rows] = reward.cpu().numpy(), ended.cpu().numpy()

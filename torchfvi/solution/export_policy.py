@@ -13,7 +13,7 @@ from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.backup import Backup, Pairs
 from torchfvi.bellman.sample import Sample
 from torchfvi.bellman.structure import Structure
-from torchfvi.model.bounds import along, place
+from torchfvi.model.bounds import along, inactions, place, share_of_zero
 from torchfvi.model.copying import private_copy
 from torchfvi.model.laws import Law
 from torchfvi.model.problem import Problem
@@ -21,7 +21,8 @@ from torchfvi.model.sdp import defines
 from torchfvi.model.tensors import Named, count_of, lifted, take
 from torchfvi.solution.cliffs import off_cliffs
 from torchfvi.solution.export_search import FixedSearch
-from torchfvi.solution.policy import Policy, blend, first_best
+from torchfvi.solution.interpolating import blend
+from torchfvi.solution.policy import Policy, first_best
 
 Actor = Callable[[Tensor], Tensor]
 """From a batch of observations to their actions, both as an environment has them."""
@@ -105,15 +106,13 @@ class _Table(_Actor):
 class _Interpolating(_Actor):
     def __init__(self, policy: Policy) -> None:
         super().__init__(policy)
-        assert policy._stored is not None
-        self.stored = torch.cat([policy._stored(t) for t in periods_of(policy)])
+        self.stored = torch.cat([policy._table(t) for t in periods_of(policy)])
         self.dead = Fitted(self.basis, policy._outlooks.values.reshape(-1)).dead
 
     def act(self, x: Named) -> Tensor:
-        actions = self.problem.actions
         index, weight = self.basis.weights(self.columns(x), self.dead)
-        blended = blend(take(self.stored, index), weight, actions)
-        return self.encoding.encode_inside(x, actions.typed(list(blended[None].unbind(2))))
+        wanted = blend(take(self.stored, index), weight, self.problem.actions)
+        return self.encoding.encode_inside(x, wanted)
 
 
 class _Settled(Problem):
@@ -206,6 +205,13 @@ class _Maximising(_Actor):
             return by_option(self._q(x, inside, 1, lost), shares)
 
         shares, values = (t[:, 0] for t in self.search.maximise(f, by_option(q, points)))
+        for j, i in inactions(self.problem.actions).items() if self.search.refines else ():
+            wanted = greedy.wanted(self.options, shares)
+            zero = share_of_zero(*place(self.problem, lifted(x), wanted, along).ranges[i])
+            columns = [zero.expand_as(s) if k == j else s for k, s in enumerate(shares.unbind(-1))]
+            idle = f(torch.stack(columns, -1)[:, None])[:, 0]
+            shares = torch.where((idle > values)[..., None], torch.stack(columns, -1), shares)
+            values = values.maximum(idle)
         option = first_best(values.T)[None]
         best = shares.gather(0, option[..., None].expand(-1, -1, greedy.dimension))
         columns = place(self.problem, lifted(x), greedy.wanted(option, best), along).columns

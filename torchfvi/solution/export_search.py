@@ -52,9 +52,8 @@ class FixedSearch:
         self.radii = torch.full_like(self.points[:, 0], precision.spacing)
         self.refines = precision.spacing > precision.tolerance
         if rescues and dimension == 1:
-            near, inner = rescue_points(precision)
-            self.points = torch.cat([self.points, near, inner, 1 - near])
-            radii = torch.cat([8 * near, torch.full_like(inner, 1 / 64), 8 * near])
+            points, radii = rescue_points(precision)
+            self.points = torch.cat([self.points, points])
             self.radii = torch.cat([self.radii, radii[:, 0]])
         self.numbers = torch.arange(len(self.points), device=precision.device)[:, None]
         self.neighbours = self._neighbours()

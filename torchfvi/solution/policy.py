@@ -19,6 +19,7 @@ from torchfvi.model.simulator import inside_bounds
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices, take
 from torchfvi.solution.cliffs import off_cliffs, ruled_out
+from torchfvi.solution.interpolating import blend, with_bounds
 from torchfvi.solution.outlooks import Outlooks
 
 _PROBES = 1024
@@ -42,6 +43,7 @@ class Policy(nn.Module):
         self._solved = solved
         """On the solution's values, for an export; `outlooks` may be on a guide instead."""
         self._problem, self._greedy = outlooks.problem, outlooks.greedy
+        self._tables: dict[int, Tensor] = {}
         self._random = np.random.default_rng(seed)
 
     @cached_property
@@ -102,7 +104,7 @@ class Policy(nn.Module):
             if self._stored is None or draws:
                 a, checked = self._maximised(own, t, random if draws else None, warn), True
             else:
-                a, checked = self._interpolated(own, self._stored(t)), self._bars_actions
+                a, checked = self._interpolated(own, t), self._bars_actions
                 a = self._feasible(own, t, a, warn) if checked else a
             parts.append(self._off_cliffs(own, t, a) if rounded and checked else a)
             order.append(rows)
@@ -132,7 +134,7 @@ class Policy(nn.Module):
         for rows in slices(count_of(x), outlook.states_at_once(2 * len(actions.intervals) + 1)):
             columns = actions.split(lifted(rows_of(a, rows)))
             parts.append(off_cliffs(self._problem, rows_of(x, rows), columns, outlook.q))
-        return actions.group([joined(list(column), 1)[0] for column in zip(*parts, strict=True)])
+        return _batch(actions, parts)
 
     @cached_property
     def _bars_actions(self) -> bool:
@@ -175,36 +177,26 @@ class Policy(nn.Module):
                 stacklevel=2,
             )
 
-    def _interpolated(self, x: Named, stored: Tensor) -> Named:
-        """The discrete actions of the heaviest node, and the mean continuous ones of its like."""
+    def _table(self, t: int) -> Tensor:
+        """What interpolating reads in period `t`."""
+        assert self._stored is not None
+        if t not in self._tables:
+            nodes = self._problem.with_period(self._outlooks.discretisation.basis.nodes, t)
+            self._tables[t] = with_bounds(self._problem, nodes, self._stored(t))
+        return self._tables[t]
+
+    def _interpolated(self, x: Named, t: int) -> Named:
         problem, basis = self._problem, self._outlooks.discretisation.basis
-        actions, parts = problem.actions, []
-        dead = self._outlooks.dead_at(int(x["t"][0]) if "t" in x else 0)
+        actions, dead, parts = problem.actions, self._outlooks.dead_at(t), []
         for rows in slices(count_of(x), 2**19 // basis.width):
             index, weight = basis.weights(problem.states.split(rows_of(x, rows)), dead)
-            parts.append(blend(take(stored, index), weight, actions))
-        return inside_bounds(
-            problem, x, actions.group(actions.typed(list(joined(parts).unbind(1))))
-        )
+            parts.append(blend(take(self._table(t), index), weight, actions))
+        return inside_bounds(problem, x, _batch(actions, parts))
 
 
-def blend(actions: Tensor, weight: Tensor | None, space: Space) -> Tensor:
-    """One action [B, m] from those [W, B, m] of the nodes around each state."""
-    if weight is None:
-        return actions[0]
-    actions = actions.expand(*weight.shape, -1)
-    discrete = list(space.discretes)
-    periods = {i: v.high - v.low for i, v in space.intervals.items() if v.periodic}
-    if discrete or periods:
-        heaviest = torch.take_along_dim(actions, weight.argmax(0)[None, :, None], 0)
-        if discrete:
-            weight = weight * (actions[..., discrete] == heaviest[..., discrete]).all(-1)
-        columns = list(actions.unbind(-1))
-        for i, period in periods.items():
-            # The short way round, or two angles beside the seam would average to their opposite.
-            columns[i] = columns[i] - period * ((columns[i] - heaviest[..., i]) / period).round()
-        actions = torch.stack(columns, -1) if periods else actions
-    return (actions * weight[..., None]).sum(0) / weight.sum(0)[:, None]
+def _batch(actions: Space, parts: list[list[Tensor]]) -> Named:
+    """One batch from the columns [1, B] of each of its parts."""
+    return actions.group([joined(list(column), 1)[0] for column in zip(*parts, strict=True)])
 
 
 def first_best(q: Tensor) -> Tensor:
