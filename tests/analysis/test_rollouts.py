@@ -149,3 +149,11 @@ def test_a_policy_for_another_problem_is_refused(growth):
         fvi.evaluate(growth, Annuity())
     with pytest.raises(ValueError, match="observations of the shape"):
         fvi.evaluate(growth, "CartPole-v1")
+
+
+def test_a_float32_network_is_a_policy():
+    network = torch.nn.Linear(1, 1)
+    network.weight.data.fill_(0.25), network.bias.data.zero_()
+    model = fvi.SDPEnv("Growth-v0").model
+    found, expected = (fvi.evaluate(p, model, 3, 4).mean for p in (network, lambda y: y / 4))
+    assert found == pytest.approx(expected, rel=1e-5)

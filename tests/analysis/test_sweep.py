@@ -207,3 +207,16 @@ def test_a_parameter_outside_the_model_is_refused():
 
     with pytest.raises(ValueError, match="such as a global variable"):
         fvi.sweep(lambda pay: shared.update(pay=pay) or Reader(), PAYS)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_records_and_odd_attributes_are_no_shared_parameters():
+    class Keeper(Annuity):
+        tried = [0.0]  # noqa: RUF012
+
+        def __init__(self, pay):
+            super().__init__(pay)
+            self.tried.append(pay)
+            self.vast, self.traced = [10**400], torch.jit.trace(torch.nn.Tanh(), torch.ones(2))
+
+    assert values(fvi.sweep(Keeper, PAYS, workers=1)) == [10, 20, 30, 40]

@@ -137,7 +137,7 @@ def test_list_shows_every_model_and_the_parameters_of_one():
 LABELLED = """
 from saver import Saver
 
-def make(label: str = "", other=None):
+def make(label: str | None = None, other=None):
     print("given", repr(label), repr(other))
     return Saver()
 """

@@ -225,3 +225,17 @@ def test_a_rare_event_keeps_its_chance():
     solution = fvi.solve(fvi.from_env(Insurance(), 0.0))
     assert solution.value([0]).item() == pytest.approx(-5, rel=0.3)
     assert "32 seeds" in fvi.estimate_error(solution).note
+
+
+class Dam(Drift):
+    """It can burst only when it is nearly full."""
+
+    def step(self, action):
+        rain, burst = self.np_random.normal(), self.np_random.random() < 0.02 and self.level > 9
+        self.level = np.clip(self.level + 0.1 * rain, 0, 10)
+        return np.float32([self.level]), -100.0 * burst, False, False, {}
+
+
+def test_a_rare_event_in_a_corner_keeps_its_chance():
+    model = fvi.from_env(Dam(), 0.0, states={"level": fvi.Interval(0, 10)})
+    assert fvi.solve(model, fvi.Linear(3)).value([10]).item() == pytest.approx(-2, rel=0.3)

@@ -140,3 +140,33 @@ def test_a_sliver_of_feasible_actions_is_found():
 
     solution = solved(selling(reward, {"q": fvi.Interval(0, 100)}))
     close(solution.policy(STATES)[:, 0], 0.5 + STATES, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("state", "action"),
+    [
+        (fvi.Interval(1000, 1010), fvi.Interval(0, 10)),
+        (fvi.Interval(0, 100), UNIT),
+        (fvi.Interval(0, 10), fvi.Interval(1e-3, 10, log=True)),
+    ],
+)
+def test_the_margin_covers_the_rounding_of_a_large_state(state, action):
+    def transition(x, a, u):
+        return {"w": x.w}, torch.where(x.w + a.q <= state.high + 0.01, a.q, -math.inf)
+
+    solution = solved(model_of({"w": state}, {"q": action}, transition, 0.5))
+    states = state.high - STATES[:, None] + 0.1
+    assert (states.numpy() + solution.policy.predict(states.float())[0] <= state.high + 0.01).all()
+
+
+def test_a_bound_reads_the_earlier_action_as_it_was_rounded():
+    model = model_of(
+        {"w": UNIT},
+        {"q": UNIT, "r": UNIT},
+        lambda x, a, u: ({"w": x.w}, a.q.sqrt() + 0.1 * a.r.sqrt()),
+        0.0,
+        action_bounds=lambda x, a: {"q": (0, x.w), "r": (0, x.w - a.q)},
+    )
+    seen = STATES[:50].float()
+    q, r = solved(model).policy.predict(seen[:, None])[0].astype(float).T
+    assert (r <= seen.double().numpy() - q).all()

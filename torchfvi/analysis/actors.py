@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfvi.model.bounds import snapped
 from torchfvi.model.calls import View, precision
@@ -156,6 +156,8 @@ class _Function:
 
     def _with_matrix(self, x: Named) -> Any:
         matrix = self.problem.states.matrix(x)
+        if isinstance(self.function, nn.Module):
+            matrix = matrix.to(next(self.function.parameters(), matrix))
         if "t" in x and "t" in inspect.signature(self.function).parameters:
             return self.function(matrix, t=int(x["t"][0]))
         return self.function(matrix)

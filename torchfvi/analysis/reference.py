@@ -22,6 +22,9 @@ _MOST_DRAWS = 2**17
 _REFINING = 32
 """About how many more actions a search tries after its scan, for each continuous action."""
 
+_ALONG_AN_EDGE = 16
+"""How many times longer several actions are searched where a reward of -inf limits them."""
+
 _CALL = 12
 """What one call of the model costs, in look-ups of the value."""
 
@@ -71,6 +74,8 @@ class Reference:
         if self.others:
             work += larger * greedy.options * (1 + _REFINING * greedy.dimension)
             work += largest * (greedy.options + 1 if self.problem.temperature > 0 else 2)
+        if greedy.refines and greedy.dimension > 1 and self.solution.policy._bars_actions:
+            work *= _ALONG_AN_EDGE
         depth = self.solution._settings.lookahead if self.problem.states.intervals else 1
         if depth > 1:
             work += small * greedy.options * (greedy.options * own.backup.draws) ** (depth - 1)

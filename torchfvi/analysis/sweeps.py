@@ -30,7 +30,7 @@ from torchfvi.registry import Registration, lookup
 from torchfvi.resolving import resolve_model
 from torchfvi.solution.settings import Settings
 from torchfvi.solution.solution import Solution
-from torchfvi.solution.storage_model import difference, fingerprint
+from torchfvi.solution.storage_model import Behaviour
 from torchfvi.solving import Limits
 
 _SETTINGS = [field.name for field in dataclasses.fields(Settings)]
@@ -198,10 +198,10 @@ class _Witness:
 
     def __init__(self, model: SDP) -> None:
         self.problem = prepare(model)
-        self.outline, self.tensors = fingerprint(self.problem, density=False)
+        self.behaviour = Behaviour(self.problem)
 
     def check(self) -> None:
-        if found := difference(self.problem, False, self.outline, self.tensors):
+        if found := self.behaviour.change_in(self.problem):
             raise ValueError(
                 f"After make_model had built later points, an earlier one had {found}. The models "
                 "share something that cannot be copied, such as a global variable. Keep each "

@@ -16,10 +16,10 @@ _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 def read_value(text: str, as_text: bool = False) -> Any:
     """A number, True, False, None, or a list, tuple or dict of them. Anything else stays text.
 
-    So does everything `as_text`, less any quotes around it.
+    So does all but None `as_text`, less any quotes around it.
     """
     if as_text:
-        return value if isinstance(value := read_value(text), str) else text
+        return value if isinstance(value := read_value(text), str) or text == "None" else text
     with contextlib.suppress(*_UNREADABLE):
         return ast.literal_eval(text.strip())
     if re.fullmatch(r"[-+]?(inf|infinity|nan)", text.strip().lower()):

@@ -5,6 +5,7 @@ import hashlib
 import importlib.util
 import inspect
 import os
+import re
 import sys
 import types
 from collections.abc import Callable, Iterable, Mapping
@@ -63,7 +64,8 @@ class ModelSource:
     def takes_text(self, name: str) -> bool:
         """Whether the model declares a parameter as a `str`."""
         declared = inspect.signature(self.registration.make).parameters.get(name)
-        return declared is not None and declared.annotation in (str, "str")
+        names = re.findall(r"\w+", inspect.formatannotation(declared and declared.annotation))
+        return set(names) - {"Optional", "None"} == {"str"}
 
     @property
     def registration(self) -> Registration:

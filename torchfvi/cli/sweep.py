@@ -96,7 +96,7 @@ def _values(name: str, text: str, as_text: bool) -> list[Any]:
                 whole = isinstance(start + stop, int) and all(v.is_integer() for v in values)
                 return [int(value) for value in values] if whole else values
         raise click.UsageError(f"--vary {name}: write a range as START:STOP:COUNT, not {text!r}.")
-    given = read_value(text, as_text and not text.startswith("["))
+    given = read_value(text, as_text and not text.startswith(("[", "'", '"')))
     if isinstance(given, str):
         given = [read_value(part.strip(), as_text) for part in text.split(",") if part.strip()]
     values = list(given) if isinstance(given, list | tuple) else [given]

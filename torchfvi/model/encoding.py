@@ -17,6 +17,7 @@ from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
 from torchfvi.model.tensors import Named, as_numbers, count_of, lifted, take, tracing
+from torchfvi.model.variables import Interval
 
 
 class Encoding:
@@ -129,14 +130,8 @@ class Encoding:
 
         Rounding to float32 never takes an action beyond its bounds.
         """
-        placed = place(self.problem, lifted(x), wanted, clipped)
+        placed = place(self.problem, lifted(x), wanted, _rounded_inside)
         columns = [column.expand(1, count_of(x))[0] for column in placed.columns]
-        for i, (low, high) in placed.ranges.items():
-            rounded = columns[i].float().to(columns[i].dtype)
-            step = rounded.abs() * 2.0**-23
-            inner = torch.where(rounded > high[0], rounded - step, rounded)
-            inner = torch.where(rounded < low[0], rounded + step, inner)
-            columns[i] = torch.where(high[0] - low[0] >= 2 * step, inner, rounded)
         return self.encode(self.problem.actions.group(columns))
 
     def decode(self, action: Tensor) -> Named:
@@ -154,6 +149,14 @@ class Encoding:
                 for i, entry in enumerate(entries)
             ]
         )
+
+
+def _rounded_inside(variable: Interval, wanted: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    rounded = clipped(variable, wanted, low, high).float().to(wanted.dtype)
+    step = rounded.abs() * 2.0**-23
+    inner = torch.where(rounded > high, rounded - step, rounded)
+    inner = torch.where(rounded < low, rounded + step, inner).float().to(wanted.dtype)
+    return torch.where(high - low >= 2 * step, inner, rounded)
 
 
 def _check_digits(problem: Problem) -> None:

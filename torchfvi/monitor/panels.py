@@ -15,6 +15,7 @@ MOST_SLICES = 4
 _MOST_LINES = 7
 _MOST_POINTS = {1: 400, 2: 96}
 _FEWEST_POINTS = 12
+_LINES = 2**14
 _BUDGET = 2**24
 """Look-ups of the value for all the pictures of one solution: about a tenth of a second."""
 
@@ -78,7 +79,10 @@ class _Slice:
 
 def query_work(solution: Solution) -> int:
     """Roughly the look-ups of the value that the policy makes at one state."""
-    one_step = solution._greedy.candidates * max(solution._discretisation.backup.entries, 1)
+    greedy = solution._greedy
+    # The search over several continuous actions refines along many lines.
+    lines = _LINES * greedy.options if greedy.refines and greedy.dimension > 1 else 0
+    one_step = (greedy.candidates + lines) * max(solution._discretisation.backup.entries, 1)
     if solution._settings.lookahead == 1 or not solution._problem.states.intervals:
         return one_step
     branches = max(one_step // solution._basis.width, 1)

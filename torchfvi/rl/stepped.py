@@ -18,6 +18,7 @@ from torchfvi.rl.stepper import Stepper, global_draws
 _TRIAL_EPISODES = 8
 _LONGEST_TRIAL = 250
 _RESETS = 256
+_TRIES = 64
 _CANDIDATES = 128
 """How many seeds are tried for each one that is kept."""
 
@@ -174,14 +175,22 @@ def _spread_seeds(stepper: Stepper, trial: _Trial, states: Space, draws: int) ->
     """One seed if no step is random, and else `draws` of them, with the chance that each has."""
     places = zip((trial.states, trial.actions), _all_over(trial, states), strict=True)
     x, a = map(np.concatenate, places)
-    seeds = np.arange(len(x))
-    one, other = (np.nan_to_num(stepper.outcomes(x, a, s)) for s in (seeds, seeds + len(x)))
-    random_rows = np.flatnonzero((one != other).any(1))
+    rows = np.r_[np.arange(len(x)).repeat(2), np.arange(len(x) - _RESETS, len(x)).repeat(_TRIES)]
+    outcomes = stepper.outcomes(x[rows], a[rows], np.arange(len(rows)))
+    outcomes = np.nan_to_num(outcomes, posinf=0, neginf=0)
+    # How far each output is from the same row's first.
+    surprise = np.abs(outcomes - outcomes[2 * rows])
+    random_rows = np.unique(rows[surprise.any(1)])
     if not len(random_rows):
         return {0: 1.0}
+    # An event may happen in a part of the box alone, so the rows where one did are probed too.
+    extreme = rows[surprise.argmax(0)[surprise.any(0)][-4:]]
     seeds = np.arange(_CANDIDATES * draws)
-    probes = [np.full(len(seeds), row) for row in random_rows[:: len(random_rows) // 4 + 1]]
-    return representatives(np.hstack([stepper.outcomes(x[r], a[r], seeds) for r in probes]), draws)
+    probes = np.union1d(random_rows[:: len(random_rows) // 4 + 1], extreme)
+    repeated = (np.full(len(seeds), row) for row in probes)
+    return representatives(
+        np.hstack([stepper.outcomes(x[r], a[r], seeds) for r in repeated]), draws
+    )
 
 
 def _all_over(trial: _Trial, states: Space) -> tuple[np.ndarray, np.ndarray]:

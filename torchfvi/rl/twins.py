@@ -11,7 +11,7 @@ from torchfvi.model.sdp import SDP
 from torchfvi.registry import Registration, available
 from torchfvi.rl.env import ModelEnv
 from torchfvi.rl.episodes import Episodes
-from torchfvi.solution.storage_model import difference, fingerprint
+from torchfvi.solution.storage_model import Behaviour
 
 _WATCHERS = (
     wrappers.TimeLimit,
@@ -60,7 +60,7 @@ def model_of(env: Any) -> tuple[SDP, dict[str, Any]]:
 def _check_unchanged(episodes: Episodes) -> None:
     followed = episodes.problem
     now = prepare(episodes.model, followed.device)
-    if found := difference(now, False, *fingerprint(followed, density=False)):
+    if found := Behaviour(followed).change_in(now):
         raise ValueError(
             f"This environment follows {followed.name} as it was when it was made, with {found}. "
             "Make a new environment, or solve env.model itself."

@@ -18,6 +18,9 @@ from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, sli
 _MARGIN = 2.0**-20
 """Sixteen times the rounding of float32."""
 
+_LARGEST = 128
+"""In ranges of the action, the most that a state's size counts for."""
+
 _STEEPER = 100
 """An edge falls at least so many times as far as the same step to the other side does."""
 
@@ -45,14 +48,16 @@ def off_cliffs(
     problem: Problem, x: Named, columns: list[Tensor], q: Callable[[Pairs], Tensor]
 ) -> list[Tensor]:
     """The action `columns` [1, B], with each continuous one a margin away from any edge of `q`."""
-    ranges, reach = place(problem, lifted(x), columns, clipped).ranges, _reach(problem, x)
+    ranges, (size, reach) = place(problem, lifted(x), columns, clipped).ranges, _sizes(problem, x)
     count = 2 * len(ranges) + 1
     rows = torch.arange(count, device=problem.device)[:, None]
     margins, tried = {}, list(columns)
     for k, (i, (low, high)) in enumerate(ranges.items()):
-        # The action is rounded, and the edge moves with the rounding of the state.
+        # The action is rounded, and the edge moves with the rounding of the state. That is allowed
+        # for both as a share of the two ranges, and as if the two had the same units.
         spread = columns[i] if problem.actions.intervals[i].log else high - low
-        margins[i] = _MARGIN * (columns[i].abs() + reach * spread)
+        alike = torch.minimum(size / 4, _LARGEST * (high - low))
+        margins[i] = _MARGIN * (columns[i].abs() + reach * spread + alike)
         sides = (rows == 2 * k + 2).to(problem.dtype) - (rows == 2 * k + 1).to(problem.dtype)
         tried[i] = columns[i] + sides * margins[i]
     values = q(pairs_inside(problem, x, tried)).expand(count, count_of(x))
@@ -65,10 +70,11 @@ def off_cliffs(
     return moved
 
 
-def _reach(problem: Problem, x: Named) -> Tensor:
-    """The largest size [1, B] of a continuous state, as a share of the largest in its box."""
+def _sizes(problem: Problem, x: Named) -> tuple[Tensor, Tensor]:
+    """The largest size [1, B] of a continuous state: as it is, and in widths of its box."""
     columns = problem.states.split(lifted(x))
-    reach = torch.zeros_like(columns[0], dtype=problem.dtype)
+    size = reach = torch.zeros_like(columns[0], dtype=problem.dtype)
     for i, variable in problem.states.intervals.items():
-        reach = reach.maximum(columns[i].abs() / max(abs(variable.low), abs(variable.high)))
-    return reach.clamp(max=1)
+        size = size.maximum(columns[i].abs())
+        reach = reach.maximum(columns[i].abs() / (variable.high - variable.low))
+    return size, reach.clamp(max=_LARGEST)

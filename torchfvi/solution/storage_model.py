@@ -75,6 +75,17 @@ def difference(
     return found and f"a different model or different parameters: {found}"
 
 
+class Behaviour:
+    """What a model declares and gives at the probes, whatever records it may keep."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.outline, tensors = fingerprint(problem, density=False)
+        self.tensors = {n: tensor for n, tensor in tensors.items() if not n.startswith("held/")}
+
+    def change_in(self, problem: Problem) -> str | None:
+        return difference(problem, False, self.outline, self.tensors)
+
+
 def part(tensors: Named, group: str) -> Named:
     """The tensors whose names start with `group` and a slash, by the rest of the name."""
     prefix = f"{group}/"
@@ -125,7 +136,8 @@ def _numbers(thing: Any, path: str, above: tuple[int, ...]) -> Iterator[tuple[st
         if np.asarray(thing).dtype.kind in "biuf":
             yield path, thing
     elif isinstance(thing, list | tuple) and thing and {*map(type, thing)} <= {int, float}:
-        yield path, thing
+        if all(isinstance(entry, float) or abs(entry) < 1e300 for entry in thing):
+            yield path, thing
     elif len(above) < _DEEPEST and id(thing) not in above:
         for step, entry in _entries(thing):
             yield from _numbers(entry, path + step, (*above, id(thing)))
@@ -144,7 +156,7 @@ def _entries(thing: Any) -> list[tuple[str, Any]]:
         named |= getattr(owner, "__dict__", {})
     if isinstance(thing, nn.Module):
         for registry in ("_parameters", "_buffers", "_modules"):
-            named |= named.pop(registry)
+            named |= dict(named.pop(registry, {}).items())
     skipped = _MODULE_INTERNALS | {"arg_constraints"}
     return [(f".{n}", e) for n, e in named.items() if n not in skipped and not n.startswith("__")]
 
