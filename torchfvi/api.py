@@ -18,6 +18,7 @@ from torchfvi.resolving import resolve_model
 from torchfvi.solution.box import warn_of_edges
 from torchfvi.solution.settings import Settings
 from torchfvi.solution.solution import Solution
+from torchfvi.solvers.progress import Start
 from torchfvi.solving import Limits
 
 
@@ -134,7 +135,8 @@ def solve_in(
     settings = Settings.merged(recommended, given)
     limits = Limits(iterations, max_iterations, memory_budget)
     shard, device = join_processes(device) if distributed else (Shard(), device)
-    problem = prepare(model, device, settings.dtype, linked=differentiable)
+    like = initial.like if isinstance(initial, Start) else None
+    problem = prepare(model, device, settings.dtype, differentiable, like)
     if differentiable:
         check_differentiable(problem, settings)
 

@@ -16,6 +16,9 @@ GRID = [
     for alpha in np.linspace(0.25, 0.45, 16).tolist()
     for beta in np.linspace(0.9, 0.98, 16).tolist()
 ]
+ROUNDS = 4
+"""The two are timed in turns, and the best time of each counts."""
+
 CASES = {"256 values of α": LINE, "16 × 16 values of α and β": GRID}
 
 
@@ -33,8 +36,12 @@ def main() -> None:
     print("| Points | Loop | `sweep` | Speed-up | Largest difference |")
     print("|---|---|---|---|---|")
     for name, points in CASES.items():
-        looped, slow = timed(partial(loop, points))
-        swept, fast = timed(partial(fvi.sweep, Growth, points))
+        slow = fast = float("inf")
+        for _ in range(ROUNDS):
+            looped, seconds = timed(partial(loop, points))
+            slow = min(slow, seconds)
+            swept, seconds = timed(partial(fvi.sweep, Growth, points))
+            fast = min(fast, seconds)
         difference = max(
             (one.value(one.nodes) - other.value(one.nodes)).abs().max().item()
             for one, other in zip(looped, swept, strict=True)

@@ -220,3 +220,21 @@ def test_records_and_odd_attributes_are_no_shared_parameters():
             self.vast, self.traced = [10**400], torch.jit.trace(torch.nn.Tanh(), torch.ones(2))
 
     assert values(fvi.sweep(Keeper, PAYS, workers=1)) == [10, 20, 30, 40]
+
+
+@forks
+@pytest.mark.parametrize("workers", [1, 3])
+def test_a_long_sweep_still_copies_the_inputs_of_a_model_that_writes_into_them(workers):
+    class Scribbler(fvi.SDP):
+        def __init__(self, pay, cost):
+            super().__init__(
+                states={"s": fvi.Discrete([1.0, 2.0])}, actions={"m": fvi.Discrete(1)}, discount=0.5
+            )
+            self.pay, self.cost = pay, cost
+
+        def transition(self, x, a, u):
+            return fvi.Transition({"s": x.s.clone()}, x.s.mul_(self.pay) - self.cost)
+
+    points = [{"pay": pay, "cost": cost} for pay in range(1, 9) for cost in range(6)]
+    found = [s.value([2.0]).item() for s in fvi.sweep(Scribbler, points, workers=workers)]
+    assert found == pytest.approx([2 * (2 * p["pay"] - p["cost"]) for p in points], abs=1e-5)

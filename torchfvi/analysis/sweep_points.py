@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 import numbers
 import re
 from collections.abc import Mapping
@@ -60,6 +61,19 @@ def coarse_to_fine(points: list[Point]) -> list[Point]:
         distance = np.minimum(distance, ((places - places[order[-1]]) ** 2).sum(1))
         distance[order[-1]] = -1
     return [points[k] for k in order]
+
+
+def dealt(points: list[Point], count: int) -> list[list[Point]]:
+    """So many shares of the points, each from coarse to fine.
+
+    Every other point of a line still predicts the rest, and evens out the work. Where several
+    parameters vary it would not, so each share is a slab.
+    """
+    if len(points[0].place) < 2:
+        return [points[k::count] for k in range(count)]
+    ordered = sorted(points, key=lambda point: point.place.tolist())
+    ends = [len(points) * k // count for k in range(count + 1)]
+    return [coarse_to_fine(ordered[start:stop]) for start, stop in itertools.pairwise(ends)]
 
 
 def digest(thing: Any) -> str:

@@ -22,6 +22,7 @@ from torch import Tensor
 from torchfvi.analysis.sweep_points import Point
 from torchfvi.api import solve
 from torchfvi.bellman.greedy import Choice
+from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import number
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.progress import Iterate, Start
@@ -38,6 +39,9 @@ _NEAREST = 2e-5
 
 _CLOSE = 1e-4
 """With continuous actions, a start that is further off than this share is slower than none."""
+
+_TRIED_OUT = 12
+"""After so many points from all over a family that varies smoothly, no more are tried out."""
 
 _PATH_DEPENDENT = ("initial", "iterations", "max_iterations", "target_error")
 """With any of these options the start shows in the answer."""
@@ -75,6 +79,7 @@ class _Family:
         self.places: list[np.ndarray] = []
         self.solved: list[Iterate] = []
         self.searches = False
+        self.problem: Problem | None = None
         self.miss = self.action_miss = math.inf
         """How far off the last prediction was, as shares of the values' and the actions' ranges."""
 
@@ -83,9 +88,12 @@ class _Family:
             return solve(point.model, **point.options)
         start: Any = self._predicted(point) if self.solved else None
         pays = self.miss < _CLOSE or not self.searches
+        if start is not None and len(self.solved) >= _TRIED_OUT and self.miss < _CLOSE:
+            start.like = self.problem
         options: dict[str, Any] = point.options | {"initial": start if pays else None}
         solution = solve(point.model, **options)
         found, self.searches = solution._iterate, solution._greedy.refines
+        self.problem = solution._problem
         if start is not None:
             self.miss = _range(found.values - start.values) / (_range(found.values) or 1.0)
             if start.choice is not None:
@@ -132,7 +140,11 @@ def _shape_of(point: Point) -> tuple[Any, ...]:
     variables = point.model.states | point.model.actions  # type: ignore[operator]
     declared = [(n, type(v), v.size, getattr(v, "n", None)) for n, v in variables.items()]
     # An approximator's repr counts its nodes, and leaves out where they lie.
-    return *declared, *(repr(point.options[n]) for n in ("approximator", "sampler", "search"))
+    return (
+        type(point.model),
+        *declared,
+        *(repr(point.options[n]) for n in ("approximator", "sampler", "search")),
+    )
 
 
 def _may_start_warm(point: Point) -> bool:

@@ -16,7 +16,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchfvi.analysis.sweep_points import Point
+from torchfvi.analysis.sweep_points import Point, dealt
 from torchfvi.analysis.sweep_solver import Outcome, solve_points
 from torchfvi.model.copying import private_copy
 
@@ -47,8 +47,8 @@ def shared_out(workers: Workers, points: list[Point], count: int) -> Iterator[Ou
     left: dict[Any, list[Point]] = {}
     deaths: Counter[int] = Counter()
     try:
-        for k in range(min(count, len(points))):
-            left[workers.start(points[k::count])] = points[k::count]
+        for share in dealt(points, min(count, len(points))):
+            left[workers.start(share)] = share
         while left:
             handle, message = workers.receive(list(left))
             if message is not None:

@@ -26,8 +26,12 @@ def prepare(
     device: torch.device | str | None = "cpu",
     dtype: torch.dtype = torch.float64,
     linked: bool = False,
+    like: Problem | None = None,
 ) -> Problem:
-    """A `Problem` for `model`, once it has passed the checks. `linked` keeps its gradients."""
+    """A `Problem` for `model`, once it has passed the checks. `linked` keeps its gradients.
+
+    The checks of a problem that it is `like`, in all but some numbers, stand for its own.
+    """
     if not isinstance(model, SDP):
         hint = " Call it, to make an instance." if isinstance(model, type) else ""
         raise ValueError(f"The model must be an instance of an SDP, not {model!r}.{hint}")
@@ -39,6 +43,8 @@ def prepare(
         return Problem(model, device, dtype, linked)
     # Tensors made in inference mode would not show that the model had changed them.
     with torch.inference_mode(False), torch.no_grad():
+        if like is not None:
+            return like.sibling(model, linked)
         try:
             return _tried_out(Problem(model, device, dtype, linked))
         except ModelError as error:
@@ -224,9 +230,12 @@ def _survey(
 
 def agree(one: Tensor, other: Tensor, typical: Tensor | None = None) -> bool:
     """Whether two outputs are the same up to rounding, which may be that of a part in float32."""
-    if not (one != other).any():
+    same = not (one != other).any()
+    if same or not one.is_floating_point():
+        return same
+    rounding = max(torch.finfo(one.dtype).eps ** 0.5, 2e-6)
+    if ((one - other).abs() < rounding * other.abs()).all():
         return True
-    rounding = max(torch.finfo(one.dtype).eps ** 0.5, 2e-6) if one.is_floating_point() else 0
     sizes = (one if typical is None else typical).double().nan_to_num(0, 0, 0).abs()
     floor = rounding * sizes.where(sizes > 0, math.nan).nanquantile(0.25).nan_to_num(0).item()
     return torch.allclose(one.double(), other.double(), rounding, floor, equal_nan=True)

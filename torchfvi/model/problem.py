@@ -76,6 +76,17 @@ class Problem(Caller):
         self._adapted, self._lenient = adapted, False
         self._varying: set[str] = set()
 
+    def sibling(self, model: SDP, linked: bool) -> "Problem":
+        """A problem for a model with the same code, which is called as this one proved to need."""
+        other = Problem(model, self.device, self.dtype, linked, self._adapted)
+        other.full_shapes, other._alike, other._lenient = (
+            self.full_shapes,
+            self._alike,
+            self._lenient,
+        )
+        other.reads_period, other._varying = self.reads_period, set(self._varying)
+        return other
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # torch cannot copy a result of autograd, so the copy is cut off from the user's model.
         for tensor in self.parameters:

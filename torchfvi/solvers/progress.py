@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchfvi.bellman.greedy import Choice
+from torchfvi.model.problem import Problem
 
 
 @dataclass
@@ -82,3 +83,5 @@ class Start:
     """The bound that the first sweep is likely to find, or zero if there is no telling."""
     history: list[float] = field(default_factory=list)
     """Of the solve that this one resumes."""
+    like: Problem | None = None
+    """A problem that was tried out, from which this one differs only by a small step."""
