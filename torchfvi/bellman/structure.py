@@ -7,8 +7,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.samplers import MonteCarlo, Sampler
-from torchfvi.bellman.sample import LARGEST_JOINT, Sample, axes_of, joint_size, linked, shock_axes
+from torchfvi.approximation.samplers import Sampler
+from torchfvi.bellman.sample import (
+    LARGEST_JOINT,
+    Sample,
+    ShockAxis,
+    axes_of,
+    joint_size,
+    linked,
+    shock_axes,
+)
 from torchfvi.model.bounds import along, place
 from torchfvi.model.checks import probe_points
 from torchfvi.model.laws import FiniteLaw
@@ -53,6 +61,11 @@ class Structure:
         """Test the actions and every state, or `only` the state of that name."""
         self.sample, self.point = sample, point
         problem, count = sample.problem, len(sample.axes)
+        if is_tabulated(problem.model):
+            self.reward = Reach(frozenset(), action=True, state=True)
+            self.sizes, self.columns, self.carry = [1], [self.reward], NOTHING
+            self.can_end = self.terminates = False
+            return
         x = {n: t.repeat_interleave(2, 1) if only in (None, n) else t for n, t in point[0].items()}
         a = {name: tensor.repeat_interleave(2, 0) for name, tensor in point[1].items()}
         # The point may be infeasible, so nothing that the model says there is held against it.
@@ -96,10 +109,13 @@ class Structure:
 
 def draw_sample(problem: Problem, sampler: Sampler, seed: int) -> Structure:
     """Fix the sample. Finite shocks are summed exactly, unless there would be too many terms."""
+    if is_tabulated(problem.model):
+        # Its rows are summed as they stand, so its one draw is never used, nor is it probed.
+        one = torch.ones(1, dtype=torch.float64, device="cpu")
+        axis = ShockAxis(["level"], {"level": one[None]}, one)
+        return Structure(Sample(problem, [axis]), ({}, {}))
     point = probe_point(problem)
     laws = problem.laws(*point)
-    if is_tabulated(problem.model):
-        sampler = MonteCarlo(1)  # Its rows are summed as they stand, so the draw is never used.
     counts = {name: law.count for name, law in laws.items() if isinstance(law, FiniteLaw)}
     while True:
         optional = [name for name in counts if name not in problem.chains]
