@@ -20,12 +20,13 @@ from scipy import ndimage
 from torch import Tensor
 
 from torchfvi.analysis.reference import Reference
-from torchfvi.analysis.residuals import Residuals, taken_pairs
+from torchfvi.analysis.residuals import Residuals
 from torchfvi.approximation.axis import Axis
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Sobol
 from torchfvi.bellman.backup import Backup
+from torchfvi.bellman.objective import taken_pairs
 from torchfvi.bellman.structure import draw_sample
 from torchfvi.model.tensors import count_of
 

@@ -16,9 +16,9 @@ from torch import Tensor
 from torchfvi.analysis.probes import Probes
 from torchfvi.analysis.reference import Reference, Views
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.bellman.backup import Pairs
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.greedy import Choice
+from torchfvi.bellman.objective import taken_pairs
 from torchfvi.bellman.search import Effort
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices
 
@@ -146,12 +146,6 @@ def _followed(
         pairs = taken_pairs(rows_of(x, rows), lifted(rows_of(a, rows)))
         parts.append(views.largest.q(pairs).expand(1, pairs.count)[0])
     return a, joined(parts).masked_fill(own.value == -math.inf, -math.inf)
-
-
-def taken_pairs(x: Named, a: Named) -> Pairs:
-    """States [B] with actions [K, B] that lie within their bounds, and may be on them."""
-    first = next(iter(x.values()))
-    return Pairs(lifted(x), a, None, lambda: first.new_ones((1, 1), dtype=torch.bool))
 
 
 def _rivals(

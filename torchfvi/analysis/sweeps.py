@@ -35,6 +35,8 @@ from torchfvi.solving import Limits
 
 _SETTINGS = [field.name for field in dataclasses.fields(Settings)]
 _WITNESSES = 3
+"""The models that are watched, to see whether building later ones changes them."""
+
 _WORTH_SHARING = 0.5
 """The seconds of work that repay starting processes."""
 
@@ -170,7 +172,7 @@ def _points(
 ) -> Iterator[Point | Outcome]:
     """Each point, or its failure if its model cannot be built."""
     places = zip(*located(parameters), strict=True) if parameters else []
-    witnesses: list[_Witness] = []
+    witnesses: list[Behaviour] = []
     for index, (place, family) in enumerate(places):
         try:
             model, recommended = make(parameters[index])
@@ -187,21 +189,10 @@ def _points(
             continue
         if index >= len(witnesses) * len(parameters) / _WITNESSES:
             with contextlib.suppress(ModelError):  # The point's own solve reports that.
-                witnesses.append(_Witness(model))
+                witnesses.append(Behaviour(prepare(model)))
         yield point
     for witness in witnesses:
-        witness.check()
-
-
-class _Witness:
-    """What a model says as it is built, to show whether building later ones changes it."""
-
-    def __init__(self, model: SDP) -> None:
-        self.problem = prepare(model)
-        self.behaviour = Behaviour(self.problem)
-
-    def check(self) -> None:
-        if found := self.behaviour.change_in(self.problem):
+        if found := witness.change_in(witness.problem):
             raise ValueError(
                 f"After make_model had built later points, an earlier one had {found}. The models "
                 "share something that cannot be copied, such as a global variable. Keep each "

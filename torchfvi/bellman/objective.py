@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchfvi.bellman.backup import Pairs
 from torchfvi.bellman.discretisation import Outlook
-from torchfvi.model.bounds import Range, along, place, share_of_zero
+from torchfvi.model.bounds import Range, along, clipped, place, share_of_zero, stretch_of
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices
 
 
 def at_an_end(shares: list[Tensor], ranges: list[Range]) -> Tensor:
     """Where some continuous action sits at an end of a range that is more than a point."""
-    near = 32 * torch.finfo(shares[0].dtype).eps
+    near = stretch_of(shares[0].dtype)
     ends = [
         ((s <= near) | (s >= 1 - near)) & (low < high)
         for s, (low, high) in zip(shares, ranges, strict=True)
@@ -33,6 +33,18 @@ def pairs_at(problem: Problem, x: Named, wanted: list[Tensor]) -> Pairs:
         shares, ranges = [wanted[i] for i in actions.intervals], list(placed.ranges.values())
         pairs.on_bound = lambda: at_an_end(shares, ranges)
     return pairs
+
+
+def taken_pairs(x: Named, a: Named, allowed: Tensor | None = None) -> Pairs:
+    """States [B] with actions [K, B] that lie within their bounds, and may be on them."""
+    first = next(iter(x.values()))
+    return Pairs(lifted(x), a, allowed, lambda: first.new_ones((1, 1), dtype=torch.bool))
+
+
+def pairs_inside(problem: Problem, x: Named, columns: list[Tensor]) -> Pairs:
+    """`taken_pairs` for the allowed actions nearest to `columns` [K, B]."""
+    placed = place(problem, lifted(x), columns, clipped)
+    return taken_pairs(x, problem.actions.group(placed.columns), placed.allowed)
 
 
 def _pick(tensor: Tensor, rows: slice | Tensor) -> Tensor:
@@ -75,14 +87,10 @@ class Objective:
 
     def zero(self, i: int, point: Tensor) -> Tensor:
         """The share [R] at which column `i` is zero, beside the other shares of `point` [R, m]."""
-        problem, ranges = self.outlook.backup.problem, self.ranges
+        ranges = self.ranges
         if ranges is None:
-            columns = self.discrete | dict(
-                zip(problem.actions.intervals, point.T[:, None], strict=True)
-            )
-            ranges = place(
-                problem, lifted(self.x), [columns[k] for k in sorted(columns)], along
-            ).ranges
+            wanted = self._wanted(*point.T[:, None])
+            ranges = place(self.outlook.backup.problem, lifted(self.x), wanted, along).ranges
         return share_of_zero(*ranges[i])[0]
 
     def select(self, rows: slice | Tensor) -> Self:
@@ -100,15 +108,20 @@ class Objective:
             return self.outlook.q(self.pairs(*shares)).expand(options, len(self))
         return joined([self.select(part)(*(_pick(s, part) for s in shares)) for part in parts], 1)
 
+    def _wanted(self, *shares: Tensor) -> list[Tensor]:
+        """The discrete values and the `shares`, in the order of the columns."""
+        intervals = self.outlook.backup.problem.actions.intervals
+        columns = self.discrete | dict(zip(intervals, shares, strict=True))
+        return [columns[i] for i in sorted(columns)]
+
     def pairs(self, *shares: Tensor) -> Pairs:
         problem = self.outlook.backup.problem
-        actions, ranges = problem.actions, self.ranges
-        columns = self.discrete | dict(zip(actions.intervals, shares, strict=True))
+        actions, ranges, columns = problem.actions, self.ranges, self._wanted(*shares)
         if ranges is None:
-            return pairs_at(problem, lifted(self.x), [columns[i] for i in sorted(columns)])
+            return pairs_at(problem, lifted(self.x), columns)
         for i, variable in actions.intervals.items():
             columns[i] = along(variable, columns[i], *ranges[i])
-        a = actions.group([columns[i] for i in sorted(columns)])
+        a = actions.group(columns)
         return Pairs(
             lifted(self.x), a, None, lambda: at_an_end(list(shares), list(ranges.values()))
         )

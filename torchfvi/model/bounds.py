@@ -134,9 +134,14 @@ def snapped(variable: Interval, wanted: Tensor, low: Tensor, high: Tensor) -> Te
     return torch.where((inside - nearest).abs() <= _SINGLE * nearest.abs(), nearest, inside)
 
 
+def stretch_of(dtype: torch.dtype) -> float:
+    """How near a share must be to 0 or 1 for `along` to give that end."""
+    return 32 * torch.finfo(dtype).eps
+
+
 def along(variable: Interval, share: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """A `position` for shares of the range. Within rounding of an end or of zero, it gives that."""
-    stretch = 32 * torch.finfo(share.dtype).eps
+    stretch = stretch_of(share.dtype)
     share = (share * (1 + 2 * stretch)).sub_(stretch).clamp_(0, 1)
     if variable.log:
         floor = torch.finfo(share.dtype).tiny
@@ -151,7 +156,7 @@ def along(variable: Interval, share: Tensor, low: Tensor, high: Tensor) -> Tenso
 
 def share_of_zero(low: Tensor, high: Tensor) -> Tensor:
     """The share that `along` takes to zero, or to the end that is nearest it."""
-    stretch = 32 * torch.finfo(low.dtype).eps
+    stretch = stretch_of(low.dtype)
     return (((low / (low - high)).nan_to_num(0) + stretch) / (1 + 2 * stretch)).clamp(0, 1)
 
 

@@ -36,7 +36,8 @@ class MarkovChain(Discrete):
     @classmethod
     def tauchen(cls, n: int, rho: float, sigma: float, mu: float = 0.0, n_std: float = 3.0) -> Self:
         """Tauchen's chain for z′ = mu + rho z + sigma ε, over ± `n_std` standard deviations."""
-        given, (rho, sigma, mu) = (rho, sigma, mu), map(number, (rho, sigma, mu))
+        given = rho, sigma, mu
+        rho, sigma, mu = map(number, given)
         mean, deviation = _stationary_moments(n, rho, sigma, mu)
         if not n_std > 0:
             raise ModelError(f"n_std must be positive, not {n_std!r}.")
@@ -51,7 +52,8 @@ class MarkovChain(Discrete):
 
         The state counts which of n − 1 switches are on; each stays with chance (1 + rho)/2.
         """
-        given, (rho, sigma, mu) = (rho, sigma, mu), map(number, (rho, sigma, mu))
+        given = rho, sigma, mu
+        rho, sigma, mu = map(number, given)
         mean, deviation = _stationary_moments(n, rho, sigma, mu)
         stay = (1 + rho) / 2
         staying = [np.ones(1)]

@@ -79,12 +79,8 @@ class Problem(Caller):
     def sibling(self, model: SDP, linked: bool) -> "Problem":
         """A problem for a model with the same code, which is called as this one proved to need."""
         other = Problem(model, self.device, self.dtype, linked, self._adapted)
-        other.full_shapes, other._alike, other._lenient = (
-            self.full_shapes,
-            self._alike,
-            self._lenient,
-        )
-        other.reads_period, other._varying = self.reads_period, set(self._varying)
+        other.full_shapes, other._alike = self.full_shapes, self._alike
+        other._lenient, other._varying = self._lenient, set(self._varying)
         return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

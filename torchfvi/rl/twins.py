@@ -59,7 +59,7 @@ def model_of(env: Any) -> tuple[SDP, dict[str, Any]]:
 
 def _check_unchanged(episodes: Episodes) -> None:
     followed = episodes.problem
-    now = prepare(episodes.model, followed.device)
+    now = prepare(episodes.model, followed.device, like=followed)
     if found := Behaviour(followed).change_in(now):
         raise ValueError(
             f"This environment follows {followed.name} as it was when it was made, with {found}. "

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.bellman.backup import Backup, Pairs
+from torchfvi.bellman.objective import pairs_inside
 from torchfvi.model.bounds import clipped, place
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices
@@ -25,13 +26,6 @@ _STEEPER = 100
 """An edge falls at least so many times as far as the same step to the other side does."""
 
 _MOST_DRAWS = 2**20
-
-
-def pairs_inside(problem: Problem, x: Named, columns: list[Tensor]) -> Pairs:
-    """The states [B] with the allowed actions nearest to `columns` [K, B], which may be bounds."""
-    placed = place(problem, lifted(x), columns, clipped)
-    anywhere = torch.ones((), dtype=torch.bool, device=problem.device)
-    return Pairs(lifted(x), problem.actions.group(placed.columns), placed.allowed, lambda: anywhere)
 
 
 def ruled_out(backup: Backup, x: Named, a: Named) -> Tensor:

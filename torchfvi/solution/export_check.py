@@ -6,10 +6,11 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchfvi.bellman.objective import pairs_inside
 from torchfvi.model.bounds import clipped, place
 from torchfvi.model.checks import probe_points
 from torchfvi.model.tensors import Named, lifted, rows_of
-from torchfvi.solution.cliffs import pairs_inside, ruled_out
+from torchfvi.solution.cliffs import ruled_out
 from torchfvi.solution.export_policy import Actor
 from torchfvi.solution.policy import Policy, by_period, in_order
 

@@ -92,12 +92,8 @@ class _Table(_Actor):
     def __init__(self, policy: Policy) -> None:
         super().__init__(policy)
         problem, nodes = self.problem, policy._outlooks.discretisation.basis.nodes
-        rows = []
-        for t in periods_of(policy):
-            x = problem.with_period(nodes, t)
-            a = policy._act(x, rounded=True)
-            rows.append(self.encoding.encode_inside(x, problem.actions.split(lifted(a))))
-        self.table = torch.cat(rows)
+        periods = (problem.with_period(nodes, t) for t in periods_of(policy))
+        self.table = torch.cat([policy._encoded(x) for x in periods])
 
     def act(self, x: Named) -> Tensor:
         return take(self.table, self.basis.weights(self.columns(x))[0][0])

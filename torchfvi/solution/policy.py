@@ -77,9 +77,19 @@ class Policy(nn.Module):
                 # A vector environment asks for an action after the last period, and ignores it.
                 check_periods(problem, x["t"], last=0)
                 x["t"] = x["t"].clamp(max=problem.horizon - 1)
-            a = self._act(x, None if deterministic else self._random, warn=True, rounded=True)
-            actions = encoding.encode_inside(x, problem.actions.split(lifted(a))).cpu().numpy()
+            random = None if deterministic else self._random
+            actions = self._encoded(x, random, warn=True).cpu().numpy()
         return (actions[0, ...] if single else actions), None
+
+    def _encoded(
+        self, x: Named, random: np.random.Generator | None = None, warn: bool = False
+    ) -> Tensor:
+        """`_act`, as an environment takes it. Only continuous actions are rounded on the way."""
+        actions = self._problem.actions
+        if not actions.intervals:
+            return self._encoding.encode(self._act(x, random, warn))
+        a = self._act(x, random, warn, rounded=True)
+        return self._encoding.encode_inside(x, actions.split(lifted(a)))
 
     @torch.no_grad()
     def _act(
@@ -129,8 +139,6 @@ class Policy(nn.Module):
 
     def _off_cliffs(self, x: Named, t: int, a: Named) -> Named:
         actions, outlook, parts = self._problem.actions, self._outlooks.at(t), []
-        if not actions.intervals:
-            return a
         for rows in slices(count_of(x), outlook.states_at_once(2 * len(actions.intervals) + 1)):
             columns = actions.split(lifted(rows_of(a, rows)))
             parts.append(off_cliffs(self._problem, rows_of(x, rows), columns, outlook.q))

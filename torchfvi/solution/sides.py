@@ -11,9 +11,9 @@ from torchfvi.approximation.fitted import Fitted
 from torchfvi.approximation.kernel import Kernel
 from torchfvi.bellman.backup import Outcomes, Pairs
 from torchfvi.bellman.discretisation import chunk
+from torchfvi.bellman.objective import pairs_inside
 from torchfvi.model.bounds import clipped, place
 from torchfvi.model.tensors import joined, lifted, rows_of, slices, take
-from torchfvi.solution.cliffs import pairs_inside
 
 if TYPE_CHECKING:
     from torchfvi.solution.solution import Solution
@@ -52,10 +52,11 @@ def side_chances(solution: "Solution", sides: list[Side], rows: slice | Tensor, 
     for part in slices(
         len(nodes), chunk(problem.device) // (backup.draws * (1 if future is None else basis.width))
     ):
-        outcomes = backup.outcomes(node_pairs(solution, nodes[part], t))
+        pairs = node_pairs(solution, nodes[part], t)
+        outcomes = backup.outcomes(pairs)
         goes_on = (outcomes.carry() > 0).to(problem.dtype)
         chances = goes_on.new_zeros(len(sides), part.stop - part.start)
-        moved = cache(partial(_moved, solution, nodes[part], t))
+        moved = cache(partial(_moved, solution, pairs))
         for k, side in enumerate(sides):
             there = _at_side(solution, outcomes.state, side, future)
             reached = _past(solution, outcomes.state, side, -_touching(solution, side)) & ~there
@@ -84,13 +85,9 @@ def _touching(solution: "Solution", side: Side) -> float:
     return basis.axes[side[0]].spacing / 2 / (1 if variable.log else variable.high - variable.low)
 
 
-def _moved(solution: "Solution", nodes: Tensor, t: int) -> Outcomes:
+def _moved(solution: "Solution", pairs: Pairs) -> Outcomes:
     """What follows [2m, B] from moving each of the policy's actions a little down, and then up."""
-    problem, actions, pairs = (
-        solution._problem,
-        solution._problem.actions,
-        node_pairs(solution, nodes, t),
-    )
+    problem, actions = solution._problem, solution._problem.actions
     columns = actions.split(pairs.a)
     ranges, count = place(problem, pairs.x, columns, clipped).ranges, len(columns)
     for i, column in enumerate(columns):

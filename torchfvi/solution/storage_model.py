@@ -79,6 +79,7 @@ class Behaviour:
     """What a model declares and gives at the probes, whatever records it may keep."""
 
     def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self.outline, tensors = fingerprint(problem, density=False)
         self.tensors = {n: tensor for n, tensor in tensors.items() if not n.startswith("held/")}
 
