@@ -133,7 +133,11 @@ def test_growth_has_the_gradient_of_its_closed_form():
         assert ours.grad.item() == pytest.approx(exact.grad.item(), rel=1e-5)
 
 
-@pytest.mark.parametrize("approximator", [fvi.Linear(30), fvi.Spline(30), fvi.Kernel(30)], ids=repr)
+@pytest.mark.parametrize(
+    "approximator",
+    [fvi.Linear(30), fvi.Spline(30), fvi.Kernel(30), fvi.Kernel(300, kernel="exponential")],
+    ids=repr,
+)
 def test_an_action_on_a_bound_moves_with_it(approximator):
     model = Growth(cap=0.2)
     check(model, lambda s: s.value(STATES), 1e-4, approximator=approximator, sampler=fvi.Sobol(16))

@@ -200,6 +200,12 @@ def test_an_autoregression_is_averaged_ahead_under_each_averager(averager):
     check_against_brute_force(STRUCTURES["autoregression"], FAMILIES[averager]({"z": 6, "k": 4}))
 
 
+@pytest.mark.parametrize("name", [name for name in STRUCTURES if "k" in STRUCTURES[name].states])
+def test_an_exponential_kernel_is_summed_ahead_under_each_structure(name):
+    solution, *_ = check_against_brute_force(STRUCTURES[name], GRID_AVERAGERS["exponential"](6))
+    assert solution._outlooks.at(0).future.cells is not None
+
+
 @pytest.mark.parametrize("kind", [fvi.Kernel, fvi.Nearest, fvi.Simplex])
 @pytest.mark.parametrize("name", ["autoregression", "successor ignores the state"])
 def test_scattered_nodes_give_the_plain_answer(name, kind):

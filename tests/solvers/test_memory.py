@@ -109,7 +109,7 @@ model = Noisy(states={"s": square}, actions={"i": fvi.Discrete(3)}, discount=0.5
 fvi.solve(model, fvi.Linear(3), device="cpu")
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, resource.getrlimit(resource.RLIMIT_AS)[1]))
-print(fvi.solve(model, fvi.Kernel(33, kernel="exponential"), device="cpu").value([[0, 0]]).item())
+print(fvi.solve(model, fvi.Kernel(33, bandwidth=0.6), device="cpu").value([[0, 0]]).item())
 """
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="The cap is read from /proc.")
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfvi.analysis.paths import check_paths
 from torchfvi.approximation.chebyshev import Chebyshev
+from torchfvi.approximation.fitted import Fitted
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.bellman.chain import Transposed
 from torchfvi.bellman.discretisation import Outlook
@@ -138,7 +139,8 @@ class _Adjoint:
             *problem.parameters,
             *([after] if after is not None and after.requires_grad else []),
         ]
-        size = Outlook(discretisation.backup, fixed.future).states_at_once(greedy.options)
+        plain = Fitted(solution._basis, torch.zeros_like(weights))
+        size = Outlook(discretisation.backup, plain).states_at_once(greedy.options)
         for part in slices(len(nodes), size) if len(nodes) else []:
             rows = nodes[part]
             x = problem.with_period(rows_of(solution._basis.nodes, rows), t)

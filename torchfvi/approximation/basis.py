@@ -5,6 +5,7 @@ point's weights are the products of its weights in each factor. W is the number 
 """
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -16,6 +17,15 @@ from torchfvi.model.tensors import Named, lattice, take
 
 Weights = tuple[Tensor, Tensor | None]
 """Node numbers [W, ...], int32, and their weights [W, ...]; None if W is 1. They broadcast."""
+
+
+@dataclass
+class Narrowed:
+    """A `factor` with fewer weights and the same fit, once its M nodes have these means [W, M]."""
+
+    factor: "Factor"
+    index: Tensor
+    weight: Tensor
 
 
 class Factor:
@@ -41,6 +51,10 @@ class Factor:
     def anchors(self, columns: list[Tensor]) -> Weights:
         """Weights on the nodes around a point, or on one node alone if it sits there."""
         return self.weights(columns)
+
+    def narrowed(self) -> Narrowed | None:
+        """This factor with most of its sum taken ahead, where that can be done exactly."""
+        return None
 
     def smooth(self, table: Tensor) -> Tensor:
         """The fit at the nodes, along the middle axis of `table` [..., size, ...]."""

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchfvi.approximation.approximator import Approximator, check_names
 from torchfvi.approximation.axis import Axis
-from torchfvi.approximation.basis import AxisFactor, Basis, Weights, steps_like
+from torchfvi.approximation.basis import AxisFactor, Basis, Narrowed, Weights, steps_like
 from torchfvi.approximation.cloud import CloudFactor
+from torchfvi.approximation.sided import by_sides
 from torchfvi.errors import require_choice, require_positive
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import take
@@ -140,6 +141,10 @@ class _KernelAxis(AxisFactor):
         if self.bandwidth != 1:
             distance = distance / self.bandwidth
         return index, _normalised(self.kernel, distance * distance)
+
+    def narrowed(self) -> Narrowed | None:
+        suits = self.kernel == "exponential" and self.width > 4
+        return by_sides(self, self.bandwidth) if suits else None
 
 
 class _KernelCloud(CloudFactor):

@@ -69,7 +69,7 @@ class Outcomes:
 class Backup:
     """One step of the model under the fixed sample, onto the nodes of `basis`.
 
-    The columns in `held` are exogenous and already averaged into the values (see `Exogenous`),
+    The columns in `held` are exogenous and already averaged into the values (see `Ahead`),
     so their next value is today's.
     """
 

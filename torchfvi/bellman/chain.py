@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
-import torch
 from scipy import sparse
 from torch import Tensor
 
@@ -16,6 +15,10 @@ from torchfvi.model.tensors import joined
 
 class Inner(Protocol):
     """A matrix M of averaging weights."""
+
+    @property
+    def width(self) -> int:
+        """The entries of a row."""
 
     def average(self, values: Tensor, transposed: bool = False) -> Tensor:
         """M v, or Mᵀ v."""
@@ -54,6 +57,13 @@ class Chain:
     @cached_property
     def entries(self) -> int:
         return sum(len(matrix.values) for matrix in self._matrices())
+
+    @property
+    def filled(self) -> int:
+        """About how many entries P has once it is multiplied out."""
+        if self.inner is None:
+            return self.entries
+        return min(self.entries * self.inner.width, self.size**2)
 
     def undiscounted_product(self, values: Tensor) -> Tensor:
         """P v / factor."""
@@ -106,15 +116,19 @@ class Transposed:
     def entries(self) -> int:
         return self.chain.entries
 
+    @property
+    def filled(self) -> int:
+        return self.chain.filled
+
     @cached_property
     def _kept(self) -> list[Matrix | None]:
         return [b.transposed() if isinstance(b, Matrix) else None for b in self.chain.blocks]
 
     def __matmul__(self, values: Tensor) -> Tensor:
-        result, start = torch.zeros_like(values), 0
+        result, start = values.new_zeros(()), 0
         for kept, block in zip(self._kept, self.chain.blocks, strict=True):
             matrix = kept or block().transposed()  # type: ignore[operator]
-            result += matrix @ values[start : start + matrix.shape[1]]
+            result = result + matrix @ values[start : start + matrix.shape[1]]
             start += matrix.shape[1]
         if self.chain.inner is not None:
             result = self.chain.inner.average(result, transposed=True)

@@ -12,9 +12,10 @@ from torch import Tensor
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.approximation.tabulation import Tabulated, Tabulation
+from torchfvi.bellman.ahead import Ahead, narrowing
 from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.density import DensityBackup
-from torchfvi.bellman.exogenous import Exogenous, exogenous_groups
+from torchfvi.bellman.exogenous import exogenous_groups, expectation_of
 from torchfvi.bellman.structure import Structure
 from torchfvi.bellman.tabulated import TabularBackup
 from torchfvi.errors import ModelError
@@ -42,7 +43,7 @@ class Outlook:
 
     backup: Backup
     future: Future
-    exogenous: Exogenous | None = None
+    ahead: Ahead | None = None
     """What has already been averaged into `future`."""
 
     def q(self, pairs: Pairs) -> Tensor:
@@ -101,29 +102,31 @@ class Discretisation:
         if groups is None:
             groups = exogenous_groups(structure) if kind is Backup and basis.averages else []
         self.groups = groups
+        self._averaged: dict[tuple[int, bool], tuple[Ahead, Backup] | None] = {}
 
     def on(self, basis: Basis) -> "Discretisation":
         """The same model and sample on other nodes."""
         return Discretisation(self.structure, basis, self.density, self.groups)
 
-    def _averaged(self, groups: list[frozenset[int]]) -> tuple[Exogenous, Backup] | None:
-        if not groups:
-            return None
-        with torch.no_grad():
-            exogenous = Exogenous(self.structure, self.basis, groups)
-        if not exogenous.groups:
-            return None
-        return exogenous, Backup(self.structure, exogenous.basis, exogenous.columns)
+    def _ahead(self, on_nodes: bool, alive: bool) -> tuple[Ahead, Backup] | None:
+        """What can be averaged before any look-up, and the backup that takes it from there.
 
-    @cached_property
-    def _on_nodes(self) -> tuple[Exogenous, Backup] | None:
-        return self._averaged(self.groups)
-
-    @cached_property
-    def _anywhere(self) -> tuple[Exogenous, Backup] | None:
-        """Between the nodes, only discrete exogenous states can be averaged ahead."""
-        discrete = [group for group in self.groups if group <= self.problem.states.discretes.keys()]
-        return self._on_nodes if discrete == self.groups else self._averaged(discrete)
+        Between the nodes, only discrete exogenous states can be. A kernel needs all nodes `alive`.
+        """
+        discretes = self.problem.states.discretes.keys()
+        groups = [group for group in self.groups if on_nodes or group <= discretes]
+        key = len(groups), alive
+        if key not in self._averaged:
+            with torch.no_grad():
+                found = {own: expectation_of(self.structure, self.basis, own) for own in groups}
+                held = frozenset().union(*(own for own, part in found.items() if part))
+                parts = [part for part in found.values() if part]
+                parts += narrowing(self.basis, held) if alive else []
+            ahead = Ahead(self.basis, parts)
+            self._averaged[key] = (
+                (ahead, Backup(self.structure, ahead.basis, held)) if parts else None
+            )
+        return self._averaged[key]
 
     @cached_property
     def _tabulation(self) -> Tabulation | None:
@@ -134,16 +137,17 @@ class Discretisation:
         """The outlook on `values` [N], from any state or from the nodes alone."""
         fitted = Fitted(self.basis, values)
         wants_gradient = torch.is_grad_enabled() and bool(self.problem.parameters)
-        averaged = None if wants_gradient else self._on_nodes if on_nodes else self._anywhere
-        if averaged is None or not averaged[0].commutes_with(fitted.dead):
-            if on_nodes and fitted.dead is None and self._tabulation is not None:
+        dead = fitted.dead
+        averaged = None if wants_gradient else self._ahead(on_nodes, dead is None)
+        if averaged is None or not (dead is None or averaged[0].commutes_with(dead)):
+            if on_nodes and dead is None and self._tabulation is not None:
                 fitted = Tabulated(self._tabulation, values)
             return Outlook(self.backup, fitted)
-        exogenous, backup = averaged
-        values = exogenous.average(fitted.filled)
-        if fitted.dead is not None:
-            values = values.masked_fill(fitted.dead, -math.inf)
-        return Outlook(backup, Fitted(exogenous.basis, values), exogenous)
+        ahead, backup = averaged
+        values = ahead.average(fitted.filled)
+        if dead is not None:
+            values = values.masked_fill(dead, -math.inf)
+        return Outlook(backup, Fitted(ahead.basis, values), ahead)
 
     def final_outlook(self) -> Outlook:
         """The outlook from the last period of a horizon."""

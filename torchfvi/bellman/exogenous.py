@@ -6,15 +6,10 @@ and an autoregression on an `Interval` is found in the same way.
 """
 
 import math
-from dataclasses import dataclass
-from functools import reduce
-
-import numpy as np
-from scipy import sparse
-from torch import Tensor
 
 from torchfvi.approximation.basis import AxisFactor, Basis, DiscreteFactor
 from torchfvi.approximation.nearest import NearestAxis
+from torchfvi.bellman.ahead import Part
 from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.sample import joint_size, linked
 from torchfvi.bellman.structure import Structure
@@ -22,7 +17,6 @@ from torchfvi.bellman.successors import multiplied, successor_parts
 from torchfvi.model.tensors import lattice, slices
 
 _LARGEST = 2**26
-_DENSE = 128
 
 
 def exogenous_groups(structure: Structure) -> list[frozenset[int]]:
@@ -51,79 +45,7 @@ def exogenous_groups(structure: Structure) -> list[frozenset[int]]:
     return [group for group in groups if any(reaches[i].shocks for i in group)]
 
 
-@dataclass
-class _Group:
-    factors: list[int]
-    matrix: Matrix
-    dense: Tensor | None
-
-
-class Exogenous:
-    """The averaging M of the exogenous states of one basis."""
-
-    def __init__(self, structure: Structure, basis: Basis, groups: list[frozenset[int]]) -> None:
-        self.sizes = basis.sizes
-        found = {columns: _group(structure, basis, columns) for columns in groups}
-        self.groups = [group for group in found.values() if group is not None]
-        self.columns = frozenset().union(*(c for c, group in found.items() if group is not None))
-        held = [
-            NearestAxis(f.columns[0], f.axis)
-            if isinstance(f, AxisFactor) and f.columns[0] in self.columns
-            else f
-            for f in basis.factors
-        ]
-        self.basis = Basis(basis.space, held, basis.axes, basis.averages, basis.continuous)
-        """Where the averaged values live: an exogenous state is looked up at its own node."""
-
-    def commutes_with(self, dead: Tensor | None) -> bool:
-        """Whether averaging first gives the same as renormalising over the live nodes first."""
-        if dead is None:
-            return True
-        grid = dead.view(self.sizes)
-        return all(
-            bool((grid == grid.narrow(k, 0, 1)).all()) for g in self.groups for k in g.factors
-        )
-
-    def average(self, values: Tensor, transposed: bool = False) -> Tensor:
-        """M v, for finite values [N] or [N, ...]."""
-        grid = values.view(*self.sizes, *values.shape[1:])
-        for group in self.groups:
-            if (
-                group.dense is not None
-                and not transposed
-                and group.factors[0] >= grid.ndim - len(group.factors)
-            ):
-                grid = (grid.reshape(-1, len(group.dense)) @ group.dense.T).view(grid.shape)
-                continue
-            front = list(range(len(group.factors)))
-            moved = grid.movedim(group.factors, front)
-            matrix: Tensor | Matrix = group.matrix if group.dense is None else group.dense
-            if transposed:
-                matrix = group.matrix.transposed() if group.dense is None else group.dense.T
-            flat = moved.reshape(group.matrix.shape[0], -1)
-            grid = (matrix @ flat).view(moved.shape).movedim(front, group.factors)
-        return grid.reshape(values.shape)
-
-    def after(self, rows: Matrix) -> Tensor:
-        """rows · M, dense."""
-        return self.average(rows.dense().T.contiguous(), transposed=True).T
-
-    def to_scipy(self) -> sparse.csr_array:
-        """M, as a matrix [N, N]."""
-        numbers, factors = np.arange(math.prod(self.sizes)).reshape(self.sizes), []
-        for group in self.groups:
-            order = np.moveaxis(numbers, group.factors, range(len(group.factors))).reshape(-1)
-            rest = sparse.eye_array(len(order) // group.matrix.shape[0])
-            spread = sparse.kron(group.matrix.to_scipy(), rest, format="coo")
-            factors.append(
-                sparse.csr_array(
-                    (spread.data, (order[spread.row], order[spread.col])), spread.shape
-                )
-            )
-        return reduce(sparse.csr_array.__matmul__, factors)
-
-
-def _group(structure: Structure, basis: Basis, columns: frozenset[int]) -> _Group | None:
+def expectation_of(structure: Structure, basis: Basis, columns: frozenset[int]) -> Part | None:
     """The matrix of one group, or None if the plain path has to deal with it."""
     sample, space = structure.sample, basis.space
     chosen = [k for k, factor in enumerate(basis.factors) if columns & set(factor.columns)]
@@ -156,5 +78,6 @@ def _group(structure: Structure, basis: Basis, columns: frozenset[int]) -> _Grou
             t[:, 0].expand(-1, rows.stop - rows.start).T.contiguous() for t in successors
         )
         parts.append(Matrix.from_entries(index, weight, size))
-    matrix = Matrix.stacked(parts)
-    return _Group(chosen, matrix, matrix.dense() if size <= _DENSE else None)
+    # Once averaged, an exogenous state is looked up at its own node.
+    held = [NearestAxis(f.columns[0], f.axis) if isinstance(f, AxisFactor) else f for f in factors]
+    return Part(dict(zip(chosen, held, strict=True)), Matrix.stacked(parts))

@@ -109,9 +109,7 @@ class Operator:
             makers += [partial(fresh, rows_of(x, part), own.rows(part)) for part in parts]
         made, later = within(max(self.budget - self.nbytes, WORKING // 2), makers, Matrix.stacked)
         factor = self.problem.discount if self._conserves and discounted else 1.0
-        chain = Chain(
-            self.size, [*made, *later], factor, outlook.exogenous, self.shard, self._on_host
-        )
+        chain = Chain(self.size, [*made, *later], factor, outlook.ahead, self.shard, self._on_host)
         chain.conserves = self._conserves
         if isinstance(outlook.future, Fitted) and (dead := outlook.future.dead) is not None:
             nodes = torch.arange(self.size, device=dead.device)

@@ -36,7 +36,7 @@ def applies(outlook: Outlook) -> bool:
         type(backup) is Backup
         and len(actions.columns) == len(actions.intervals) == 1
         and not (actions.intervals[0].log or actions.intervals[0].size)
-        and not (structure.successor.state or structure.can_end or outlook.exogenous)
+        and not (structure.successor.state or structure.can_end or outlook.ahead)
         and backup.entries >= _FEWEST_ENTRIES * backup.reward_draws
         and isinstance(future, Fitted)
         and future.dead is None
@@ -49,6 +49,10 @@ class SharedRows:
     """The rows [M, N] of the M chosen actions, as the right factor of a `Chain`."""
 
     matrix: Matrix
+
+    @property
+    def width(self) -> int:
+        return math.ceil(len(self.matrix.values) / self.matrix.shape[0])
 
     @cached_property
     def _dense(self) -> Tensor:

@@ -19,6 +19,7 @@ _SMALL = 256
 """Up to this many nodes, a dense factorisation beats everything."""
 
 _DENSE = 3000
+_MOST_FILLED = 2**25
 _SWEEPS = 48
 _WIDE = 24
 _MOST_PRODUCTS = 20_000
@@ -114,15 +115,19 @@ class LinearSolver:
         if chain.at_hand and self._is_floor and self._direct_cost <= products:
             each = chain.entries + 4 * chain.size + _OVERHEAD
             work, self._is_floor = chain.size**3 / 30 if chain.size <= _DENSE else math.inf, False
-            if chain.on_host and work > 100 * chain.entries:
-                sparse = Elimination(chain.to_scipy(), products * each)
-                if sparse.work < work:
-                    work, self._is_floor = sparse.work, sparse.is_floor
+            fits = chain.filled <= max(8 * chain.entries, _MOST_FILLED)
+            if chain.on_host and fits and work > 100 * chain.filled:
+                found, is_floor = 10.0 * chain.filled, True  # What it takes to multiply P out.
+                if found <= products * each:
+                    sparse = Elimination(chain.to_scipy(), products * each)
+                    found, is_floor = sparse.work, sparse.is_floor
+                if found < work:
+                    work, self._is_floor = found, is_floor
             self._direct_cost = work / each
         return chain.at_hand and self._direct_cost <= products
 
     def _direct(self, chain: Chain | Transposed, b: Tensor, damping: float) -> Tensor:
-        filled = chain.size <= _DENSE and (not chain.on_host or chain.entries > chain.size**2 / 20)
+        filled = chain.size <= _DENSE and (not chain.on_host or chain.filled > chain.size**2 / 20)
         if chain.size <= _SMALL or filled:
             matrix = chain.dense().double() * -damping
             matrix.diagonal().add_(1)
