@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfvi.bellman import cube, line, shortcut
+from torchfvi.bellman import cube, line, rescan, shortcut
 from torchfvi.bellman.bracket import Peak, Precision, where
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.objective import Objective
@@ -32,6 +32,7 @@ class Searcher:
             self.objective = self.objective.select(self.rows)
         self.inactions = inactions(actions)
         self.estimate: shortcut.ScanEstimate | None = None
+        self._scan: rescan.Scan | None = None
 
     def search(
         self,
@@ -81,9 +82,8 @@ class Searcher:
                 f(*cube.scan_points(self.dimension, precision)), self.dimension, precision
             )
         else:
-            peak = cube.search(
-                f, self.dimension, precision, None if scanned is None else scanned.T.contiguous()
-            )
+            known = self._scanned(f, precision) if scanned is None else scanned.T.contiguous()
+            peak = cube.search(f, self.dimension, precision, known)
             peak = peak if warm is None else peak.improved(cube.value_at(f, *warm))
         for j, i in self.inactions.items() if precision.spacing > precision.tolerance else ():
             point = peak.point.clone()
@@ -97,6 +97,16 @@ class Searcher:
                 min(precision.tolerance, precision.spacing), precision.spacing
             )
         )
+
+    def _scanned(self, f: Objective, precision: Precision) -> Tensor | None:
+        """The scan [points, R] of a sweep, by way of the last one where that helps."""
+        if self.dimension > 1 or not precision.sweeping or not rescan.pays(f, precision):
+            return None
+        values = None if self._scan is None else self._scan.repeated(f, precision)
+        if values is None:
+            self._scan = rescan.Scan(f, precision)
+            return self._scan.values
+        return values
 
     def _estimates(self, f: Objective, precision: Precision, effort: Effort) -> Tensor | None:
         # A query's answer must not depend on the rest of its batch, so only sweeps estimate.
