@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from measure import Comparison, measure
+from measure import Comparison, Measured, measure
 
 import torchfvi as fvi
 from torchfvi.registry import lookup
@@ -38,16 +38,20 @@ def problems() -> Iterator[tuple[str, fvi.SDP, int]]:
     yield "steering, a continuous action", Steering(fvi.Interval(-1, 1)), 30
 
 
+def solved(model: fvi.SDP, approximator: fvi.Kernel | fvi.Linear) -> tuple[Measured, float]:
+    """The two fit different functions, so each has its error from its own fixed point."""
+    solve = partial(fvi.solve, model, approximator)
+    run = measure(solve)
+    nodes = run.result.nodes
+    exact = solve(tolerance=1e-9, initial=run.result).value(nodes)
+    return run, (run.result.value(nodes) - exact).abs().max().item()
+
+
 def comparisons() -> Iterator[Comparison]:
-    for name, model, count in problems():
-        runs, errors = [], []
-        for approximator in (fvi.Kernel(count), fvi.Linear(count)):
-            solve = partial(fvi.solve, model, approximator=approximator)
-            with warnings.catch_warnings(action="ignore", category=fvi.BoxWarning):
-                runs.append(measure(solve))
-                nodes = runs[-1].result.nodes
-                # The two fit different functions, so each is held against its own fixed point.
-                exact = solve(tolerance=1e-9, initial=runs[-1].result).value(nodes)
-            errors.append((runs[-1].result.value(nodes) - exact).abs().max().item())
-        problem = f"`Kernel({count})` on {name}"
-        yield Comparison(problem, f"`Linear({count})`", *runs, (errors[0], errors[1]), 1e-5, 0.1)
+    with warnings.catch_warnings(action="ignore", category=fvi.BoxWarning):
+        for name, model, count in problems():
+            linear, its_error = solved(model, fvi.Linear(count))
+            for kernel in ("gaussian", "exponential"):
+                run, error = solved(model, fvi.Kernel(count, kernel=kernel))
+                problem, peer = f"`Kernel({count})`, {kernel}, on {name}", f"`Linear({count})`"
+                yield Comparison(problem, peer, run, linear, (error, its_error), 1e-5, 0.1)
