@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchfvi.analysis.idling import without_idling
 from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.memory import cache_budget
 from torchfvi.bellman.operator import Operator
@@ -96,7 +97,7 @@ def solve_problem(
         raise ConvergenceError(result.failure, solution)
     if result.gain is not None:
         _check_gain(problem, result.gain, result.values, settings.tolerance)
-    return solution
+    return without_idling(solution, operator)
 
 
 def _check_gain(problem: Problem, gain: float, values: torch.Tensor, tolerance: float) -> None:

@@ -48,6 +48,8 @@ class Precision:
     """Whether the function is free of small jumps, so that its shape can be trusted."""
     sweeping: bool
     """Whether this is a solver's sweep, whose results may vary with the batch within the slack."""
+    guesses: bool
+    """Whether a value may be that of a parabola's top, which can be too high by the slack."""
     device: torch.device
     dtype: torch.dtype
 
@@ -179,9 +181,7 @@ def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
             joined([at for at, _ in finished]),
         )
         bracket = torch.empty_like(bracket).scatter_(1, rows.expand(7, -1), bracket)
-    return (
-        _topped(bracket, precision) if precision.sweeping and precision.smooth else best_of(bracket)
-    )
+    return _topped(bracket, precision) if precision.guesses else best_of(bracket)
 
 
 def _topped(bracket: Tensor, precision: Precision) -> Peak:

@@ -20,7 +20,7 @@ def _operator(solution: "Solution") -> tuple[Operator, Outlook]:
     budget = cache_budget(solution._problem, solution._basis.size, None)
     operator = Operator(discretisation, solution._settings.search, budget)
     operator.store.worthwhile = False
-    followed = iterate.values if iterate.guide is None else iterate.guide
+    followed = next(v for v in (iterate.patient, iterate.guide, iterate.values) if v is not None)
     return operator, discretisation.outlook(followed, on_nodes=True)
 
 

@@ -26,6 +26,8 @@ class Iterate:
     """The last sweep's actions, [N, action columns] for each row of `values`, where known."""
     guide: Tensor | None = None
     """Values [N] for the policy to follow in place of `values`; see `total_reward`."""
+    patient: Tensor | None = None
+    """The guide of the nodes' own policy, where a more impatient one has taken its place."""
     failure: str | None = None
     """Why the solve gave up."""
     choice: Choice | None = None

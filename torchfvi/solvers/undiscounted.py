@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfvi.bellman.search import Effort
 from torchfvi.errors import ModelError
+from torchfvi.model.problem import Problem
 from torchfvi.solvers.discounted import default_limit, evaluation_effort
 from torchfvi.solvers.linear import LinearSolver
 from torchfvi.solvers.progress import Iterate
@@ -51,12 +52,20 @@ def total_reward(run: Run) -> Iterate:
     The policy keeps following the discounted values. They break ties in favour of arriving, where
     the exact ones would let it circle for ever between states of equal value.
     """
-    epsilon = torch.finfo(run.problem.dtype).eps ** 0.5 / 16
-    solver, schedule, limit = (
-        LinearSolver(extrapolate=False),
-        Schedule(run, 250.0),
-        len(run.history) + default_limit(run),
-    )
+    epsilon, solver = least_damping(run.problem), LinearSolver(extrapolate=False)
+    result = damped(run, epsilon, solver)
+    return _undamped(run, solver, epsilon, result.bound) if result.converged else result
+
+
+def least_damping(problem: Problem) -> float:
+    """The ε of `total_reward`."""
+    return torch.finfo(problem.dtype).eps ** 0.5 / 16
+
+
+def damped(run: Run, epsilon: float, solver: LinearSolver | None = None) -> Iterate:
+    """Policy iteration with a discount of 1 − ε."""
+    solver, schedule = solver or LinearSolver(extrapolate=False), Schedule(run, 250.0)
+    limit = len(run.history) + default_limit(run)
     strictness = 1.0 if run.operator.greedy.dimension else epsilon / 100 / run.plan.tolerance
     while True:
         sweep = schedule.sweep(1 - epsilon)
@@ -74,7 +83,7 @@ def total_reward(run: Run) -> Iterate:
         run.move_to(run.values + step if sweep.comparable else sweep.new, bound)
         converged = met and sweep.conclusive
         if converged and (run.plan.iterations is None or run.exhausted(limit)):
-            return _undamped(run, solver, epsilon, bound)
+            return run.result(True, bound)
         if run.exhausted(limit):
             return run.result(False, bound)
         schedule.after(sweep, bound, met)
