@@ -309,3 +309,28 @@ def test_inference_mode_is_named():
     model = Machine(discount=0.9)
     with torch.inference_mode(), pytest.raises(ValueError, match="inference_mode"):
         fvi.solve(model, differentiable=True)
+
+
+class Borrower(fvi.SDP):
+    """Impatient, so it spends all that it may. The limit is a bound, or a reward of -inf."""
+
+    def __init__(self, bounded):
+        super().__init__(
+            states={"a": fvi.Interval(0, 1)}, actions={"c": fvi.Interval(0.1, 3)}, discount=0.5
+        )
+        self.wage, self.bounded = parameter(1.0), bounded
+
+    def action_bounds(self, x, a):
+        return {"c": (0.1, x.a + self.wage)} if self.bounded else {}
+
+    def transition(self, x, a, u):
+        left = x.a + self.wage - a.c
+        return fvi.Transition({"a": left}, torch.where(left >= 0, a.c.log(), -math.inf))
+
+
+def test_a_binding_constraint_that_moves_must_be_a_bound():
+    with pytest.raises(fvi.ModelError, match=r"'wage' moves a constraint.*action_bounds"):
+        fvi.solve(Borrower(bounded=False), differentiable=True)
+    model = Borrower(bounded=True)
+    fvi.solve(model, differentiable=True).value([0.0]).backward()
+    assert model.wage.grad.item() == pytest.approx(2.0, rel=1e-4)

@@ -10,14 +10,16 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchfvi.bellman.objective import pairs_at
+from torchfvi.bellman.objective import pairs_at, pairs_inside
 from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points, spread_points
+from torchfvi.solution.sides import node_pairs
 from torchfvi.solution.solution import Solution
 
 _PROBES = 96
 _LEAPS = (1e-3, -1e-3, 0.1, -0.1, 0.6, -0.6)
 _ONE_BY_ONE = 8
+_NODES, _NUDGE = 512, 1e-4
 
 
 def check_paths(solution: Solution) -> None:
@@ -37,6 +39,14 @@ def check_paths(solution: Solution) -> None:
             mask = torch.zeros_like(gradient).put_(entries, gradient.new_ones(len(entries)))
             if probe.acts_unseen(values, k, _alone(everything, k, mask)):
                 probe.refuse(k)
+    if solution._problem.actions.intervals and probe.moves_a_wall(everything):
+        for k in range(len(everything)):
+            if probe.moves_a_wall(_alone(everything, k)):
+                raise ModelError(
+                    f"{probe.name(k)} moves a constraint of {probe.problem.name} that binds, and "
+                    "that a reward of -inf marks. Autograd cannot follow that, so the gradient "
+                    "would be wrong. State the constraint in action_bounds."
+                )
 
 
 def _direction(parameter: Tensor) -> Tensor:
@@ -121,13 +131,37 @@ class _Probe:
                     return True
         return False
 
-    def refuse(self, k: int) -> None:
+    @torch.no_grad()
+    def moves_a_wall(self, steps: list[Tensor]) -> bool:
+        """Whether tiny `steps` give an optimal action, still in its bounds, a reward of -inf."""
+        problem, size = self.problem, self.solution._basis.size
+        rows = (spread_points(_NODES, 1)[:, 0] * size).long().unique().to(problem.device)
+        for t in self.periods:
+            best = node_pairs(self.solution, rows, t)
+            assert best.allowed is not None
+            x, columns = (
+                {name: own[0] for name, own in best.x.items()},
+                problem.actions.split(best.a),
+            )
+            for nudge in (_NUDGE, -_NUDGE):
+                with self.moved(steps, nudge):
+                    pairs = pairs_inside(problem, x, columns)
+                    barred = self.solution._discretisation.backup.outcomes(pairs).reward.isneginf()
+                    for before, after in zip(columns, problem.actions.split(pairs.a), strict=True):
+                        barred = barred & (before == after)
+                    if (barred & best.allowed).any():
+                        return True
+        return False
+
+    def name(self, k: int) -> str:
         model = self.problem.model
         names = [name for name, own in model.named_parameters() if own is self.parameters[k]]
-        which = f"The parameter {names[0]!r}" if names else "A tensor that requires a gradient"
+        return f"The parameter {names[0]!r}" if names else "A tensor that requires a gradient"
+
+    def refuse(self, k: int) -> None:
         raise ModelError(
-            f"{which} changes {self.problem.name} in a way that autograd cannot follow, so its "
-            "gradient would be wrong. Look for float(), .item(), .detach(), NumPy, rounding, a "
+            f"{self.name(k)} changes {self.problem.name} in a way that autograd cannot follow, so "
+            "its gradient would be wrong. Look for float(), .item(), .detach(), NumPy, rounding, a "
             "comparison or a mixture's weights on its way. Make that smooth (draw a mixture's "
             "component as a Categorical shock), or set requires_grad=False on it."
         )
