@@ -133,3 +133,14 @@ def test_a_finite_cake_with_a_singular_bequest(averager):
     solution = solve(model, approximator=FAMILIES[averager](200))
     for t in range(3):
         close(solution.policy([0.8], t), 0.8 / sum(0.96**k for k in range(4 - t)), 0, 0.02)
+
+
+def test_a_dead_region_inside_the_box_is_named_where_it_ends():
+    model = model_of(
+        {"w": fvi.Interval(0, 2)},
+        {"c": fvi.Interval(0, 2)},
+        lambda x, a, u: ({"w": x.w - a.c}, torch.where(x.w >= 0.95, a.c.sqrt(), -math.inf)),
+    )
+    with pytest.warns(fvi.BoxWarning, match=r"lower edge of the feasible w \(1\)"):
+        solution = fvi.solve(model, approximator=fvi.Linear(21), device="cpu")
+    assert "where the feasible states end, near 1," in fvi.estimate_error(solution).advice

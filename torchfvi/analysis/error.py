@@ -15,6 +15,7 @@ from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.samplers import MonteCarlo
 from torchfvi.model.tensors import count_of
 from torchfvi.solution.box import NOTABLE, edge_shares
+from torchfvi.solution.sides import live_end
 from torchfvi.solution.solution import Solution
 
 _BUDGET = 2**25
@@ -89,8 +90,10 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
         return estimate
     column, side = max(shares, key=shares.__getitem__)
     label, rest = solution._problem.states.labels[column], estimate.advice
-    advice = f"Widen the box at the {side} edge of {label} first, then {rest[0].lower()}{rest[1:]}"
-    return replace(estimate, advice=advice)
+    first = f"Widen the box at the {side} edge of {label}"
+    if (end := live_end(solution, (column, side))) is not None:
+        first = f"Move the {side} edge of {label} to where the feasible states end, near {end:.3g},"
+    return replace(estimate, advice=f"{first} first, then {rest[0].lower()}{rest[1:]}")
 
 
 @torch.no_grad()

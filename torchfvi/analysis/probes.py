@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
@@ -67,7 +68,7 @@ class Probes:
         grid = flat.reshape([axes[i].count if i in axes else self.cells[i] for i in order])
         grid = grid.transpose(np.argsort(order))
         places = {i: _shares(self.basis, i) for i in axes}
-        sizes_along = [_bends(grid, i, shares).ravel() for i, shares in places.items()]
+        sizes_along = [_weighed(_bends(grid, i, own), i).ravel() for i, own in places.items()]
         bends = np.max(sizes_along, 0)
         nodes = np.argpartition(-bends, min(count, len(bends) - 1))[:count]
         nodes = nodes[bends[nodes] > 0]
@@ -123,3 +124,9 @@ def _bends(grid: np.ndarray, axis: int, shares: np.ndarray) -> np.ndarray:
     bends = np.zeros_like(lines)
     bends[..., 1:-1] = lines[..., 1:-1] - (1 - weight) * lines[..., :-2] - weight * lines[..., 2:]
     return np.moveaxis(np.abs(np.nan_to_num(bends)), -1, axis)
+
+
+def _weighed(bends: np.ndarray, axis: int) -> np.ndarray:
+    """What stands out from the bends two nodes away is a kink, which costs four times as much."""
+    around = ndimage.maximum_filter(bends, footprint=[1, 0, 0, 0, 1], axes=(axis,))
+    return bends + 3 * np.maximum(bends - around, 0)

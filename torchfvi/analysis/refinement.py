@@ -114,9 +114,9 @@ def _refined(
     if draws > 1:
         count = settings.sampler.n * draws ** (1 / (shocks or 1))
         count = math.ceil(count) if shocks else 2 ** math.ceil(math.log2(count))
-        if count > _MOST_DRAWS:
+        if settings.sampler.n >= _MOST_DRAWS:
             raise ValueError(f"It would take more than {_MOST_DRAWS:,} draws.")
-        changes["sampler"] = replace(settings.sampler, n=count)
+        changes["sampler"] = replace(settings.sampler, n=min(count, _MOST_DRAWS))
     if excess["search"] > 1 and dimension:
         finer = min(max(excess["search"], 2), _MOST_GROWTH / 2)
         scan = math.ceil(settings.search._points(dimension) * finer ** (1 / dimension))

@@ -17,7 +17,7 @@ from torchfvi.errors import BoxWarning
 from torchfvi.model.sdp import defines
 from torchfvi.model.simulator import initial_states
 from torchfvi.solution.node_policy import policy_chain
-from torchfvi.solution.sides import Side, ends, node_pairs, side_chances
+from torchfvi.solution.sides import Side, ends, live_end, node_pairs, side_chances
 from torchfvi.solvers.linear import LinearSolver
 
 if TYPE_CHECKING:
@@ -69,16 +69,24 @@ def edge_shares(solution: "Solution", least: float = 0.0) -> dict[Side, float]:
 def warn_of_edges(solution: "Solution") -> None:
     """Give a `BoxWarning` if the policy leans on a side of the box."""
     problem, found = solution._problem, []
+    cure = (
+        "Widen the Interval, use log=True near zero, or clamp the next state in transition if the "
+        "limit is real."
+    )
     for (i, side), share in edge_shares(solution, NOTABLE).items():
         if share > NOTABLE:
-            end = ends(solution, i)[side == "upper"]
-            found.append(f"{share:.1%} at the {side} edge of {problem.states.labels[i]} ({end:g})")
+            place, end = problem.states.labels[i], ends(solution, i)[side == "upper"]
+            if (inner := live_end(solution, (i, side))) is not None:
+                place, end = f"the feasible {place}", inner
+                cure = (
+                    "Let the Interval end where the feasible states do, and widen any other edge."
+                )
+            found.append(f"{share:.1%} at the {side} edge of {place} ({end:g})")
     if found:
         warnings.warn(
             f"Of its discounted time, the policy of {problem.name} spends {' and '.join(found)}: "
             "beyond the box, pressed against it, or beside a dead node. The fitted value is flat "
-            "there, so the answer may be off. Widen the Interval, use log=True near zero, or clamp "
-            "the next state in transition if the limit is real.",
+            f"there, so the answer may be off. {cure}",
             BoxWarning,
             stacklevel=3,
         )

@@ -33,6 +33,16 @@ def ends(solution: "Solution", column: int) -> tuple[float, float]:
     return basis.axes[column].exact[0].item(), basis.axes[column].exact[-1].item()
 
 
+def live_end(solution: "Solution", side: Side) -> float | None:
+    """The last live node towards a side, where the dead ones reach further in than the edge."""
+    column = solution._problem.states.split(solution._basis.nodes)[side[0]]
+    outwards = column if side[1] == "upper" else -column
+    live = outwards[solution._outlooks.values_at(0).isfinite()]
+    if not len(live) or len(outwards[outwards > live.max()].unique()) < 2:
+        return None
+    return live.max().item() * (1 if side[1] == "upper" else -1)
+
+
 def node_pairs(solution: "Solution", rows: slice | Tensor, t: int) -> Pairs:
     problem, actions = solution._problem, solution._problem.actions
     x = problem.with_period(rows_of(solution._basis.nodes, rows), t)
