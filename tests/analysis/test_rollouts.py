@@ -7,6 +7,7 @@ import torch
 
 import torchfvi as fvi
 from tests.analysis.models import Annuity
+from tests.small_models import model_of
 from torchfvi.analysis import evaluation, model_rollout
 from torchfvi_envs.economics.growth import Growth
 
@@ -157,3 +158,16 @@ def test_a_float32_network_is_a_policy():
     model = fvi.SDPEnv("Growth-v0").model
     found, expected = (fvi.evaluate(p, model, 3, 4).mean for p in (network, lambda y: y / 4))
     assert found == pytest.approx(expected, rel=1e-5)
+
+
+def test_an_environment_with_the_states_in_another_order_is_refused():
+    def model(*names):
+        return model_of(
+            dict.fromkeys(names, fvi.Interval(0, 1)),
+            {"go": fvi.Discrete(2)},
+            lambda x, a, u: ({"p": x.p, "q": x.q}, a.go * (x.p - x.q)),
+        )
+
+    solution = fvi.solve(model("p", "q"), approximator=fvi.Linear(3))
+    with pytest.raises(ValueError, match=r"order p, q, and the environment in the order q, p"):
+        fvi.evaluate(solution, fvi.SDPEnv(model("q", "p")), episodes=1)

@@ -239,3 +239,10 @@ class Dam(Drift):
 def test_a_rare_event_in_a_corner_keeps_its_chance():
     model = fvi.from_env(Dam(), 0.0, states={"level": fvi.Interval(0, 10)})
     assert fvi.solve(model, fvi.Linear(3)).value([10]).item() == pytest.approx(-2, rel=0.3)
+
+
+def test_a_box_of_whole_actions_is_refused():
+    env = gym.make("Pendulum-v1").unwrapped
+    env.action_space = spaces.Box(-2, 2, (1,), dtype=np.int64)
+    with pytest.raises(ValueError, match="Box of whole numbers"):
+        fvi.from_env(env, discount=0.9)

@@ -74,6 +74,16 @@ def _check_spaces(policy: Policy, env: gymnasium.Env) -> None:
             f"the shape {list(shapes[1])}, but the environment has {env.observation_space} and "
             f"{env.action_space}."
         )
+    theirs = getattr(env.unwrapped, "model", None)
+    if not isinstance(theirs, SDP):
+        return
+    for kind in ("actions",) if encoding.observes else ("states", "actions"):
+        ours, its = (list(getattr(model, kind)) for model in (policy._problem.model, theirs))
+        if ours != its and set(ours) == set(its):
+            raise ValueError(
+                f"The policy of {name} has its {kind} in the order {', '.join(ours)}, and the "
+                f"environment in the order {', '.join(its)}. Declare them in the same order."
+            )
 
 
 class _Group:

@@ -84,7 +84,12 @@ def variables_of(space: Any, kind: str) -> dict[str, Variable]:
                 f"The {kind}s are unbounded in {space}. "
                 f"{cure if kind == 'state' else 'Give the action space finite ends.'}"
             )
-        whole = kind == "state" and np.issubdtype(space.dtype, np.integer)
+        whole = np.issubdtype(space.dtype, np.integer)
+        if whole and kind == "action":
+            raise ValueError(
+                f"from_env cannot take actions from {space}, a Box of whole numbers. Declare them "
+                "as a Discrete or a MultiDiscrete."
+            )
         variables = [
             Discrete(range(low, high + 1)) if whole else Interval(low, high)
             for low, high in zip(space.low.tolist(), space.high.tolist(), strict=True)
