@@ -10,7 +10,7 @@ from pathlib import Path
 @contextlib.contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path beside `path`, which takes its place if the block ends without an error."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     if target.is_dir():
         raise ValueError(f"{path} is a folder. Give the name of a file.")
     target.parent.mkdir(parents=True, exist_ok=True)

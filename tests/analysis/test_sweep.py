@@ -238,3 +238,12 @@ def test_a_long_sweep_still_copies_the_inputs_of_a_model_that_writes_into_them(w
     points = [{"pay": pay, "cost": cost} for pay in range(1, 9) for cost in range(6)]
     found = [s.value([2.0]).item() for s in fvi.sweep(Scribbler, points, workers=workers)]
     assert found == pytest.approx([2 * (2 * p["pay"] - p["cost"]) for p in points], abs=1e-5)
+
+
+def test_a_fixed_count_of_iterations_from_another_start_is_not_taken_as_solved(tmp_path):
+    options = {"iterations": 1, "method": "value", "workers": 1, "log_dir": tmp_path}
+    low, high = (
+        values(fvi.sweep(Annuity, PAYS[:1], initial=start, **options))
+        for start in (lambda x: 0.0, lambda x: 100.0)
+    )
+    assert high[0] > low[0] + 10

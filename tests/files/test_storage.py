@@ -184,3 +184,11 @@ def test_safetensors_alone_reads_the_values(saved):
         nodes, values = file.get_tensor("nodes/0"), file.get_tensor("values")
     assert manifest["settings"]["entries"]["approximator"]["kind"] == "Linear"
     torch.testing.assert_close(solved("continuous").value(nodes), values)
+
+
+def test_a_tilde_means_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    solution = solve(Put(), approximator=fvi.Linear(5), sampler=fvi.Sobol(4))
+    solution.save("~/put.safetensors")
+    assert (tmp_path / "put.safetensors").exists()
+    assert fvi.load("~/put.safetensors", Put()).history == solution.history

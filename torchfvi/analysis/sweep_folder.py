@@ -35,13 +35,15 @@ class Folder:
         parameters: list[dict[str, Any]],
         options: Mapping[str, Any],
     ) -> None:
-        self.path, self.parameters = Path(path), parameters
+        self.path, self.parameters = Path(path).expanduser(), parameters
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"log_dir must be a folder, and {path} is a file.")
         self.path.mkdir(parents=True, exist_ok=True)
         shared = digest(
             {n: v for n, v in options.items() if n not in _INCIDENTAL and v is not None}
         )
+        # The answer then depends on the start, which is a function or a solution, and has no name.
+        self.reusable = options.get("iterations") is None or options.get("initial") is None
         seen: Counter[str] = Counter()
         self.places = []
         for name in (digest([own, shared]) for own in parameters):
@@ -51,7 +53,7 @@ class Folder:
     def stored(self, point: Point) -> Outcome | None:
         """The point's saved solution, if it has one that is for this very model."""
         file = self.places[point.index] / _SOLUTION
-        if not file.exists():
+        if not (self.reusable and file.exists()):
             return None
         try:
             return Outcome(point.index, load(file, point.model, point.options.get("device")))
@@ -107,7 +109,7 @@ class Folder:
 
 @torch.no_grad()
 def headline(solution: Solution) -> float:
-    """The mean value at the initial states, or the gain where that is the objective."""
+    """The mean value at a fixed sample of initial states, or else the gain."""
     if solution.gain is not None:
         return solution.gain
     states = initial_states(solution._problem, 256, np.random.default_rng(0))

@@ -125,7 +125,7 @@ def _show(points: list[dict[str, Any]], result: Any) -> None:
         if solution is None:
             outcome = ["failed", " ".join(str(result.failures[k]).split())]
         else:
-            outcome = [f"{headline(solution):.8g}", result.folders[k].name]
+            outcome = [f"{headline(solution):.6g}", result.folders[k].name]
         rows.append([*map(str, point.values()), *outcome])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:

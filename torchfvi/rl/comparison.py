@@ -64,7 +64,7 @@ class Comparison:
             if name in (OURS, RANDOM):
                 # They do not learn, so each is a level line for as long as any other does.
                 points = [*points, Point(most_samples, most_seconds, points[-1].evaluation)]
-            with SummaryWriter(str(Path(log_dir, name))) as writer:
+            with SummaryWriter(str(Path(log_dir, name).expanduser())) as writer:
                 for point in points:
                     _write(writer, point)
                 if name == OURS:

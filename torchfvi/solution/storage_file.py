@@ -39,7 +39,7 @@ def write(path: str | os.PathLike[str], manifest: dict[str, Any], tensors: Named
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Named]:
     """The manifest and the tensors, or a ValueError that says what is wrong with the file."""
     try:
-        with Path(path).open("rb") as file:
+        with Path(path).expanduser().open("rb") as file:
             start = file.read(9)
             metadata = _metadata(path, start, file)
             file.seek(0)
