@@ -135,6 +135,7 @@ FUNCTIONS = {
     "softplus": lambda x: torch.nn.functional.softplus(40 * x, beta=2),
     "atan2": lambda x: torch.atan2(x[:, None], x),
     "hypot": lambda x: torch.hypot(x[:, None], x),
+    "clamp": lambda x: x.clamp(0, 0.5) + torch.clip((9 * x).long(), min=-2, max=2.5),
     "cumprod": lambda x: x.cumprod(0),
     "bucketize": lambda x: torch.bucketize(torch.cat([2 * x, EDGES]), EDGES),
     "searchsorted": lambda x: torch.searchsorted(EDGES, torch.cat([2 * x, EDGES]), side="right"),

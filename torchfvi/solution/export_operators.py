@@ -75,6 +75,13 @@ def _where(*given: Any, **named: Any) -> Tensor:
     return (torch.where if not flags or flags[0] else Tensor.where)(*given, **named)
 
 
+def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
+    """The exporter gives a whole bound beside a fractional one the wrong type."""
+    if x.is_floating_point() or float in (type(min), type(max)):
+        min, max = (float(end) if type(end) is int else end for end in (min, max))
+    return x.clamp(min, max)
+
+
 def _softplus(x: Tensor, beta: float = 1.0, threshold: float = 20.0) -> Tensor:
     return torch.where(x * beta > threshold, x, (x * beta).exp().log1p() / beta)
 
@@ -103,6 +110,8 @@ FOR_ONNX: StandIns = FOR_ANY_GRAPH | {
     "add": _or_logical("add", torch.logical_or),
     "mul": _or_logical("mul", torch.logical_and),
     "relu": lambda x, inplace=False: x.clamp(min=0),
+    "clamp": _clamp,
+    "clip": _clamp,
     "softplus": _softplus,
     "cumprod": _cumprod,
     "hypot": lambda x, y: (x * x + y * y).sqrt(),
