@@ -375,3 +375,13 @@ def test_initial_states_in_each_form(start):
     problem = prepare(written(initial_state=lambda self: {"k": start, "z": 2}))
     x = initial_states(problem, 2000, np.random.default_rng(0))
     close([x["k"].mean(), x["z"].min(), x["habit"].double().mean()], [1, 2, 0.5], 0.05)
+
+
+def test_a_name_that_python_respells_can_be_read():
+    micro, mu = "\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}"
+    model = model_of(
+        {micro: fvi.Discrete(2)},
+        {"a": fvi.Discrete(1)},
+        lambda x, a, u: ({micro: getattr(x, mu)}, getattr(x, mu)),
+    )
+    close(solve(model).value([0, 1]), [0, 10], 1e-5)

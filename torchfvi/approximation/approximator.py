@@ -210,7 +210,7 @@ def check_names(what: str, given: Mapping[str, Any], space: Space) -> None:
             raise ValueError(f"{what} names {name!r}, which is discrete: each value is a node.")
         if name not in continuous:
             raise ValueError(
-                f"{what} names {name!r}, which is no state. {suggestion(name, continuous)}"
+                f"{what} names {name!r}, which is no state. {suggestion(name, space.variables)}"
             )
 
 

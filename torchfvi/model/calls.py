@@ -1,6 +1,7 @@
 """Calling a user's method: what it is handed, and what becomes of its exceptions."""
 
 import contextlib
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -58,7 +59,11 @@ class View:
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in self._tensors:
-            raise AttributeError(f"there is no {self._kind} {name!r}. {self._hint(name)}")
+            # Python rewrites a name after a dot, and turns the micro sign into a mu, for one.
+            spelt = {unicodedata.normalize("NFKC", own): own for own in self._tensors}
+            if name not in spelt:
+                raise AttributeError(f"there is no {self._kind} {name!r}. {self._hint(name)}")
+            name = spelt[name]
         self._read.add(name)
         return self._tensors[name]
 
