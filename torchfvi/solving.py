@@ -146,12 +146,7 @@ def _start(operator: Operator, initial: Any, checkpoint: Solution | None) -> Sta
             f"{problem.name} has {', '.join(problem.states.labels)}."
         )
     nodes = problem.states.matrix(basis.nodes).to(earlier.device, earlier.dtype)
-    same_nodes = (
-        earlier.horizon is None
-        and nodes.shape == initial.nodes.shape
-        and torch.equal(nodes, initial.nodes)
-    )
-    if not same_nodes:
+    if earlier.horizon is not None or not torch.equal(nodes, initial.nodes):
         columns = earlier.states.split(
             {name: t.to(earlier.device) for name, t in basis.nodes.items()}
         )

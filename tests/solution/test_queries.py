@@ -178,3 +178,30 @@ def test_what_needs_discrete_actions_says_so():
 
 def test_the_repr_says_what_was_solved():
     assert all(part in repr(mixed()) for part in ("Toy", "6 nodes", "Linear", "converged"))
+
+
+def test_the_choice_probabilities_are_those_of_a_policy_that_looks_ahead():
+    states = torch.linspace(-1, 1, 201)
+    model = model_of(
+        {"s": fvi.Interval(-1, 1)},
+        {"a": fvi.Discrete([-0.1, 0.1])},
+        lambda x, a, u: ({"s": (x.s + a.a).clamp(-1, 1)}, (9 * x.s).sin()),
+    )
+    near, far = (solve(model, approximator=fvi.Linear(4), lookahead=n) for n in (1, 3))
+    assert not torch.equal(near.policy(states), far.policy(states))
+    assert torch.equal(far.choice_probabilities(states)[:, 1] == 1, far.policy(states)[:, 0] > 0)
+
+
+def test_changing_the_nodes_that_were_handed_out_changes_nothing():
+    solution = solve(Growth(), approximator=fvi.Linear(5))
+    solution.nodes.zero_()
+    assert solution.nodes.min() > 0
+
+
+def test_a_large_discrete_value_is_known_after_float32_has_rounded_it():
+    model = model_of(
+        {"n": fvi.Discrete([0.1, 0.3, 25_000_001]), "m": fvi.Discrete(2)},
+        {"a": fvi.Discrete(2)},
+        lambda x, a, u: ({"n": x.n, "m": x.m}, a.a * (x.n - 1)),
+    )
+    assert solve(model).predict(np.float32([25_000_001, 0]))[0] == 1

@@ -144,6 +144,8 @@ class Discrete:
             return None if inside else (values < self.low) | (values > self.high)
         nearest = take(self.values.to(values.device), self.index(values.nan_to_num()))
         wrong = ~((values - nearest).abs() <= self.slack)
+        if values.is_floating_point() and wrong.any():
+            wrong &= values != nearest.float()  # As an observation shows a large value.
         return wrong if wrong.any() else None
 
 

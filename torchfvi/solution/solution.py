@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -67,7 +67,7 @@ class Solution:
         """The number of iterations, not counting those on coarser levels."""
         return len(self.history)
 
-    @cached_property
+    @property
     def nodes(self) -> Tensor:
         """The nodes [N, d]."""
         return self._problem.states.matrix(self._basis.nodes)
@@ -76,11 +76,21 @@ class Solution:
         """The fitted value [N]. Beyond the box it is that of the nearest point of the box."""
         return self._query(parse_query(self._problem, states, t), self._value, ())
 
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, None]:
+        """Short for `policy.predict`."""
+        return self.policy.predict(observation, state, episode_start, deterministic)
+
     def q_values(self, states: Any, t: Any = 0) -> Tensor:
         """The value [N, actions] of each discrete action, or -inf where it is infeasible.
 
         Several discrete actions are combined with the last the fastest. Continuous ones are at
-        their best for each combination.
+        their best for each combination. It looks one step ahead, whatever the `lookahead`.
         """
         if not self._problem.actions.discretes:
             raise ValueError(
@@ -96,15 +106,18 @@ class Solution:
         Without a temperature the best action has it all. A state with no feasible one has none.
         """
         q = self.q_values(states, t)
-        if self._problem.temperature > 0:
-            with torch.set_grad_enabled(q.requires_grad):
+        if self._problem.temperature > 0 and q.requires_grad:
+            with torch.enable_grad():
                 return self._greedy.probabilities(q)
         with torch.no_grad():
-            if self._iterate.guide is not None:
+            guided = self._iterate.guide is not None and self._problem.temperature == 0
+            if guided or self._settings.lookahead > 1:
                 x = parse_query(self._problem, states, t)
                 q = self._query(
                     x, lambda _, own, t: self._q(self.policy._outlooks, own, t), q.shape[1:]
                 )
+            if self._problem.temperature > 0:
+                return self._greedy.probabilities(q)
             chosen = torch.nn.functional.one_hot(first_best(q), q.shape[1])
             return chosen.to(q.dtype) * (q > -torch.inf)
 
