@@ -230,7 +230,7 @@ def _note(solution: Solution, disputed: int) -> str:
             "With discount 1 no bound applies to the value. The residual estimates a bound on the "
             "gain's error, and the policy's loss is per step."
         )
-    elif problem.discount == 1 and problem.horizon is None:
+    elif problem.total_reward:
         note = "With discount 1 no bound applies: the residual is the error of a single step."
     if problem.model._unestimated:
         note += f" They leave out {problem.model._unestimated}."

@@ -42,7 +42,7 @@ def solve_to_error(
     settings = replace(settings, tolerance=min(settings.tolerance, target / 10))
     solution, rounds = solve_once(settings, initial), []
     problem, most_work = solution._problem, max(_MOST_WORK, 16 * sweep_work(solution))
-    if problem.discount == 1 and problem.horizon is None and not problem.average_reward:
+    if problem.total_reward:
         raise ValueError(
             f"target_error needs a bound on the error, and {problem.name} has none: it has "
             "discount 1 and no horizon. Solve without it, and read estimate_error's residual."

@@ -78,8 +78,7 @@ class Greedy:
         tolerance = max(search.tolerance, 64 * torch.finfo(problem.dtype).eps)
         smooth = discretisation.basis.continuous or discretisation.density
         # In a total without a discount, a value that is too high makes waiting for ever look best.
-        totals = problem.discount == 1 and problem.horizon is None and not problem.average_reward
-        guesses = sweeping and smooth and not totals
+        guesses = sweeping and smooth and not problem.total_reward
         self.precision = Precision(
             scan, tolerance, 0.0, smooth, sweeping, guesses, problem.device, problem.dtype
         )

@@ -70,6 +70,7 @@ class Problem(Caller):
         self.discount, self.temperature = number(model.discount), number(model.temperature)
         self.horizon = None if model.horizon is None else int(model.horizon)
         self.average_reward = bool(model.average_reward)
+        self.total_reward = self.discount == 1 and self.horizon is None and not self.average_reward
         self.bounded = defines(model, "action_bounds")
         self._shocked = defines(model, "shocks")
         self.reads_period = False
