@@ -92,31 +92,21 @@ class Solution:
         Several discrete actions are combined with the last the fastest. Continuous ones are at
         their best for each combination. It looks one step ahead, whatever the `lookahead`.
         """
-        if not self._problem.actions.discretes:
-            raise ValueError(
-                f"q_values needs a discrete action, and {self._problem.name} has none."
-            )
-        return self._query(
-            parse_query(self._problem, states, t, -1), self._q, (self._greedy.options,)
-        )
+        return self._by_action(states, t, self._q)
 
     def choice_probabilities(self, states: Any, t: Any = 0) -> Tensor:
         """The chance [N, actions] of each discrete action: softmax(Q / temperature).
 
         Without a temperature the best action has it all. A state with no feasible one has none.
         """
-        q = self.q_values(states, t)
-        if self._problem.temperature > 0 and q.requires_grad:
-            with torch.enable_grad():
-                return self._greedy.probabilities(q)
+        logit = self._problem.temperature > 0
+        if logit and self._differentiable is not None and torch.is_grad_enabled():
+            return self._greedy.probabilities(self.q_values(states, t))
+        plain = logit and self._settings.lookahead == 1
+        followed = self._outlooks if plain else self.policy._outlooks
         with torch.no_grad():
-            guided = self._iterate.guide is not None and self._problem.temperature == 0
-            if guided or self._settings.lookahead > 1:
-                x = parse_query(self._problem, states, t)
-                q = self._query(
-                    x, lambda _, own, t: self._q(self.policy._outlooks, own, t), q.shape[1:]
-                )
-            if self._problem.temperature > 0:
+            q = self._by_action(states, t, lambda _, x, t: self._q(followed, x, t))
+            if logit:
                 return self._greedy.probabilities(q)
             chosen = torch.nn.functional.one_hot(first_best(q), q.shape[1])
             return chosen.to(q.dtype) * (q > -torch.inf)
@@ -162,6 +152,16 @@ class Solution:
         if self.gain is not None:
             parts.append(f"gain {self.gain:.8g}")
         return f"<Solution of {', '.join(parts)}>"
+
+    def _by_action(
+        self, states: Any, t: Any, answer: Callable[[Outlooks, Named, int], Tensor]
+    ) -> Tensor:
+        if not self._problem.actions.discretes:
+            raise ValueError(
+                f"q_values needs a discrete action, and {self._problem.name} has none."
+            )
+        x = parse_query(self._problem, states, t, -1)
+        return self._query(x, answer, (self._greedy.options,))
 
     def _query(
         self, x: Named, answer: Callable[[Outlooks, Named, int], Tensor], tail: tuple[int, ...]
