@@ -18,6 +18,7 @@ from click.testing import CliRunner
 import torchfvi as fvi
 from tests.files.cases import solve, solved
 from tests.files.stored.models import Growth, Put, Rotor
+from tests.small_models import model_of
 from torchfvi.cli import main
 from torchfvi.extras import MissingExtraError
 
@@ -274,3 +275,13 @@ def test_the_command_exports_a_saved_run(tmp_path):
     table = np.loadtxt(tmp_path / "bus.csv", delimiter=",", skiprows=1)
     expected = fvi.solve("BusEngine-v0").policy(np.arange(90))[:, 0].tolist()
     assert table[:, 2].tolist() == opened(tmp_path / "bus.pt2")(np.arange(90)).tolist() == expected
+
+
+def test_a_clamp_with_a_whole_and_a_fractional_bound_is_exported_in_float32(tmp_path):
+    model = model_of(
+        {"s": fvi.Interval(0, 2.5)},
+        {"a": fvi.Discrete(3)},
+        lambda x, a, u: ({"s": (x.s + a.a - 1).clamp(0, 2.5)}, -(x.s - 1).abs()),
+    )
+    fvi.export(solve(model, dtype=torch.float32), tmp_path / "policy.onnx")
+    assert opened(tmp_path / "policy.onnx")(np.float32([[0], [1], [2.2]])).tolist() == [2, 1, 0]
