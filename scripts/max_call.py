@@ -12,7 +12,7 @@ from scipy import special
 from torch import Tensor
 
 import torchfvi as fvi
-from torchfvi.registry import lookup
+from torchfvi.model.registry import lookup
 
 PUBLISHED = {2: "13.902", 3: "18.661 to 18.728", 5: "26.109 to 26.292"}
 

@@ -51,5 +51,5 @@ def test_the_core_knows_nothing_of_what_watches_it():
 def test_no_module_imports_itself_by_way_of_others():
     graph = {module: used & MODULES.keys() for module, used in IMPORTS.items()}
     # `Solution.save` and `Solution.plot` hand the solution on to these.
-    graph["torchfvi.solution.solution"] -= {"torchfvi.solution.storage", "torchfvi.monitor.figures"}
+    graph["torchfvi.solution.solution"] -= {"torchfvi.storage.records", "torchfvi.solution.figures"}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)

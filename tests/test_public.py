@@ -12,7 +12,7 @@ import click
 
 import torchfvi as fvi
 from torchfvi.cli import main
-from torchfvi.registry import registrations
+from torchfvi.model.registry import registrations
 
 
 def signature(name, function):

@@ -1,10 +1,6 @@
 """Stochastic dynamic programs in PyTorch, by fitted value iteration that always converges."""
 
-from torchfvi.analysis.error import ErrorEstimate, estimate_error
-from torchfvi.analysis.evaluation import Evaluation, evaluate
-from torchfvi.analysis.simulation import Trajectories, simulate
-from torchfvi.analysis.sweeps import sweep
-from torchfvi.api import solve
+from torchfvi.accuracy.error import ErrorEstimate, estimate_error
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.kernel import Kernel
 from torchfvi.approximation.linear import Linear
@@ -12,23 +8,27 @@ from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Density, MonteCarlo, Quadrature, Sobol
 from torchfvi.approximation.simplex import Simplex
 from torchfvi.approximation.spline import Spline
-from torchfvi.bellman.search import Search
+from torchfvi.bellman.search.settings import Search
+from torchfvi.calibration.sweeps.entry import sweep
 from torchfvi.errors import BoxWarning, ConvergenceError, ModelError
-from torchfvi.model.chain import MarkovChain
-from torchfvi.model.empirical import Empirical
+from torchfvi.exporting.entry import export
+from torchfvi.model.markov_chain import MarkovChain
+from torchfvi.model.registry import Registration
 from torchfvi.model.sdp import SDP, Transition
+from torchfvi.model.shocks.empirical import Empirical
 from torchfvi.model.tabular import Tabular
 from torchfvi.model.variables import Discrete, Interval
-from torchfvi.registry import Registration
 from torchfvi.rl.animation import save_animation
 from torchfvi.rl.env import SDPEnv
 from torchfvi.rl.from_env import from_env
 from torchfvi.rl.registration import register_environments
 from torchfvi.rl.vector import SDPVectorEnv
-from torchfvi.solution.exporting import export
+from torchfvi.simulation.evaluation import Evaluation, evaluate
+from torchfvi.simulation.trajectories import Trajectories, simulate
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
-from torchfvi.solution.storage import load
+from torchfvi.solving import solve
+from torchfvi.storage.records import load
 
 __all__ = [
     "SDP",

@@ -1,166 +1,153 @@
-"""One solve from start to finish, with nothing written and nothing shown."""
+"""`solve`: reading its arguments, and joining the solver to what watches and follows it."""
 
-import warnings
+import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
-from torchfvi.analysis.idling import without_idling
-from torchfvi.bellman.discretisation import Discretisation
-from torchfvi.bellman.memory import cache_budget
-from torchfvi.bellman.operator import Operator
-from torchfvi.bellman.shard import Shard
-from torchfvi.bellman.structure import draw_sample
-from torchfvi.errors import ConvergenceError, require_count, require_positive
-from torchfvi.model.problem import Problem
-from torchfvi.solution.outlooks import check_lookahead
-from torchfvi.solution.settings import Settings
+from torchfvi.accuracy.box import warn_of_edges
+from torchfvi.accuracy.refinement import solve_to_error
+from torchfvi.approximation.approximator import Approximator
+from torchfvi.approximation.samplers import Sampler
+from torchfvi.bellman.search.settings import Search
+from torchfvi.bellman.shard import Shard, join_processes
+from torchfvi.gradients.implicit import check_differentiable, make_differentiable
+from torchfvi.model.checks import prepare
+from torchfvi.model.resolving import resolve_model
+from torchfvi.monitor.session import Session
 from torchfvi.solution.solution import Solution
-from torchfvi.solvers.dispatch import iterate
-from torchfvi.solvers.progress import Plan, Progress, Start
-
-Watcher = Callable[[Progress, Callable[[], Solution]], None]
-"""Hears of each iteration. The second argument makes the partial solution, on the last level."""
+from torchfvi.solvers.fixed_point import Limits
+from torchfvi.solvers.progress import Start
+from torchfvi.solvers.settings import Settings
 
 
-@dataclass(frozen=True)
-class Limits:
-    """The options of `solve` that bound the work, and leave a converged answer as it is."""
-
-    iterations: int | None = None
-    max_iterations: int | None = None
-    memory_budget: float | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("iterations", "max_iterations"):
-            if getattr(self, name) is not None:
-                require_count(name, getattr(self, name))
-        if self.memory_budget is not None and self.memory_budget != 0:
-            require_positive("memory_budget, in bytes,", self.memory_budget)
-        if self.iterations is not None and self.max_iterations is not None:
-            raise ValueError(
-                "Give iterations, to run exactly so many, or max_iterations, not both."
-            )
-
-
-@torch.no_grad()
-def solve_problem(
-    problem: Problem,
-    settings: Settings,
-    limits: Limits | None = None,
-    initial: Solution | Start | Callable[[Any], Any] | None = None,
-    checkpoint: Solution | None = None,
-    watcher: Watcher | None = None,
-    shard: Shard | None = None,
+def solve(
+    model: Any,
+    approximator: Approximator | None = None,
+    sampler: Sampler | None = None,
+    *,
+    search: Search | None = None,
+    method: str | None = None,
+    tolerance: float | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    initial: Solution | Callable[[Any], Any] | None = None,
+    iterations: int | None = None,
+    max_iterations: int | None = None,
+    multigrid: bool | None = None,
+    lookahead: int | None = None,
+    interpolate_policy: bool | None = None,
+    target_error: float | None = None,
+    differentiable: bool = False,
+    memory_budget: float | None = None,
+    distributed: bool = False,
+    log_dir: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool | None = None,
 ) -> Solution:
-    """Solve from zero, from `initial`, or onwards from the `checkpoint` of this same solve."""
-    limits, shard = limits or Limits(), shard or Shard()
-    _check_horizon(problem, limits, initial)
-    layout = settings.layout(problem)
-    budget = int(
-        shard.least(cache_budget(problem, layout.size, limits.memory_budget), problem.device)
+    """Solve a stochastic dynamic program by fitted value iteration.
+
+    An option left at None takes a registered model's recommended value, or else the default.
+
+    Args:
+        model: An `SDP`, an `SDPEnv`, a registered name, or a Gymnasium environment with a twin.
+        approximator: How values on the nodes extend to the box. Default: `Linear`, sized to the
+            number of dimensions.
+        sampler: How the shocks are drawn, once. Default: `Sobol(256)`.
+        search: The search over continuous actions. Default: `Search()`.
+        method: "policy" (default), or "value" for the papers' plain iteration.
+        tolerance: A bound on the value's distance to the fitted operator's fixed point. Default:
+            1e-6. It is relative where all values are below 1, and floored at what `dtype` resolves.
+        seed: Fixes the sample. Default: 0. The global random state is neither read nor changed.
+        device: Default: CUDA where there is one.
+        dtype: torch.float64 (default) or torch.float32.
+        initial: A function of `x`, or an earlier solution, to start from.
+        iterations: Run exactly so many iterations, whether or not they converge.
+        max_iterations: Raise `ConvergenceError` after so many.
+        multigrid: Start policy iteration from coarser grids where that pays. Default: True.
+        lookahead: The steps that the policy searches through the model, with discrete actions,
+            before it uses the fitted value. Default: 1.
+        interpolate_policy: Act by interpolating the nodes' actions: quicker, and less exact.
+        target_error: Refine nodes and draws until the estimated error of the value is this small.
+        differentiable: Let gradients pass from the solution's answers to the model's parameters.
+        memory_budget: Bytes. The operator is kept as far as it fits, and the rest recomputed.
+            Default: half of the free memory.
+        distributed: Share this solve among the processes of torch.distributed.
+        log_dir: A folder for TensorBoard events and checkpoints. Without it, nothing is written.
+        resume: Go on from the checkpoint in `log_dir`, if there is one. One for other settings or
+            parameters is refused.
+        progress: Show a progress bar. Default: for long solves on a terminal.
+
+    Raises:
+        ModelError: For a fault in the model.
+        ValueError: For a bad argument, or a problem too large for memory.
+        ConvergenceError: If there is no answer. Its `solution` is what was reached.
+
+    Warns:
+        BoxWarning: If the policy spends over 1% of its discounted time at an edge of the box.
+    """
+    session = Session(log_dir, resume, progress)
+    solution = solve_in(
+        session,
+        model,
+        approximator=approximator,
+        sampler=sampler,
+        search=search,
+        method=method,
+        tolerance=tolerance,
+        seed=seed,
+        device=device,
+        dtype=dtype,
+        initial=initial,
+        iterations=iterations,
+        max_iterations=max_iterations,
+        multigrid=multigrid,
+        lookahead=lookahead,
+        interpolate_policy=interpolate_policy,
+        target_error=target_error,
+        differentiable=differentiable,
+        memory_budget=memory_budget,
+        distributed=distributed,
     )
-    if not settings.density:
-        settings = replace(settings, approximator=layout.settled(settings.seed))
-    basis = layout.build(settings.seed)
-    if not basis.averages:
-        warnings.warn(
-            "Chebyshev is not an averager, so nothing is guaranteed: the iteration may diverge, "
-            "and the tolerance bounds no error.",
-            UserWarning,
-            stacklevel=7,  # The caller of `solve`.
-        )
-    structure = draw_sample(problem, settings.sampler, settings.seed)
-    discretisation = Discretisation(structure, basis, settings.density)
-    check_lookahead(discretisation, settings.lookahead)
-    operator = Operator(discretisation, settings.search, budget, shard)
-
-    def report(progress: Progress) -> None:
-        assert watcher is not None
-        watcher(progress, lambda: Solution(discretisation, settings, progress.iterate))
-
-    plan = Plan(
-        settings.method,
-        settings.tolerance,
-        limits.iterations,
-        limits.max_iterations,
-        watcher and report,
-    )
-    result = iterate(operator, plan, _start(operator, initial, checkpoint), settings.multigrid)
-    if result.choice is not None:
-        result.actions = operator.actions(result.choice)
-        result.choice = result.choice.mapped(operator.gather)
-    solution = Solution(discretisation, settings, result)
-    if result.failure is not None:
-        raise ConvergenceError(result.failure, solution)
-    if result.gain is not None:
-        _check_gain(problem, result.gain, result.values, settings.tolerance)
-    return without_idling(solution, operator)
+    session.conclude(solution)
+    warn_of_edges(solution)
+    return solution
 
 
-def _check_gain(problem: Problem, gain: float, values: torch.Tensor, tolerance: float) -> None:
-    """The chain spends its time near the best states, so their rounding is the gain's."""
-    rounding = torch.finfo(problem.dtype).eps * values.max().item()
-    if rounding > max(1e-3 * abs(gain), 1e3 * tolerance):
-        warnings.warn(
-            f"The relative values of {problem.name} are so large that {problem.dtype} resolves its "
-            f"gain, {gain:.4g}, only to about {rounding:.2g}. Use float64, or a smaller box.",
-            RuntimeWarning,
-            stacklevel=8,  # The caller of `solve`.
-        )
+def solve_in(
+    session: Session,
+    model: Any,
+    *,
+    device: torch.device | str | None = None,
+    initial: Solution | Callable[[Any], Any] | None = None,
+    iterations: int | None = None,
+    max_iterations: int | None = None,
+    target_error: float | None = None,
+    differentiable: bool = False,
+    memory_budget: float | None = None,
+    distributed: bool = False,
+    **given: Any,
+) -> Solution:
+    """`solve` up to its report, which the command line makes in its own way."""
+    model, recommended = resolve_model(model)
+    settings = Settings.merged(recommended, given)
+    limits = Limits(iterations, max_iterations, memory_budget)
+    shard, device = join_processes(device) if distributed else (Shard(), device)
+    like = initial.like if isinstance(initial, Start) else None
+    problem = prepare(model, device, settings.dtype, differentiable, like)
+    if differentiable:
+        check_differentiable(problem, settings)
 
+    def solve_once(settings: Settings, initial: Any) -> Solution:
+        return session.solve(problem, settings, limits, initial, shard)
 
-def _check_horizon(problem: Problem, limits: Limits, initial: Any) -> None:
-    if problem.horizon is None:
-        return
-    too_few = limits.max_iterations is not None and limits.max_iterations < problem.horizon
-    if too_few or limits.iterations not in (None, problem.horizon):
-        raise ValueError(
-            f"{problem.name} has a horizon, so it takes exactly {problem.horizon} iterations."
-        )
-    if initial is not None and not isinstance(initial, Solution | Start):
-        raise ValueError(
-            f"{problem.name} has a horizon: its final_value takes the place of initial."
-        )
-
-
-def _start(operator: Operator, initial: Any, checkpoint: Solution | None) -> Start:
-    problem, basis = operator.problem, operator.discretisation.basis
-    if checkpoint is not None:
-        values = checkpoint._iterate.values.to(problem.device, problem.dtype)
-        return Start(values, history=checkpoint.history)
-    if initial is None or problem.horizon is not None:
-        return Start()
-    if isinstance(initial, Start):
-        return initial
-    if not isinstance(initial, Solution):
-        if not callable(initial):
-            raise ValueError(f"initial must be a function of x or a Solution, not {initial!r}.")
-        return Start(function=initial)
-    earlier = initial._problem
-    if sorted(earlier.states.labels) != sorted(problem.states.labels):
-        raise ValueError(
-            f"The initial solution has the states {', '.join(earlier.states.labels)}, and "
-            f"{problem.name} has {', '.join(problem.states.labels)}."
-        )
-    nodes = problem.states.matrix(basis.nodes).to(earlier.device, earlier.dtype)
-    if earlier.horizon is not None or not torch.equal(nodes, initial.nodes):
-        columns = earlier.states.split(
-            {name: t.to(earlier.device) for name, t in basis.nodes.items()}
-        )
-        values = initial.value(earlier.states.group(earlier.states.typed(columns)))
-        return Start(values.to(problem.device, problem.dtype))
-    choice, greedy = initial._iterate.choice, operator.greedy
-    fits = earlier.device == problem.device and earlier.dtype == problem.dtype
-    if (
-        choice is None
-        or choice.shares is None
-        or not fits
-        or choice.shares.shape[1:] != (greedy.options, greedy.dimension)
-    ):
-        return Start(initial._iterate.values.to(problem.device, problem.dtype))
-    choice = choice.mapped(lambda part: part[operator.rows])
-    choice.radius = torch.full_like(choice.shares[..., 0], greedy.precision.spacing / 8)  # type: ignore[index]
-    return Start(initial._iterate.values, choice=choice)
+    with session.watching(problem.name, shard):
+        if target_error is None:
+            solution = solve_once(settings, initial)
+        else:
+            solution = solve_to_error(solve_once, settings, initial, target_error)
+    if differentiable:
+        make_differentiable(solution)
+    return solution

@@ -9,7 +9,7 @@ from measure import measure, print_table
 
 import torchfvi as fvi
 from torchfvi.bellman.discretisation import CHUNK
-from torchfvi.bellman.expectation import expected
+from torchfvi.bellman.expectation.sparse_products import expected
 from torchfvi_envs.economics.growth import Growth
 
 DRAWS = 256

@@ -16,7 +16,7 @@ from tests.monitor.fixtures import no_matplotlib  # noqa: F401
 from tests.monitor.logs import Log, interrupted, needs_signals
 from tests.monitor.saver import FLAGS, OPTIONS, Saver
 from torchfvi.cli.runs import Run, new_folder
-from torchfvi.registry import registrations
+from torchfvi.model.registry import registrations
 
 QUICK = [*FLAGS, "--episodes", 2]
 FIRST = Path("runs/Saver_1")

@@ -9,7 +9,7 @@ import torch
 
 import torchfvi as fvi
 from torchfvi.bellman.operator import Operator
-from torchfvi.registry import lookup
+from torchfvi.model.registry import lookup
 
 CASES = {
     "continuous actions": (

@@ -3,7 +3,7 @@
 import torch
 
 import torchfvi as fvi
-from torchfvi.registry import lookup
+from torchfvi.model.registry import lookup
 
 
 def solved(name, **parameters):

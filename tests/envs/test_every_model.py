@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchfvi as fvi
 from torchfvi.cli import main
-from torchfvi.registry import lookup, registrations
+from torchfvi.model.registry import lookup, registrations
 
 # Grids this coarse stray from the box. The tests of the recommended settings allow no warning.
 pytestmark = pytest.mark.filterwarnings("ignore::torchfvi.BoxWarning")

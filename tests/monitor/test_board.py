@@ -14,7 +14,8 @@ import torchfvi as fvi
 from tests.monitor.fixtures import no_matplotlib  # noqa: F401
 from tests.monitor.logs import Log
 from tests.monitor.saver import OPTIONS, Saver
-from torchfvi.monitor import board, events, pacing, report, session
+from torchfvi import pacing
+from torchfvi.monitor import board, events, report, session
 
 
 def table(discount=0.5):

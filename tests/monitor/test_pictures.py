@@ -8,8 +8,9 @@ from PIL import Image
 
 import torchfvi as fvi
 from tests.monitor.saver import OPTIONS, Saver
-from torchfvi.monitor import figures, sketches
-from torchfvi.monitor.panels import Panel, Scale, solution_panels
+from torchfvi.monitor import sketches
+from torchfvi.solution import figures
+from torchfvi.solution.panels import Panel, Scale, solution_panels
 
 UNIT, FEW = fvi.Interval(0, 1), fvi.Discrete([5, 1, 2])
 

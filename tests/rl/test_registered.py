@@ -14,7 +14,7 @@ from stable_baselines3.common.logger import Logger
 
 import torchfvi as fvi
 from tests.rl.models import Counter, Dial, Saver
-from torchfvi.registry import registrations
+from torchfvi.model.registry import registrations
 
 NAMES = sorted(registrations())
 
@@ -60,7 +60,7 @@ MODELS = [fvi.Registration("Moon-v0", lambda: Pendulum(g=1.6))]
 """
 USER = """
 import plugin, gymnasium, pytest
-from torchfvi.registry import lookup, registrations
+from torchfvi.model.registry import lookup, registrations
 from torchfvi.rl.registration import register_environments
 assert "torchfvi/Pendulum-v1" in gymnasium.registry
 register_environments()

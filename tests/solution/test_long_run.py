@@ -7,9 +7,9 @@ from quantecon.markov import gth_solve
 from scipy import stats
 
 import torchfvi as fvi
+from tests.bellman.brute_force import NODES, BruteForce
+from tests.bellman.test_fast_paths import STRUCTURES
 from tests.small_models import FAMILIES, Growth, close, model_of, random_table, solve
-from tests.solvers.brute_force import NODES, BruteForce
-from tests.solvers.test_fast_paths import STRUCTURES
 
 
 def chain(matrix):

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import torchfvi as fvi
+from tests.bellman.brute_force import NODES, BruteForce, every_action, steps
 from tests.small_models import FAMILIES, Growth, close, drift, model_of, solve
-from tests.solvers.brute_force import NODES, BruteForce, every_action, steps
 
 ROWS = [[1, 20], [2, 10], [0, 20]]
 

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import torchfvi as fvi
+from tests.bellman.test_fast_paths import STRUCTURES
 from tests.small_models import (
     GRID_AVERAGERS,
     Growth,
@@ -22,10 +23,9 @@ from tests.small_models import (
     random_table,
     solve,
 )
-from tests.solvers.test_fast_paths import STRUCTURES
 from tests.solvers.test_undiscounted import corridor
-from torchfvi import solving
-from torchfvi.bellman.chain import Chain
+from torchfvi.bellman.transition_matrix import Chain
+from torchfvi.solvers import fixed_point
 
 FEW = {"approximator": fvi.Linear(5), "sampler": fvi.Sobol(4)}
 
@@ -131,7 +131,7 @@ def test_every_tensor_is_made_on_the_solvers_device(name):
 @pytest.mark.parametrize("name", ON_GRIDS)
 def test_iterating_needs_neither_scipy_nor_the_host(monkeypatch, name):
     """The chain is made to believe that it is on a GPU. Single numbers may still be read."""
-    expected, trips, iterate = answers(name, "cpu")[0], set(), solving.iterate
+    expected, trips, iterate = answers(name, "cpu")[0], set(), fixed_point.iterate
 
     def note(frame, event, argument):
         module = frame.f_globals.get("__name__", "")
@@ -149,7 +149,7 @@ def test_iterating_needs_neither_scipy_nor_the_host(monkeypatch, name):
         finally:
             sys.setprofile(None)
 
-    monkeypatch.setattr(solving, "iterate", watched)
+    monkeypatch.setattr(fixed_point, "iterate", watched)
     monkeypatch.setattr(Chain, "on_host", property(lambda _: False, lambda *_: None), raising=False)
     close(answers(name, "cpu")[0], expected, 1e-5)
     assert not trips

@@ -6,10 +6,10 @@ import torch
 from torch import distributions as dist
 
 import torchfvi as fvi
+from tests.bellman.brute_force import NODES, BruteForce
+from tests.bellman.test_fast_paths import EXACT, STRUCTURES, UNIT, noise
 from tests.small_models import FAMILIES, close, drift, model_of, solve
-from tests.solvers.brute_force import NODES, BruteForce
-from tests.solvers.test_fast_paths import EXACT, STRUCTURES, UNIT, noise
-from torchfvi.bellman.shortcut import ScanEstimate
+from torchfvi.bellman.search.post_decision import ScanEstimate
 
 
 def two_peaks(x, a, u):

@@ -12,7 +12,7 @@ from torchfvi.approximation.approximator import Approximator, check_names
 from torchfvi.approximation.axis import Axis
 from torchfvi.approximation.basis import AxisFactor, Basis, Narrowed, Weights, steps_like
 from torchfvi.approximation.cloud import CloudFactor
-from torchfvi.approximation.sided import by_sides
+from torchfvi.approximation.exponential_kernel import by_sides
 from torchfvi.errors import require_choice, require_positive
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import take

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Weights, product
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.bellman import expectation
-from torchfvi.bellman.matrix import Matrix
-from torchfvi.bellman.sample import Draws, axes_of, joint_size, linked
-from torchfvi.bellman.structure import Structure
-from torchfvi.bellman.successors import multiplied, successor_parts
-from torchfvi.bellman.table import Table
+from torchfvi.bellman.expectation import sparse_products
+from torchfvi.bellman.expectation.sample import Draws, axes_of, joint_size, linked
+from torchfvi.bellman.expectation.structure import Structure
+from torchfvi.bellman.expectation.successors import multiplied, successor_parts
+from torchfvi.bellman.rows import Table
+from torchfvi.bellman.sparse import Matrix
 from torchfvi.errors import ModelError
 from torchfvi.model.screening import Screen
 from torchfvi.model.tensors import Named, take, tracing, with_rank
@@ -102,7 +102,7 @@ class Backup:
         if problem.full_shapes:
             self.draws = math.prod(structure.sizes)
             self.table_work = max(self.table_work, self.draws)
-        self._row_axis = None if self.by_parts else expectation.row_axis(structure, reaches)
+        self._row_axis = None if self.by_parts else sparse_products.row_axis(structure, reaches)
         self._discount = torch.tensor(problem.discount, dtype=problem.dtype, device=problem.device)
 
     def work(self, future: Future) -> int:
@@ -143,7 +143,7 @@ class Backup:
         if inner is None:
             step = problem.step(x, pairs.a, draws.u)
         else:
-            step = expectation.step_by_rows(problem, x, pairs.a, draws, inner)
+            step = sparse_products.step_by_rows(problem, x, pairs.a, draws, inner)
         if self.held:
             today = problem.states.split(x)
             step.state = [
@@ -177,7 +177,7 @@ class Backup:
             return outcomes.reward, draws.expect(self._carried(carry, future.at(state), future))
         reached = frozenset().union(*(axes_of(column, len(self.sample.axes)) for column in state))
         if isinstance(future, Fitted) and inner is not None and reached == {inner}:
-            values = expectation.expected(future, state, draws.probabilities[inner])
+            values = sparse_products.expected(future, state, draws.probabilities[inner])
         else:
             values = draws.expect(future.at(state))
         return outcomes.reward, self._carried(carry.flatten(0, -2), values, future)

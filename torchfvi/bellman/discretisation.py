@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.approximation.tabulation import Tabulated, Tabulation
-from torchfvi.bellman.ahead import Ahead, narrowing
+from torchfvi.approximation.gaussian_kernel import Tabulated, Tabulation
 from torchfvi.bellman.backup import Backup, Future, Pairs
-from torchfvi.bellman.density import DensityBackup
-from torchfvi.bellman.exogenous import exogenous_groups, expectation_of
-from torchfvi.bellman.structure import Structure
-from torchfvi.bellman.tabulated import TabularBackup
+from torchfvi.bellman.density_backup import DensityBackup
+from torchfvi.bellman.expectation.exogenous import exogenous_groups, expectation_of
+from torchfvi.bellman.expectation.preaveraging import Ahead, narrowing
+from torchfvi.bellman.expectation.structure import Structure
+from torchfvi.bellman.tabular_backup import TabularBackup
 from torchfvi.errors import ModelError
 from torchfvi.model.problem import Problem
 from torchfvi.model.tabular import is_tabulated

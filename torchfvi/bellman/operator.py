@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.bellman import shortcut
-from torchfvi.bellman.chain import Chain
-from torchfvi.bellman.continuous import Searcher
 from torchfvi.bellman.discretisation import Discretisation, Outlook
-from torchfvi.bellman.greedy import Choice, Greedy
-from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.memory import WORKING
-from torchfvi.bellman.search import Effort, Search
+from torchfvi.bellman.row_cache import Store, renormalised, states_per_table, within
+from torchfvi.bellman.rows import Table
+from torchfvi.bellman.search import post_decision
+from torchfvi.bellman.search.continuous import Searcher
+from torchfvi.bellman.search.greedy import Choice, Greedy
+from torchfvi.bellman.search.settings import Effort, Search
 from torchfvi.bellman.shard import Shard
-from torchfvi.bellman.store import Store, renormalised, states_per_table, within
-from torchfvi.bellman.table import Table
+from torchfvi.bellman.sparse import Matrix
+from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.model.tensors import Named, rows_of, slices
 
 _SEARCHER_BYTES = 32
@@ -121,7 +121,7 @@ class Operator:
         estimate = self._searchers[0].estimate if self._searchers else None
         if estimate is None or not estimate.usable or len(estimate.f) != self.size:
             return None
-        if choice.shares is None or not shortcut.applies(outlook):
+        if choice.shares is None or not post_decision.applies(outlook):
             return None
         rows, discount = estimate.at(choice.shares[:, 0, 0]), self.problem.discount
         return Chain(

@@ -2,12 +2,12 @@
 
 import click
 
-from torchfvi.analysis.evaluation import evaluate as evaluate_policy
-from torchfvi.analysis.steps import steps_that_count
 from torchfvi.cli.options import SolverOptions, solver_options
 from torchfvi.cli.runs import Run, run_argument
 from torchfvi.cli.sources import ModelSource
 from torchfvi.monitor.report import Trial, table
+from torchfvi.simulation.evaluation import evaluate as evaluate_policy
+from torchfvi.simulation.steps import steps_that_count
 from torchfvi.solution.solution import Solution
 
 EPISODES = 100

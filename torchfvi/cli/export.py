@@ -18,11 +18,11 @@ def export(run: Run, files: tuple[Path, ...]) -> None:
     The ending of each FILE picks its format. With .pt2 (PyTorch) and .onnx, observations go in and
     actions come out. A .csv lists the value and the policy at the nodes.
     """
-    from torchfvi.solution import exporting  # Slow to import, and no other command needs it.
+    from torchfvi.exporting import entry  # Slow to import, and no other command needs it.
 
     for file in files:
-        exporting.format_of(file)
+        entry.format_of(file)
     solution = run.solution("cpu")
     for file in files:
-        exporting.export(solution, file)
+        entry.export(solution, file)
         click.echo(f"Wrote {file}")

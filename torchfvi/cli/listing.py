@@ -6,7 +6,7 @@ import textwrap
 import click
 
 from torchfvi.cli.sources import ModelSource
-from torchfvi.registry import Registration, registrations
+from torchfvi.model.registry import Registration, registrations
 
 
 @click.command("list")

@@ -16,10 +16,10 @@ from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Density, MonteCarlo, Quadrature, Sobol
 from torchfvi.approximation.simplex import Simplex
 from torchfvi.approximation.spline import Spline
-from torchfvi.bellman.search import Search
+from torchfvi.bellman.search.settings import Search
 from torchfvi.cli.literals import read_assignments, read_bytes, read_call
 from torchfvi.cli.sources import ModelSource
-from torchfvi.solution.settings import Settings
+from torchfvi.solvers.settings import Settings
 
 Command = Callable[..., Any]
 

@@ -16,7 +16,7 @@ from torchfvi.cli.options import Command, SolverOptions
 from torchfvi.cli.sources import ModelSource
 from torchfvi.files import atomic
 from torchfvi.solution.solution import Solution
-from torchfvi.solution.storage import load
+from torchfvi.storage.records import load
 
 SETTINGS, SOLUTION = "settings.json", "solution.safetensors"
 _VERSION = 1

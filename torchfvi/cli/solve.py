@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from torchfvi.api import solve_in
+from torchfvi.accuracy.box import warn_of_edges
 from torchfvi.bellman.shard import join_processes
 from torchfvi.cli.evaluate import EPISODES, try_out
 from torchfvi.cli.options import (
@@ -24,11 +24,11 @@ from torchfvi.cli.options import (
 from torchfvi.cli.runs import SOLUTION, Run, new_folder, run_argument, tensorboard_hint
 from torchfvi.cli.sources import ModelSource
 from torchfvi.errors import ConvergenceError
-from torchfvi.monitor.checkpoints import checkpoint_files
 from torchfvi.monitor.report import Report, described, dispensable, table
 from torchfvi.monitor.session import Session
-from torchfvi.solution.box import warn_of_edges
 from torchfvi.solution.solution import Solution
+from torchfvi.solving import solve_in
+from torchfvi.storage.checkpoints import checkpoint_files
 
 
 def _running_options(command: Command) -> Command:

@@ -15,8 +15,8 @@ from typing import Any, Self
 
 from torchfvi.cli.literals import read_value
 from torchfvi.errors import require_parameters, suggestion
+from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.sdp import SDP
-from torchfvi.registry import Registration, lookup
 
 _users_files: set[str] = set()
 

@@ -47,13 +47,13 @@ def sweep(
     output: Path | None,
 ) -> None:
     """Solve MODEL at every combination of the values given with --vary."""
-    from torchfvi.analysis import sweeps
+    from torchfvi.calibration.sweeps import entry
 
     points = _grid(source, vary)
     _check_names(source, points)
     folder = output or new_folder(log_dir, f"{source.name}-sweep")
     try:
-        result = sweeps.sweep(
+        result = entry.sweep(
             replace(source.registration, make=source.make),
             [source.parameters | point for point in points],
             workers=workers,
@@ -117,7 +117,7 @@ def _check_names(source: ModelSource, points: list[dict[str, Any]]) -> None:
 
 
 def _show(points: list[dict[str, Any]], result: Any) -> None:
-    from torchfvi.analysis.sweep_folder import headline
+    from torchfvi.calibration.sweeps.folder import headline
 
     averages = any(solution is not None and solution.gain is not None for solution in result)
     rows = [[*points[0], "gain" if averages else "value", "folder"]]

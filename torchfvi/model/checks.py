@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, place, raw_bounds
-from torchfvi.model.laws import FiniteLaw, Law
 from torchfvi.model.problem import Problem, Step
 from torchfvi.model.randomness import RandomWatch
 from torchfvi.model.sdp import SDP, defines
+from torchfvi.model.shocks.laws import FiniteLaw, Law
 from torchfvi.model.tabular import Tabular
 from torchfvi.model.tensors import Named, lifted
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfvi.model.chain import MarkovChain
+from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.tensors import as_numbers, cast
 from torchfvi.model.variables import Discrete, Interval
 

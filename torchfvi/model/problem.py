@@ -16,12 +16,12 @@ from torch import Tensor
 from torchfvi.errors import ModelError
 from torchfvi.model.caller import Caller
 from torchfvi.model.calls import View
-from torchfvi.model.chain import MarkovChain
 from torchfvi.model.copying import private_copy
-from torchfvi.model.families import as_law
-from torchfvi.model.laws import Law, empirical_law, scalar_law
-from torchfvi.model.parameters import has_integer_parameter, invalid_parameter, leniently
+from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.sdp import SDP, Transition, check_declaration, check_name, defines
+from torchfvi.model.shocks.families import as_law
+from torchfvi.model.shocks.laws import Law, empirical_law, scalar_law
+from torchfvi.model.shocks.parameters import has_integer_parameter, invalid_parameter, leniently
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, number, with_rank
 from torchfvi.model.variables import Interval

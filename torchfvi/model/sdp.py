@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchfvi.errors import ModelError, require_count
-from torchfvi.model.chain import MarkovChain
+from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.tensors import number
 from torchfvi.model.variables import Discrete, Interval, Variable
 

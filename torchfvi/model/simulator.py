@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import Position, clipped, place
-from torchfvi.model.families import as_law
-from torchfvi.model.laws import FiniteLaw, Law, scalar_law
 from torchfvi.model.probabilities import normalised
 from torchfvi.model.problem import Problem
 from torchfvi.model.screening import Screen
+from torchfvi.model.shocks.families import as_law
+from torchfvi.model.shocks.laws import FiniteLaw, Law, scalar_law
 from torchfvi.model.tensors import Named, count_of, lifted
 
 

@@ -1,1 +1,1 @@
-"""Watching a solve: TensorBoard, the progress bar, checkpoints and pictures."""
+"""Watching a solve: TensorBoard and the progress bar."""

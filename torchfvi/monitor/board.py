@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from torchfvi.monitor import figures, sketches
+from torchfvi.monitor import sketches
 from torchfvi.monitor.events import Events
-from torchfvi.monitor.pacing import Pace
-from torchfvi.monitor.panels import Panel, Scale, solution_panels
 from torchfvi.monitor.report import Report, Trial, described, dispensable, table
+from torchfvi.pacing import Pace
+from torchfvi.solution import figures
+from torchfvi.solution.panels import Panel, Scale, solution_panels
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.progress import Progress
 

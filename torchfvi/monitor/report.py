@@ -9,13 +9,13 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from torchfvi.analysis.error import ErrorEstimate, estimate_error
-from torchfvi.analysis.evaluation import Evaluation, evaluate
-from torchfvi.analysis.steps import steps_that_count
+from torchfvi.accuracy.error import ErrorEstimate, estimate_error
 from torchfvi.model.problem import Problem
-from torchfvi.monitor.panels import query_work
-from torchfvi.solution.settings import Settings
+from torchfvi.simulation.evaluation import Evaluation, evaluate
+from torchfvi.simulation.steps import steps_that_count
+from torchfvi.solution.panels import query_work
 from torchfvi.solution.solution import Solution
+from torchfvi.solvers.settings import Settings
 
 Rows = list[tuple[str, str]]
 

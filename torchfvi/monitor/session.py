@@ -14,14 +14,14 @@ from torchfvi.bellman.shard import Shard
 from torchfvi.errors import ConvergenceError
 from torchfvi.model.problem import Problem
 from torchfvi.monitor.bar import Bar
-from torchfvi.solution.settings import Settings
 from torchfvi.solution.solution import Solution
+from torchfvi.solvers.fixed_point import Limits, Watcher, solve_problem
 from torchfvi.solvers.progress import Progress
-from torchfvi.solving import Limits, Watcher, solve_problem
+from torchfvi.solvers.settings import Settings
 
 if TYPE_CHECKING:
     from torchfvi.monitor.board import Board
-    from torchfvi.monitor.checkpoints import Checkpointer
+    from torchfvi.storage.checkpoints import Checkpointer
 
 _LONG = 1.0
 """The seconds after which a solve on a terminal shows its bar."""
@@ -94,7 +94,7 @@ class Session:
             self._bar = Bar(name, 0.0 if self._progress else _LONG)
         if self._folder is not None:
             from torchfvi.monitor.board import Board
-            from torchfvi.monitor.checkpoints import Checkpointer
+            from torchfvi.storage.checkpoints import Checkpointer
 
             try:
                 self.board = Board(self._folder)
@@ -125,7 +125,7 @@ class Session:
     def _checkpoint(
         self, problem: Problem, settings: Settings, limits: Limits, shard: Shard
     ) -> Solution | None:
-        from torchfvi.monitor.checkpoints import checkpoint_path, read_checkpoint
+        from torchfvi.storage.checkpoints import checkpoint_path, read_checkpoint
 
         assert self._folder is not None
         path = checkpoint_path(self._folder, self._round)

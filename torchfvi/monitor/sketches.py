@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from torchfvi.monitor.panels import Panel, Scale
+from torchfvi.solution.panels import Panel, Scale
 
 _SIZE = (560, 420)
 _LEFT, _TOP, _BOTTOM = 105, 34, 360

@@ -7,12 +7,12 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from torchfvi.analysis.evaluation import evaluate
 from torchfvi.errors import require_count, require_positive
 from torchfvi.files import atomic
+from torchfvi.model.registry import lookup
 from torchfvi.model.sdp import SDP
-from torchfvi.registry import lookup
 from torchfvi.rl.env import SDPEnv
+from torchfvi.simulation.evaluation import evaluate
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
 

@@ -12,16 +12,16 @@ import gymnasium
 import numpy as np
 from tqdm import tqdm
 
-from torchfvi.analysis.evaluation import Evaluation, evaluate
-from torchfvi.analysis.steps import steps_that_count
-from torchfvi.api import solve
 from torchfvi.errors import require_count
+from torchfvi.model.registry import Registration
 from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import number
-from torchfvi.registry import Registration
 from torchfvi.rl.baselines import Agent, RandomPolicy, Recipe, check_actions, library
 from torchfvi.rl.comparison import OURS, RANDOM, Comparison, Point
 from torchfvi.rl.env import SDPEnv
+from torchfvi.simulation.evaluation import Evaluation, evaluate
+from torchfvi.simulation.steps import steps_that_count
+from torchfvi.solving import solve
 
 _STEPS = {"PPO": 100_000, "SAC": 20_000, "DQN": 100_000}
 _POINTS = 10

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfvi.analysis.evaluation import Evaluation, standard_error
+from torchfvi.simulation.evaluation import Evaluation, standard_error
 
 OURS, RANDOM = "torchfvi", "random"
 _FAIRNESS = (

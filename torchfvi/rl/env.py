@@ -6,8 +6,8 @@ import gymnasium
 import numpy as np
 import torch
 
+from torchfvi.model.registry import Registration
 from torchfvi.model.sdp import SDP
-from torchfvi.registry import Registration
 from torchfvi.rl.episodes import Episodes, read_options
 from torchfvi.rl.rendering import METADATA, Renderer
 

@@ -14,10 +14,10 @@ from torchfvi.errors import require_count, require_parameters, suggestion
 from torchfvi.model.bounds import snapped
 from torchfvi.model.checks import prepare
 from torchfvi.model.encoding import Encoding
+from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.sdp import SDP
 from torchfvi.model.simulator import Move, advance, final_values, initial_states
 from torchfvi.model.tensors import Named, count_of, rows_of
-from torchfvi.registry import Registration, lookup
 from torchfvi.rl import spaces
 
 _LONG_RUN = 200

@@ -11,10 +11,10 @@ from gymnasium import spaces
 from torchfvi.errors import require_count
 from torchfvi.model.sdp import SDP
 from torchfvi.model.variables import Discrete, Interval, Variable
+from torchfvi.rl.black_box import stepped_model
+from torchfvi.rl.replay import Stepper, global_generators_restored
 from torchfvi.rl.spaces import LARGEST
-from torchfvi.rl.stepped import stepped_model
-from torchfvi.rl.stepper import Stepper, global_generators_restored
-from torchfvi.rl.table import TableModel
+from torchfvi.rl.toy_text import TableModel
 from torchfvi.rl.twins import unwatched, unwrapped
 
 

@@ -4,7 +4,7 @@ import contextlib
 
 import gymnasium
 
-from torchfvi.registry import available
+from torchfvi.model.registry import available
 
 NAMESPACE = "torchfvi"
 

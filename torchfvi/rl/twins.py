@@ -7,11 +7,11 @@ from gymnasium import wrappers
 from gymnasium.envs.registration import load_env_creator
 
 from torchfvi.model.checks import prepare
+from torchfvi.model.registry import Registration, available
 from torchfvi.model.sdp import SDP
-from torchfvi.registry import Registration, available
 from torchfvi.rl.env import ModelEnv
 from torchfvi.rl.episodes import Episodes
-from torchfvi.solution.storage_model import Behaviour
+from torchfvi.storage.fingerprint import Behaviour
 
 _WATCHERS = (
     wrappers.TimeLimit,

@@ -10,8 +10,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from torchfvi.errors import require_count
+from torchfvi.model.registry import Registration
 from torchfvi.model.sdp import SDP
-from torchfvi.registry import Registration
 from torchfvi.rl.env import ModelEnv
 from torchfvi.rl.episodes import Episodes, read_options
 from torchfvi.rl.rendering import METADATA, Renderer

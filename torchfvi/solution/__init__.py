@@ -1,1 +1,1 @@
-"""The result of a solve: its value, its greedy policy, and the files that they go into."""
+"""Queries of a solve's record: the value, the policy, the long run and their pictures."""

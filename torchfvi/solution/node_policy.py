@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from torchfvi.bellman.chain import Chain
 from torchfvi.bellman.discretisation import Outlook
-from torchfvi.bellman.greedy import Choice
 from torchfvi.bellman.memory import cache_budget
 from torchfvi.bellman.operator import Operator
-from torchfvi.bellman.search import Effort
+from torchfvi.bellman.search.greedy import Choice
+from torchfvi.bellman.search.settings import Effort
+from torchfvi.bellman.transition_matrix import Chain
 
 if TYPE_CHECKING:
     from torchfvi.solution.solution import Solution

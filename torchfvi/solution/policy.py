@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfvi.bellman.greedy import Choice
+from torchfvi.bellman.lookahead import Outlooks
+from torchfvi.bellman.search.discontinuities import off_cliffs, ruled_out
+from torchfvi.bellman.search.greedy import Choice
 from torchfvi.model.bounds import along, place
 from torchfvi.model.checks import probe_points
 from torchfvi.model.encoding import Encoding
@@ -18,9 +20,7 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import inside_bounds
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices, take
-from torchfvi.solution.cliffs import off_cliffs, ruled_out
-from torchfvi.solution.interpolating import blend, with_bounds
-from torchfvi.solution.outlooks import Outlooks
+from torchfvi.solution.interpolation import blend, with_bounds
 
 _PROBES = 1024
 

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Discretisation
-from torchfvi.bellman.greedy import Greedy
-from torchfvi.bellman.sensitivity import differentiable_q
+from torchfvi.bellman.lookahead import Outlooks
+from torchfvi.bellman.search.envelope import differentiable_q
+from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import Named, count_of, lifted, rows_of
-from torchfvi.solution.outlooks import Outlooks
 from torchfvi.solution.policy import Policy, by_period, first_best, in_order, parse_query
-from torchfvi.solution.settings import Settings
 from torchfvi.solvers.progress import Iterate
+from torchfvi.solvers.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,13 +122,13 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `load` opens it, given the same model."""
-        from torchfvi.solution.storage import save
+        from torchfvi.storage.records import save
 
         save(self, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None, t: int = 0) -> "Figure":
         """A Matplotlib figure of the value and the policy, saved too if given a `path`."""
-        from torchfvi.monitor.figures import solution_figure
+        from torchfvi.solution.figures import solution_figure
 
         return solution_figure(self, path, t)
 

@@ -8,11 +8,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from torch import Tensor
 
-from torchfvi.bellman.chain import Chain
-from torchfvi.bellman.matrix import Matrix
 from torchfvi.bellman.shard import Shard
+from torchfvi.bellman.sparse import Matrix
+from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.solution.node_policy import policy_chain
-from torchfvi.solvers.linear import LinearSolver
+from torchfvi.solvers.policy_evaluation import LinearSolver
 
 if TYPE_CHECKING:
     from torchfvi.solution.solution import Solution

@@ -6,7 +6,7 @@ import torch
 
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.operator import Operator
-from torchfvi.bellman.search import Effort
+from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
 from torchfvi.solvers.progress import Iterate, Plan, Progress, Start

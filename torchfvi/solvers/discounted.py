@@ -9,8 +9,8 @@ Where a step can end, the end counts as one more state, with d = 0.
 
 import math
 
-from torchfvi.bellman.search import Effort
-from torchfvi.solvers.linear import LinearSolver
+from torchfvi.bellman.search.settings import Effort
+from torchfvi.solvers.policy_evaluation import LinearSolver
 from torchfvi.solvers.progress import Iterate
 from torchfvi.solvers.run import Run
 from torchfvi.solvers.schedule import Schedule

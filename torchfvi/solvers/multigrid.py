@@ -8,9 +8,9 @@ from torchfvi.approximation.fitted import Fitted
 from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.spline import Spline
-from torchfvi.bellman import shortcut
-from torchfvi.bellman.greedy import Choice
 from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.search import post_decision
+from torchfvi.bellman.search.greedy import Choice
 from torchfvi.model.tensors import joined, slices, take
 from torchfvi.solvers.progress import Iterate, Start
 
@@ -29,7 +29,7 @@ def _pays(operator: Operator) -> bool:
         return False
     zeros = torch.zeros(operator.size, dtype=operator.problem.dtype, device=operator.problem.device)
     outlook = discretisation.outlook(zeros, on_nodes=True)
-    if shortcut.applies(outlook) or not (greedy.refines or discretisation.density):
+    if post_decision.applies(outlook) or not (greedy.refines or discretisation.density):
         return operator.size >= _FEWEST_WITH_ROWS
     return operator.size * greedy.candidates * outlook.backup.entries >= _LEAST_WORK
 

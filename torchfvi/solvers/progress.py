@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfvi.bellman.greedy import Choice
+from torchfvi.bellman.search.greedy import Choice
 from torchfvi.model.problem import Problem
 
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.bellman.chain import Chain
 from torchfvi.bellman.discretisation import Exact, Outlook
-from torchfvi.bellman.greedy import Choice
 from torchfvi.bellman.operator import Operator
-from torchfvi.bellman.search import Effort
+from torchfvi.bellman.search.greedy import Choice
+from torchfvi.bellman.search.settings import Effort
+from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
 from torchfvi.solvers.progress import Iterate, Plan, Progress, Start

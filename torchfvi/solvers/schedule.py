@@ -2,7 +2,7 @@
 
 import math
 
-from torchfvi.bellman.search import Effort
+from torchfvi.bellman.search.settings import Effort
 from torchfvi.solvers.run import Run, Sweep
 
 _MOST_LOCAL = 4

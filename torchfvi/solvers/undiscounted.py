@@ -10,11 +10,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfvi.bellman.search import Effort
+from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.problem import Problem
 from torchfvi.solvers.discounted import default_limit, evaluation_effort
-from torchfvi.solvers.linear import LinearSolver
+from torchfvi.solvers.policy_evaluation import LinearSolver
 from torchfvi.solvers.progress import Iterate
 from torchfvi.solvers.run import Run, Sweep
 from torchfvi.solvers.schedule import Schedule

@@ -9,7 +9,7 @@ import torch
 from measure import Comparison, Measured, measure
 
 import torchfvi as fvi
-from torchfvi.registry import lookup
+from torchfvi.model.registry import lookup
 
 
 class Steering(fvi.SDP):

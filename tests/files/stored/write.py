@@ -6,13 +6,13 @@ A file that is there is never replaced, since its worth is that an earlier versi
 import json
 from pathlib import Path
 
-from tests.files.cases import answers, random_states, solved
 from tests.files.stored.models import CASES
-from torchfvi.solution import storage_file, storage_model
+from tests.storage.cases import answers, random_states, solved
+from torchfvi.storage import container, fingerprint
 
 if __name__ == "__main__":
-    storage_model.PROBES = 32  # A file brings its own probes, and fewer keep it small.
-    folder = Path(__file__).parent / f"version_{storage_file.VERSION}"
+    fingerprint.PROBES = 32  # A file brings its own probes, and fewer keep it small.
+    folder = Path(__file__).parent / f"version_{container.VERSION}"
     for name in CASES:
         if not (folder / f"{name}.safetensors").exists():
             solution = solved(name)

@@ -1,0 +1,1 @@
+"""How good an answer is: the error estimate, the box check and refinement."""

@@ -1,0 +1,239 @@
+"""How far a solution is from the truth. The result estimates a bound; it is not a proof."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfvi.accuracy.boundary import live_end
+from torchfvi.accuracy.box import NOTABLE, edge_shares
+from torchfvi.accuracy.probes import Probes
+from torchfvi.accuracy.propagation import Propagation
+from torchfvi.accuracy.reference import Reference
+from torchfvi.accuracy.residuals import PARTS, Residuals, measure
+from torchfvi.approximation.chebyshev import Chebyshev
+from torchfvi.approximation.samplers import MonteCarlo
+from torchfvi.model.tensors import count_of
+from torchfvi.solution.solution import Solution
+
+_BUDGET = 2**25
+"""Look-ups of the value for the evenly spread test points: a few tenths of a second."""
+
+_MARGIN = 1.25
+"""For what the test points miss: their largest residual is a little below the true largest."""
+
+_FEWEST_POINTS, _PER_NODE = 32, 8
+_MOST_PERIODS = 12
+_SMALLEST_SHARE = 1e-3
+
+
+@dataclass(frozen=True, repr=False)
+class ErrorEstimate:
+    """Estimated bounds for a solution, valid on its box. Printing it gives a short report.
+
+    Attributes:
+        value_error: On the distance of `value` from the true value, in any state and period.
+            It is inf where no bound applies: with discount 1 and no horizon.
+        policy_loss: On the value lost by following the policy; per step, for an average reward.
+        residual: The largest |T v − v| found. For an average reward it bounds the error of `gain`.
+        parts: `value_error`, or else `residual`, split into "iteration", "approximation",
+            "sampling" and "search".
+        worst_state: Where the error is largest, by name, with the period "t" under a horizon.
+        box_share: The share of its discounted time that the policy spends beyond the box, pressed
+            against it, or beside a dead node. What that costs is not in the bounds. A share below
+            0.001 may read as 0.
+        advice: One sentence on what to increase.
+        note: What the numbers are, and what they leave out.
+    """
+
+    value_error: float
+    policy_loss: float
+    residual: float
+    parts: dict[str, float]
+    worst_state: dict[str, float]
+    box_share: float
+    advice: str
+    note: str
+
+    def __repr__(self) -> str:
+        bounded = math.isfinite(self.value_error)
+        total = sum(self.parts.values()) or 1.0
+        place = ", ".join(f"{name}={value:.6g}" for name, value in self.worst_state.items())
+        head = ("Value error", self.value_error) if bounded else ("Residual", self.residual)
+        rows = [
+            (head[0], f"{head[1]:.2g}"),
+            *((f"  {name}", f"{p:<9.2g}{p / total:>4.0%}") for name, p in self.parts.items()),
+            (
+                "Policy loss",
+                f"{self.policy_loss:.2g}" if self.policy_loss < math.inf else "no bound",
+            ),
+            ("Largest at", place),
+            ("Outside the box", f"{self.box_share:.1%} of the time"),
+        ]
+        return "\n".join([*(f"{name:<17}{text}" for name, text in rows), self.note, self.advice])
+
+
+@torch.no_grad()
+def estimate_error(solution: Solution) -> ErrorEstimate:
+    """Estimate how wrong a solution's value is, what its policy loses, and what would help.
+
+    The Bellman residual is measured between the nodes, with a larger independent sample and a
+    finer search. The same solution always gets the same estimate, and the work is bounded.
+    """
+    if not isinstance(solution, Solution):
+        raise ValueError(f"estimate_error takes a Solution, not {type(solution).__name__}.")
+    estimate, shares = estimate_on_box(solution), edge_shares(solution, _SMALLEST_SHARE)
+    estimate = replace(estimate, box_share=min(1.0, sum(shares.values(), 0.0)))
+    if max(shares.values(), default=0) <= NOTABLE:
+        return estimate
+    column, side = max(shares, key=shares.__getitem__)
+    label, rest = solution._problem.states.labels[column], estimate.advice
+    first = f"Widen the box at the {side} edge of {label}"
+    if (end := live_end(solution, (column, side))) is not None:
+        first = f"Move the {side} edge of {label} to where the feasible states end, near {end:.3g},"
+    return replace(estimate, advice=f"{first} first, then {rest[0].lower()}{rest[1:]}")
+
+
+@torch.no_grad()
+def estimate_on_box(solution: Solution) -> ErrorEstimate:
+    """`estimate_error` without the time spent outside the box."""
+    problem = solution._problem
+    periods = _periods(problem.horizon)
+    reference = Reference(solution, _BUDGET / len(periods))
+    probes = Probes(solution._basis, reference.seed)
+    count = _count(reference, len(periods))
+    measured = [measure(reference, probes, t, count, 1 if problem.horizon else 2) for t in periods]
+    disputed = sum(found.disputed for found in measured)
+    if not all(count_of(found.x) for found in measured):
+        note = "No bound applies: at every test point, the value or its next sweep is -inf."
+        advice = "Narrow the box to the states from which some action stays feasible."
+        parts = dict.fromkeys(PARTS, 0.0)
+        return ErrorEstimate(math.inf, math.inf, math.inf, parts, {}, 0.0, advice, note)
+    residual = _largest([found.numbers["best"].abs() for found in measured])
+    bounded = problem.discount < 1 or problem.horizon is not None
+    errors, loss, sizes = _bounds(reference, measured) if bounded else _local(solution, measured[0])
+    error = _MARGIN * _largest(errors) if bounded else math.inf
+    if bounded and not problem.states.intervals and count < solution._basis.size:
+        # Some states went untested, but the solver's own bound covers them all.
+        error = max(error, solution._iterate.bound if solution.converged else 0.0)
+    total = error if bounded else residual
+    parts = {name: total * size / (sum(sizes.values()) or 1.0) for name, size in sizes.items()}
+    if not any(parts.values()):
+        parts["iteration"] = total
+    advice, note = _advice(solution, parts), _note(solution, disputed)
+    worst = _worst(solution, measured, errors)
+    return ErrorEstimate(error, _MARGIN * loss, residual, parts, worst, 0.0, advice, note)
+
+
+def _periods(horizon: int | None) -> list[int]:
+    """The periods to test. They crowd towards the end, where the value changes fastest."""
+    if horizon is None or horizon <= _MOST_PERIODS:
+        return list(range(horizon or 1))
+    left = np.r_[np.geomspace(1, horizon, _MOST_PERIODS // 2 + 1), np.linspace(1, horizon, 7)]
+    return sorted({horizon - round(steps) for steps in left})
+
+
+def _count(reference: Reference, periods: int) -> int:
+    """How many test points to spread in each period."""
+    dimension = len(reference.problem.states.intervals)
+    most = {0: 2**17, 1: 2**11, 2: 2**13}.get(dimension, 2**14) // math.ceil(periods**0.5)
+    if dimension and reference.others:
+        # Beyond a few for each node, points only make finer cells: not worth it with many draws.
+        most = min(most, max(256, _PER_NODE * reference.solution._basis.size))
+    affordable = _BUDGET / (reference.work() * periods)
+    return int(max(min(most, affordable), _FEWEST_POINTS))
+
+
+def _largest(numbers: list[Tensor]) -> float:
+    return max(0.0, *(own.max().item() for own in numbers))
+
+
+def _bounds(
+    reference: Reference, measured: list[Residuals]
+) -> tuple[list[Tensor], float, dict[str, float]]:
+    """The value's error at each test point, the policy's loss, and the size of each part."""
+    propagation = Propagation(reference, measured)
+    numbers = [found.numbers for found in measured]
+
+    def most(gains: list[Tensor], actions: str) -> list[Tensor]:
+        onward = [getattr(stage, actions) for stage in propagation.stages]
+        columns = [gain.view(len(gain), -1) for gain in gains]
+        return propagation.most(list(zip(columns, onward, strict=True)))
+
+    trailing = [torch.nn.functional.pad(n["gaps"], (1, 0)) for n in numbers]
+    highest = [
+        (n["best"] + n["noise"])[:, None] - g for n, g in zip(numbers, trailing, strict=True)
+    ]
+    above, below = most(highest, "any"), most([n["noise"] - n["best"] for n in numbers], "best")
+    loss = math.inf
+    if all(n["followed"].isfinite().all() for n in numbers):
+        short = most([n["noise"] - n["followed"] for n in numbers], "followed")
+        loss = _largest(list(map(torch.add, above, short)))
+    sizes = {}
+    for name in PARTS:
+        doubt = 1.0 if name == "sampling" and reference.others else 0.0
+        sizes[name] = _largest(most([n[name].abs() + doubt * n["noise"] for n in numbers], "best"))
+    return list(map(torch.maximum, above, below)), loss, sizes
+
+
+def _local(solution: Solution, found: Residuals) -> tuple[list[Tensor], float, dict[str, float]]:
+    """What can be said without a discount, in the form of `_bounds`."""
+    numbers, loss = found.numbers, math.inf
+    if solution._problem.average_reward:
+        best, followed = numbers["best"] + numbers["noise"], numbers["followed"] - numbers["noise"]
+        loss = (best.max() - followed.min()).item()
+    return [numbers["best"].abs()], loss, {name: _largest([numbers[name].abs()]) for name in PARTS}
+
+
+def _worst(solution: Solution, measured: list[Residuals], errors: list[Tensor]) -> dict[str, float]:
+    states = solution._problem.states
+    k = max(range(len(errors)), key=lambda k: errors[k].max().item())
+    row = states.matrix(measured[k].x)[errors[k].argmax()].tolist()
+    period = {} if solution._problem.horizon is None else {"t": measured[k].t}
+    return dict(zip(states.labels, row, strict=True)) | period
+
+
+def _advice(solution: Solution, parts: dict[str, float]) -> str:
+    settings, largest = solution._settings, max(parts, key=parts.__getitem__)
+    scale = solution._iterate.values.abs().nan_to_num(posinf=0.0).max().item()
+    steps = solution._problem.horizon or 1 / max(1 - solution._problem.discount, 1e-4)
+    if sum(parts.values()) <= max(32 * torch.finfo(settings.dtype).eps, 1e-13) * scale * steps:
+        if settings.dtype == torch.float32:
+            return "Use dtype=torch.float64: what is left is rounding."
+        return "Nothing needs to be increased: what is left is rounding."
+    if largest == "iteration" and solution._problem.horizon is not None and solution.converged:
+        largest = "search"  # Backward induction has no tolerance: two searches disagreed.
+    if largest == "iteration":
+        return "Lower the tolerance." if solution.converged else "Run more iterations."
+    if largest == "search":
+        return "Search the actions more finely, with a larger scan or a lower tolerance in Search."
+    if largest == "approximation":
+        if isinstance(settings.approximator, Chebyshev):
+            return "Raise the degree, and with it the number of nodes."
+        if getattr(settings.approximator, "bandwidth", None) is not None:
+            return "Use more nodes and a narrower bandwidth."
+        return "Use more nodes, above all near the state where the error is largest."
+    if settings.density:
+        return f"Use more nodes than {settings.sampler}, which are also its draws."
+    if isinstance(settings.sampler, MonteCarlo):
+        return f"Use more draws than {settings.sampler}, or Sobol, which does more with as many."
+    return f"Use more draws than {settings.sampler}."
+
+
+def _note(solution: Solution, disputed: int) -> str:
+    problem = solution._problem
+    note = "These are estimates of bounds on the box, from test points; they are not a proof."
+    if problem.average_reward:
+        note = (
+            "With discount 1 no bound applies to the value. The residual estimates a bound on the "
+            "gain's error, and the policy's loss is per step."
+        )
+    elif problem.total_reward:
+        note = "With discount 1 no bound applies: the residual is the error of a single step."
+    if problem.model._unestimated:
+        note += f" They leave out {problem.model._unestimated}."
+    if disputed:
+        note += f" They leave out {disputed:,} test points on the border of the infeasible states."
+    return note

@@ -1,0 +1,145 @@
+"""Stand-ins for the true Bellman operator: larger independent samples, and a finer search."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from torchfvi.approximation.approximator import Layout
+from torchfvi.approximation.nearest import Nearest
+from torchfvi.approximation.samplers import MonteCarlo, Quadrature, Sampler, Sobol
+from torchfvi.bellman.discretisation import Discretisation, Outlook
+from torchfvi.bellman.expectation.structure import draw_sample
+from torchfvi.bellman.lookahead import Outlooks
+from torchfvi.bellman.search.greedy import Greedy
+from torchfvi.bellman.search.settings import Search
+from torchfvi.solution.solution import Solution
+
+_STREAM = 104_729
+"""Added to the seed, so that no reference shares its draws with the solution."""
+
+_MOST_DRAWS = 2**17
+_REFINING = 32
+"""About how many more actions a search tries after its scan, for each continuous action."""
+
+_ALONG_AN_EDGE = 16
+"""How many times longer several actions are searched where a reward of -inf limits them."""
+
+_CALL = 12
+"""What one call of the model costs, in look-ups of the value."""
+
+_IN_A_CLOUD, _SMOOTHING = 20, 4
+"""What a point's weights cost among scattered nodes, and for a kernel or a spline on a grid."""
+
+
+@dataclass
+class Views:
+    """One period's future, under three samples of rising size. They are one where none is drawn."""
+
+    own: Outlook
+    larger: Outlook
+    """To choose actions with."""
+    largest: Outlook
+    """To value them with. Its distance from `larger` shows how far it can be trusted."""
+
+
+class Reference:
+    """What a solution is measured against. `budget` bounds the work, in look-ups of the value."""
+
+    def __init__(self, solution: Solution, budget: float) -> None:
+        self.solution, self.problem = solution, solution._problem
+        own, settings = solution._discretisation, solution._settings
+        self.seed = settings.seed + _STREAM
+        self.greedy = solution._greedy
+        self.finer = Greedy(own, _finer(settings.search, self.greedy.dimension))
+        self.others: list[Discretisation] = []
+        if settings.density:
+            self.others = [own.on(layout.build(self.seed)) for layout in self._clouds(budget)]
+        elif any(axis.scores for axis in own.structure.sample.axes):
+            self.others = [
+                Discretisation(draw_sample(self.problem, sampler, self.seed + k), own.basis)
+                for k, sampler in enumerate(self._samplers())
+            ]
+
+    def views(self, t: int) -> Views:
+        """The future as period `t` sees it."""
+        own = self.solution._outlooks.at(t)
+        return Views(own, *[self._outlook(other, t) for other in self.others] or [own, own])
+
+    def work(self) -> float:
+        """The cost of testing one state, in look-ups of the value."""
+        own, greedy = self.solution._discretisation, self.greedy
+        small, larger, largest = map(_cost, [own, *(self.others or [own, own])])
+        work = small * _tries(greedy) + (small * _tries(self.finer) if greedy.dimension else 0)
+        if self.others:
+            work += larger * greedy.options * (1 + _REFINING * greedy.dimension)
+            work += largest * (greedy.options + 1 if self.problem.temperature > 0 else 2)
+        if greedy.refines and greedy.dimension > 1 and self.solution.policy._bars_actions:
+            work *= _ALONG_AN_EDGE
+        depth = self.solution._settings.lookahead if self.problem.states.intervals else 1
+        if depth > 1:
+            work += small * greedy.options * (greedy.options * own.backup.draws) ** (depth - 1)
+        return work
+
+    def _outlook(self, other: Discretisation, t: int) -> Outlook:
+        solution, horizon = self.solution, self.problem.horizon
+        if not other.density or t + 1 == horizon:
+            return Outlooks(other, self.greedy, solution._iterate.values).at(t)
+        later = 0 if horizon is None else t + 1
+        x = self.problem.with_period(other.basis.nodes, later)
+        return other.outlook(solution._value(solution._outlooks, x, later))
+
+    def _samplers(self) -> list[Sampler]:
+        sampler = self.solution._settings.sampler
+        axes = self.solution._discretisation.structure.sample.axes
+        draws = math.prod(len(axis.weights) for axis in axes if axis.weights is not None)
+        if isinstance(sampler, Quadrature):
+            # Against a rule that is exact for smooth values, any drawn sample would be the worse.
+            dimension = sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
+            most = min(int(4096 ** (1 / dimension)), max(512, 4 * sampler.n))
+            if most >= 2 * sampler.n + 2:
+                # One rule has a node in the middle and one a gap, or both would miss a jump there.
+                larger = max(most // 4, (3 * sampler.n + 1) // 2)
+                return [Quadrature(larger + (most - larger + 1) % 2), Quadrature(most)]
+        if isinstance(sampler, MonteCarlo) and draws > 1024:
+            draws = max(draws // 8, 1024)  # So few Sobol points still do far better.
+        larger = min(2 ** math.ceil(math.log2(max(2 * draws, 256))), _MOST_DRAWS)
+        return [Sobol(larger), Sobol(min(8 * larger, 2 * _MOST_DRAWS))]
+
+    def _clouds(self, budget: float) -> list[Layout]:
+        """More nodes for the density form. The value at each of them takes a search."""
+        own, states = self.solution._discretisation, self.problem.states
+        affordable = budget / (_cost(own) * _tries(self.greedy) * states.combinations)
+        wanted = max(16 * own.basis.size / states.combinations, 2048)
+        count = 2 ** int(math.log2(max(min(wanted, affordable), 512)))
+        return [Layout.of(Nearest(Sobol(n)), states) for n in (count // 2, count)]
+
+
+def sweep_work(solution: Solution) -> float:
+    """The cost of one sweep of a solution's nodes, in look-ups of the value."""
+    return solution._basis.size * _tries(solution._greedy) * _cost(solution._discretisation)
+
+
+def _tries(greedy: Greedy) -> int:
+    """About how many actions a search values at one state."""
+    refining = _REFINING * greedy.dimension**2 * (1 if greedy.precision.smooth else 6)
+    return greedy.candidates + greedy.options * greedy.refines * refining
+
+
+def _cost(discretisation: Discretisation) -> int:
+    """Of one action at one state."""
+    backup = discretisation.backup
+    if discretisation.density:
+        return _CALL + 2 * backup.draws
+    if backup.by_parts:
+        return _CALL + 2 * backup.table_work
+    basis = discretisation.basis
+    finding = _IN_A_CLOUD if basis.axes is None else 0 if basis.interpolates else _SMOOTHING
+    return _CALL + max(backup.entries // 2, backup.draws) + finding * backup.draws
+
+
+def _finer(search: Search, dimension: int) -> Search:
+    """A scan that shares few points with that of `search`, refined to the end."""
+    scan = search._points(dimension)
+    finer = max(2 * scan, 66) if dimension == 1 else scan + max(1, scan // max(dimension, 1))
+    return Search(finer, min(search.tolerance, torch.finfo(torch.float64).eps ** 0.6))

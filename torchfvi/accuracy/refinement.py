@@ -1,0 +1,155 @@
+"""`solve(target_error=...)`: refining whatever the error estimate blames, until it is met."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from torchfvi.accuracy.error import ErrorEstimate, estimate_on_box
+from torchfvi.accuracy.reference import sweep_work
+from torchfvi.approximation.approximator import Approximator
+from torchfvi.approximation.chebyshev import Chebyshev
+from torchfvi.approximation.samplers import MonteCarlo, Quadrature
+from torchfvi.bellman.search.settings import Search
+from torchfvi.errors import ConvergenceError, ModelError, require_positive
+from torchfvi.solution.solution import Solution
+from torchfvi.solvers.settings import Settings
+
+_MOST_ROUNDS = 12
+_MOST_WORK = 2**32
+"""Look-ups of the value in one sweep, some ten seconds, unless the first solve was near that."""
+
+_MOST_NODES = 2**22
+_MOST_DRAWS = 2**16
+_MOST_GROWTH = 16
+"""Of the nodes, or of the draws, in one round."""
+
+_AIM = 0.7
+"""The share of the target that a round aims for, since the rates are only rough."""
+
+
+def solve_to_error(
+    solve_once: Callable[[Settings, Any], Solution],
+    settings: Settings,
+    initial: Any,
+    target_error: float,
+) -> Solution:
+    """The first solution whose estimated value error is at most `target_error`.
+
+    For an average reward it is the error of the gain. Each round starts from the one before.
+    """
+    target = require_positive("target_error", target_error)
+    settings = replace(settings, tolerance=min(settings.tolerance, target / 10))
+    solution, rounds = solve_once(settings, initial), []
+    problem, most_work = solution._problem, max(_MOST_WORK, 16 * sweep_work(solution))
+    if problem.total_reward:
+        raise ValueError(
+            f"target_error needs a bound on the error, and {problem.name} has none: it has "
+            "discount 1 and no horizon. Solve without it, and read estimate_error's residual."
+        )
+    while True:
+        estimate = estimate_on_box(solution)
+        error = estimate.residual if problem.average_reward else estimate.value_error
+        if error <= target:
+            return solution
+        rounds.append((error, estimate, solution))
+        try:
+            _check_progress([error for error, _, _ in rounds])
+            settings = _refined(settings, solution, estimate, target, most_work)
+            solution = solve_once(settings, solution)
+        except ModelError:
+            raise
+        except (ValueError, ConvergenceError) as obstacle:
+            error, estimate, best = min(rounds, key=lambda entry: entry[0])
+            cause = max(estimate.parts, key=estimate.parts.__getitem__)
+            raise ConvergenceError(
+                f"{problem.name} did not reach target_error={target:g}. Its least estimated error "
+                f"was {error:.3g}, mostly from {cause}, with {best._basis.size:,} nodes and "
+                f"{best._settings.sampler}. {obstacle}",
+                best,
+            ) from None
+
+
+def _check_progress(errors: list[float]) -> None:
+    if errors[-1] == math.inf:
+        raise ValueError("No bound applies, since the value is -inf at the test points.")
+    if len(errors) > 3 and min(errors[-3:]) > 0.8 * min(errors[:-3]):
+        raise ValueError(
+            "Three more rounds hardly lowered it. The value may jump, or be unbounded at an edge "
+            "of the box, or the target may be below what the dtype resolves."
+        )
+    if len(errors) >= _MOST_ROUNDS:
+        raise ValueError(
+            f"It was still falling after {_MOST_ROUNDS} rounds; start from finer settings."
+        )
+
+
+def _refined(
+    settings: Settings, solution: Solution, estimate: ErrorEstimate, target: float, most_work: float
+) -> Settings:
+    """The settings for the next round. Raises ValueError if they are out of reach."""
+    excess, dimension = _excess(estimate.parts, _AIM * target), solution._greedy.dimension
+    axes = len(solution._problem.states.intervals)
+    # Interpolation gains two orders in the spacing, and a fit with jumps one.
+    nodes = excess["approximation"] ** (axes / (2 if solution._basis.continuous else 1))
+    draws = excess["sampling"] ** (2 if isinstance(settings.sampler, MonteCarlo) else 1)
+    shocks = _quadrature_dimension(solution)
+    room = most_work / sweep_work(solution)
+    if isinstance(settings.approximator, Chebyshev):
+        nodes = min(nodes, 1.5**axes)
+    hopeless = nodes * (1 if shocks else draws) > 1e4 * room
+    nodes, draws = (1 if g <= 1 else min(max(g, 2), _MOST_GROWTH) for g in (nodes, draws))
+    growth = draws**2 if settings.density else nodes * draws
+    if growth > room >= 2:
+        nodes, draws = (g ** (math.log(room) / math.log(growth)) for g in (nodes, draws))
+    too_many = solution._basis.size * nodes > max(_MOST_NODES, solution._basis.size)
+    if hopeless or (growth > 1 and room < 2) or too_many:
+        raise ValueError(
+            "Meeting it would take far more work than that. Ask for less, narrow the box, place "
+            "the nodes by hand, or take Quadrature for smooth shocks."
+        )
+    changes: dict[str, Any] = {}
+    if nodes > 1:
+        changes["approximator"] = _more_nodes(settings, solution, nodes ** (1 / axes))
+    if draws > 1:
+        count = settings.sampler.n * draws ** (1 / (shocks or 1))
+        count = math.ceil(count) if shocks else 2 ** math.ceil(math.log2(count))
+        if settings.sampler.n >= _MOST_DRAWS:
+            raise ValueError(f"It would take more than {_MOST_DRAWS:,} draws.")
+        changes["sampler"] = replace(settings.sampler, n=min(count, _MOST_DRAWS))
+    if excess["search"] > 1 and dimension:
+        finer = min(max(excess["search"], 2), _MOST_GROWTH / 2)
+        scan = math.ceil(settings.search._points(dimension) * finer ** (1 / dimension))
+        changes["search"] = Search(scan, min(settings.search.tolerance, Search().tolerance))
+    if excess["iteration"] > 1 or not changes:
+        changes["tolerance"] = settings.tolerance / (10 * excess["iteration"])
+    return replace(settings, **changes)
+
+
+def _excess(parts: dict[str, float], aim: float) -> dict[str, float]:
+    """How many times too large each part is. What the small parts leave goes to the large ones."""
+    excess, left = {}, aim
+    for k, name in enumerate(sorted(parts, key=parts.__getitem__)):
+        allowed = left / (len(parts) - k)
+        excess[name] = max(parts[name] / allowed, 1.0)
+        left -= min(parts[name], allowed)
+    return excess
+
+
+def _quadrature_dimension(solution: Solution) -> int:
+    """The number of shocks that a quadrature rule is a product over; 0 for other samplers."""
+    if not isinstance(solution._settings.sampler, Quadrature):
+        return 0
+    axes = solution._discretisation.structure.sample.axes
+    return sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
+
+
+def _more_nodes(settings: Settings, solution: Solution, factor: float) -> Approximator:
+    """`factor` times as many nodes along each axis, with what else must keep pace with them."""
+    approximator = settings.layout(solution._problem).refined(factor)
+    if isinstance(approximator, Chebyshev):
+        return approximator._with(degree=max(int(approximator.degree * factor), 1))
+    bandwidth = getattr(approximator, "bandwidth", None)
+    if isinstance(bandwidth, dict):
+        return approximator._with(bandwidth={name: h / factor for name, h in bandwidth.items()})
+    return approximator if bandwidth is None else approximator._with(bandwidth=bandwidth / factor)

@@ -1,1 +1,0 @@
-"""What is done with solutions: simulation, error estimates, gradients and sweeps."""

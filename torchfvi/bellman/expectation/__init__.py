@@ -1,0 +1,1 @@
+"""The fixed sample of the shocks, and expectations over it."""

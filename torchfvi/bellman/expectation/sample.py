@@ -1,0 +1,215 @@
+"""The one fixed sample of the shocks, and expectations over it.
+
+A shock that is summed exactly, or by quadrature, has a tensor axis of its own; those that are
+sampled share one. So an output's shape shows which shocks it depends on.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.samplers import PointSet, Quadrature, Sampler, Sobol
+from torchfvi.errors import ModelError
+from torchfvi.model.probabilities import ROUNDING, TYPING
+from torchfvi.model.problem import Problem
+from torchfvi.model.shocks.laws import FiniteLaw, Law
+from torchfvi.model.tensors import Named, lattice, tracing
+
+LARGEST_JOINT = 2**22
+
+
+@dataclass
+class ShockAxis:
+    """One axis of the sample: a finite shock's whole support if there are no `scores`."""
+
+    names: list[str]
+    scores: Named = field(default_factory=dict)
+    """For each shock, standard normal scores [S, dimension], in float64 on the host."""
+    weights: Tensor | None = None
+
+
+@dataclass
+class Draws:
+    """The shocks at a batch [K, B]."""
+
+    u: Named
+    probabilities: list[Tensor]
+    """For each shock axis: [S], all positive, or [S, K, B] where they vary."""
+
+    def expect(self, values: Tensor) -> Tensor:
+        """The expectation [..., K, B] of `values` [S..., ..., K, B]. Zero times -inf is zero."""
+        for mass in self.probabilities:
+            if values.shape[0] == 1:
+                values = values[0]
+            elif mass.stride() == (0,):
+                values = values.sum(0) * mass[0]
+            elif mass.ndim == 1 and not tracing():
+                values = (mass @ values.reshape(len(mass), -1)).view(values.shape[1:])
+            else:
+                mass = _spread(mass, values.ndim)
+                values = (torch.where(mass > 0, values, 0) * mass).sum(0)
+        return values
+
+    def along(self, axis: int) -> Tensor:
+        """The probabilities of one axis, shaped to broadcast against the model's outputs."""
+        return _spread(self.probabilities[axis], len(self.probabilities) + 2 - axis)[(None,) * axis]
+
+    def possible(self) -> list[Tensor]:
+        """Masks that are all true where a draw has a positive probability."""
+        return [self.along(j) > 0 for j, mass in enumerate(self.probabilities) if mass.ndim > 1]
+
+
+def _marked_if_equal(mass: Tensor) -> Tensor:
+    """Equal probabilities as one that is expanded, for which a plain sum is far quicker."""
+    equal = not (mass.requires_grad or tracing()) and bool((mass == mass[0]).all())
+    return mass[:1].expand(len(mass)) if equal else mass
+
+
+def _spread(mass: Tensor, rank: int) -> Tensor:
+    """[S] or [S, K, B], with axes of one entry after the first."""
+    return mass[(slice(None), *[None] * (rank - mass.ndim))]
+
+
+class Sample:
+    """The fixed sample. Shocks that depend on nothing are worked out once."""
+
+    def __init__(self, problem: Problem, axes: list[ShockAxis]) -> None:
+        self.problem, self.axes = problem, axes
+        self._fixed: dict[int, tuple[Named, Tensor]] = {}
+        self._scores = {
+            name: scores.to(problem.device, problem.dtype)[:, None, None]
+            for axis in axes
+            for name, scores in axis.scores.items()
+        }
+
+    def at(
+        self, x: Named, a: Named, allowed: Tensor | None = None, idle: frozenset[int] = frozenset()
+    ) -> Draws:
+        """The draws at a batch [K, B]. The axes in `idle`, which nothing needs, get one draw."""
+        problem = self.problem
+        reusable = {} if problem.parameters and torch.is_grad_enabled() else self._fixed
+        laws: dict[str, Law] = {}
+        draws = Draws({}, [])
+        for j, axis in enumerate(self.axes):
+            if j in idle and len(axis.names) == 1 and axis.names[0] in problem.chains:
+                own, mass = {axis.names[0]: x[axis.names[0]][None]}, self._one
+            elif j in reusable:
+                own, mass = reusable[j]
+            else:
+                if not laws.keys() >= set(axis.names):
+                    only_chains = problem.chains.keys() >= set(axis.names)
+                    laws |= problem.chain_laws(x) if only_chains else problem.laws(x, a)
+                own, mass = self._draw(axis, laws, x, a, allowed)
+                if not any(laws[name].varies for name in axis.names):
+                    reusable[j] = own, mass = own, _marked_if_equal(mass)
+            if j in idle:
+                own, mass = {name: values[:1] for name, values in own.items()}, self._one
+            place = (*[None] * j, slice(None), *[None] * (len(self.axes) - j - 1))
+            draws.u |= {name: values[place] for name, values in own.items()}
+            draws.probabilities.append(mass)
+        return draws
+
+    def is_fixed(self, axis: int) -> bool:
+        """Whether the draws on an axis are known to be the same at every state and action."""
+        return axis in self._fixed
+
+    @property
+    def _one(self) -> Tensor:
+        return torch.ones(1, dtype=self.problem.dtype, device=self.problem.device)
+
+    def _draw(
+        self, axis: ShockAxis, laws: dict[str, Law], x: Named, a: Named, allowed: Tensor | None
+    ) -> tuple[Named, Tensor]:
+        problem = self.problem
+        if axis.weights is not None:
+            own = {
+                name: problem.call(
+                    f"The shock {name!r} of {problem.name}",
+                    laws[name].from_scores,
+                    self._scores[name],
+                )
+                for name in axis.names
+            }
+            return own, axis.weights.to(problem.device, problem.dtype)
+        (name,) = axis.names
+        law = laws[name]
+        assert isinstance(law, FiniteLaw)
+        values, mass = law.support()
+        if mass.shape[1:] == (1, 1) and not tracing():
+            # A fixed law is checked only this once, so no infeasible action may excuse it.
+            mass = self._checked(name, mass, x, a, allowed if law.varies else None)[:, 0, 0]
+            return {name: values[mass > 0]}, mass[mass > 0]
+        return {name: values}, mass if name in problem.chains else self._checked(
+            name, mass, x, a, allowed
+        )
+
+    def _checked(
+        self, name: str, mass: Tensor, x: Named, a: Named, allowed: Tensor | None
+    ) -> Tensor:
+        total = mass.sum(0)
+        if tracing() or (mass.min() >= 0 and (total - 1).abs().max() <= ROUNDING):
+            return mass / total
+        wrong = ~((total - 1).abs() <= TYPING) | (mass < -ROUNDING).any(0)
+        matters = wrong if allowed is None else wrong & allowed
+        if matters.any():
+            raise ModelError(
+                f"The probabilities of the shock {name!r} of {self.problem.name} are negative, NaN "
+                f"or do not sum to 1 (their sum is {total.expand_as(matters)[matters][0]:g}) at "
+                f"{self.problem.place(matters, state=x, action=a)}. Correct them in shocks."
+            )
+        mass = torch.where(wrong, 1.0, mass.clamp(min=0))
+        return mass / mass.sum(0)
+
+
+def shock_axes(
+    laws: dict[str, Law], exact: set[str], sampler: Sampler, seed: int
+) -> list[ShockAxis]:
+    """The axes of a sample in which the shocks in `exact` are summed over their supports.
+
+    Shocks are taken in the order of their names, so the sample ignores the order of declaration.
+    """
+    axes = [ShockAxis([name]) for name in sorted(exact)]
+    sampled = sorted(laws.keys() - exact)
+    if isinstance(sampler, Quadrature):
+        smooth = [name for name in sampled if not isinstance(laws[name], FiniteLaw)]
+        if sampler.n ** sum(laws[name].dimension for name in smooth) > LARGEST_JOINT:
+            raise ValueError(f"{sampler} over these shocks has too many nodes. Use Sobol instead.")
+        for name in smooth:
+            scores, weights = sampler._rule(laws[name].gaussian)
+            scores, weights = (
+                torch.stack(lattice([t] * laws[name].dimension), 1) for t in (scores, weights)
+            )
+            axes.append(ShockAxis([name], {name: scores}, weights.prod(1)))
+        sampled = [name for name in sampled if name not in smooth]
+    if sampled:
+        points = sampler if isinstance(sampler, PointSet) else Sobol(256)
+        widths = [laws[name].dimension for name in sampled]
+        parts = points._scores(sum(widths), seed).split(widths, 1)
+        weights = torch.full((points.n,), 1 / points.n, dtype=torch.float64, device="cpu")
+        axes.append(ShockAxis(sampled, dict(zip(sampled, parts, strict=True)), weights))
+    return axes
+
+
+def axes_of(tensor: Tensor | None, count: int) -> frozenset[int]:
+    """Which of the `count` shock axes a tensor [..., S..., K, B] depends on."""
+    if tensor is None:
+        return frozenset()
+    return frozenset(j for j in range(count) if tensor.shape[j - count - 2] != 1)
+
+
+def linked(sets: list[frozenset[int]]) -> list[tuple[list[int], frozenset[int]]]:
+    """The positions of the `sets` that are linked by shared members, with their union, by group."""
+    groups: list[tuple[list[int], frozenset[int]]] = []
+    for position, own in enumerate(sets):
+        touching = [group for group in groups if group[1] & own]
+        members = sorted([position, *(member for group in touching for member in group[0])])
+        groups = [group for group in groups if not group[1] & own]
+        groups.append((members, own.union(*(group[1] for group in touching))))
+    return groups
+
+
+def joint_size(sizes: list[int], axes: frozenset[int]) -> int:
+    """The number of draws on some of the axes together."""
+    return math.prod(sizes[j] for j in axes)

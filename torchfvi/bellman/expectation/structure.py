@@ -1,0 +1,131 @@
+"""What each output of a model depends on, read from the shapes that it returns."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.samplers import Sampler
+from torchfvi.bellman.expectation.sample import (
+    LARGEST_JOINT,
+    Sample,
+    ShockAxis,
+    axes_of,
+    joint_size,
+    linked,
+    shock_axes,
+)
+from torchfvi.model.bounds import along, place
+from torchfvi.model.checks import probe_points
+from torchfvi.model.problem import Problem
+from torchfvi.model.shocks.laws import FiniteLaw
+from torchfvi.model.tabular import is_tabulated
+from torchfvi.model.tensors import Named
+
+_LARGEST_SUM = 2**14
+"""The most terms that one output is summed over exactly. Beyond it, shocks are sampled."""
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What one output depends on."""
+
+    shocks: frozenset[int]
+    action: bool
+    state: bool
+
+    def __or__(self, other: "Reach") -> "Reach":
+        return Reach(
+            self.shocks | other.shocks, self.action or other.action, self.state or other.state
+        )
+
+
+NOTHING = Reach(frozenset(), False, False)
+
+
+def probe_point(problem: Problem) -> tuple[Named, Named]:
+    """One state and one action within its bounds, each [1, 1]."""
+    x, wanted = probe_points(problem, 1)
+    return x, problem.actions.group(place(problem, x, wanted, along).columns)
+
+
+class Structure:
+    """The model's outputs at one point, which is repeated along the axes under test.
+
+    An output counts as depending on whatever the probabilities of its shocks depend on.
+    """
+
+    def __init__(self, sample: Sample, point: tuple[Named, Named], only: str | None = None) -> None:
+        """Test the actions and every state, or `only` the state of that name."""
+        self.sample, self.point = sample, point
+        problem, count = sample.problem, len(sample.axes)
+        if is_tabulated(problem.model):
+            self.reward = Reach(frozenset(), action=True, state=True)
+            self.sizes, self.columns, self.carry = [1], [self.reward], NOTHING
+            self.can_end = self.terminates = False
+            return
+        x = {n: t.repeat_interleave(2, 1) if only in (None, n) else t for n, t in point[0].items()}
+        a = {name: tensor.repeat_interleave(2, 0) for name, tensor in point[1].items()}
+        # The point may be infeasible, so nothing that the model says there is held against it.
+        nowhere = torch.zeros((), dtype=torch.bool, device=problem.device)
+        draws = sample.at(x, a, nowhere)
+        step = problem.step(x, a, draws.u)
+        self.sizes = [len(mass) for mass in draws.probabilities]
+
+        def reach(output: Tensor | None) -> Reach:
+            if output is None:
+                return NOTHING
+            shocks = axes_of(output, count)
+            shapes = [output.shape, *(draws.along(j).shape for j in shocks)]
+            return Reach(shocks, any(s[-2] > 1 for s in shapes), any(s[-1] > 1 for s in shapes))
+
+        self.columns = [reach(column) for column in step.state]
+        self.reward = reach(step.reward)
+        self.carry = reach(step.terminated) | reach(step.discount)
+        """Of the discount and of termination together."""
+        self.can_end = step.terminated is not None or step.discount is not None
+        self.terminates = step.terminated is not None
+
+    @cached_property
+    def successor(self) -> Reach:
+        """Of the whole next state, and of the carry if that cannot leave the expectation."""
+        reach = self.carry if self.carry.shocks else NOTHING
+        for column in self.columns:
+            reach |= column
+        return reach
+
+    @property
+    def largest_sum(self) -> int:
+        """The most draws that any output, or group of next states with shared shocks, spans."""
+        if self.sample.problem.full_shapes:
+            return math.prod(self.sizes)
+        groups = linked([reach.shocks for reach in (*self.columns, self.carry)])
+        return max(
+            joint_size(self.sizes, axes) for axes in (self.reward.shocks, *(g[1] for g in groups))
+        )
+
+
+def draw_sample(problem: Problem, sampler: Sampler, seed: int) -> Structure:
+    """Fix the sample. Finite shocks are summed exactly, unless there would be too many terms."""
+    if is_tabulated(problem.model):
+        # Its rows are summed as they stand, so its one draw is never used, nor is it probed.
+        one = torch.ones(1, dtype=torch.float64, device="cpu")
+        axis = ShockAxis(["level"], {"level": one[None]}, one)
+        return Structure(Sample(problem, [axis]), ({}, {}))
+    point = probe_point(problem)
+    laws = problem.laws(*point)
+    counts = {name: law.count for name, law in laws.items() if isinstance(law, FiniteLaw)}
+    while True:
+        optional = [name for name in counts if name not in problem.chains]
+        if math.prod(counts.values()) <= LARGEST_JOINT or not optional:
+            sample = Sample(problem, shock_axes(laws, set(counts), sampler, seed))
+            sampled = math.prod(
+                len(axis.weights) for axis in sample.axes if axis.weights is not None
+            )
+            if math.prod(counts.values()) * sampled <= 4 * LARGEST_JOINT or not optional:
+                structure = Structure(sample, point)
+                if structure.largest_sum <= max(_LARGEST_SUM, 64 * sampled) or not optional:
+                    return structure
+        del counts[max(sorted(optional), key=counts.__getitem__)]

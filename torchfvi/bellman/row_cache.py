@@ -1,0 +1,127 @@
+"""The operator's rows for every candidate action, kept as far as the memory budget allows."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.backup import Backup
+from torchfvi.bellman.discretisation import Outlook, chunk
+from torchfvi.bellman.rows import Table
+from torchfvi.bellman.search import post_decision
+from torchfvi.bellman.search.greedy import Greedy
+from torchfvi.bellman.sparse import Matrix
+from torchfvi.model.tensors import Named, count_of, rows_of, slices
+
+Block = TypeVar("Block", Matrix, Table)
+
+_ENTRY_BYTES = 12
+_BLOCK_BYTES = 2**26
+"""Chunks are stacked up to this size, so that a sweep is a few long sparse products."""
+_MOST_LOOSE, _SMALL = 4, 2**22
+
+
+class Store:
+    """Tables for the first of the nodes in `rows`, for one backup and one set of dead nodes."""
+
+    def __init__(self, greedy: Greedy, rows: slice, budget: int) -> None:
+        self.greedy, self.rows, self.budget = greedy, rows, budget
+        self.worthwhile = not (greedy.problem.horizon is not None and greedy.problem.reads_period)
+        """Whether the rows will be needed often enough to repay building them."""
+        self.tables: list[Table] = []
+        self._built_for: tuple[Backup, Tensor | None] | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return sum(table.nbytes for table in self.tables)
+
+    def blocks(
+        self, outlook: Outlook, x: Named, tabled: bool
+    ) -> Iterator[tuple[slice, Table | None]]:
+        """The nodes `x` in ranges: first those with a table, if `tabled`, and then the rest."""
+        start, count = 0, count_of(x)
+        if tabled and isinstance(outlook.future, Fitted):
+            if not self._serves(outlook):
+                self.tables = []  # Frees the old ones first.
+                self.tables = self._built(outlook, x)
+                self._built_for = outlook.backup, renormalised(outlook)
+            for table in self.tables:
+                yield slice(start, start + len(table.reward)), table
+                start += len(table.reward)
+        if start < count:
+            yield slice(start, count), None
+
+    def _serves(self, outlook: Outlook) -> bool:
+        if self._built_for is None or self._built_for[0] is not outlook.backup:
+            return False
+        before, dead = self._built_for[1], renormalised(outlook)
+        return before is dead if before is None or dead is None else torch.equal(before, dead)
+
+    def _built(self, outlook: Outlook, x: Named) -> list[Table]:
+        greedy, backup, count = self.greedy, outlook.backup, count_of(x)
+        stored = backup.stored_table(self.rows)
+        if stored is not None:
+            return [stored]
+        options, each = greedy.candidates, backup.merged * _ENTRY_BYTES
+        # The scan is only a part of a search, so its rows are kept only if they all fit with ease.
+        ample = count * options * (each + _ENTRY_BYTES) <= min(self.budget / 2, 2**30)
+        if not self.worthwhile or (
+            greedy.refines and (not ample or post_decision.applies(outlook))
+        ):
+            return []
+        wanted, dead = greedy.wanted(*greedy.all_candidates()), renormalised(outlook)
+
+        def table(rows: slice) -> Table:
+            return backup.table(greedy.pairs(rows_of(x, rows), wanted), options, dead)
+
+        size = states_per_table(outlook, options)
+        if not backup.structure.successor.state and not greedy.dimension:
+            size = max(size, 2 * chunk(greedy.problem.device) // (options * backup.reward_draws))
+        # Part of the budget is left for the policy's own rows, which are needed far more often.
+        room = self.budget - min(self.budget // 2, count * each)
+        makers: list[Callable[[], Table]] = [partial(table, rows) for rows in slices(count, size)]
+        return within(room, makers, Table.stacked, Table.continues)[0]
+
+
+def renormalised(outlook: Outlook) -> Tensor | None:
+    """The dead nodes, where they change the weights: a discrete state is never renormalised."""
+    future = outlook.future
+    return future.dead if isinstance(future, Fitted) and future.basis.space.intervals else None
+
+
+def states_per_table(outlook: Outlook, options: int) -> int:
+    """How many states' rows can be built in one go, with `options` actions at each."""
+    backup = outlook.backup
+    work = backup.table_work
+    if renormalised(outlook) is not None:
+        work = 2 * max(backup.entries, backup.draws)
+    return max(1, 2 * chunk(backup.problem.device) // (options * work))
+
+
+def within(
+    room: int,
+    makers: list[Callable[[], Block]],
+    stack: Callable[[list[Block]], Block],
+    continues: Callable[[Block, Block], bool] = lambda first, second: True,
+) -> tuple[list[Block], list[Callable[[], Block]]]:
+    """The blocks that fit `room` bytes, stacked into larger ones, and the makers of the rest."""
+    kept: list[Block] = []
+    pending: list[Block] = []
+    made = waiting = 0
+    for maker in makers if room > 0 else []:
+        block = maker()
+        room -= block.nbytes
+        if room < 0:
+            break
+        if pending and (waiting >= _BLOCK_BYTES or not continues(pending[-1], block)):
+            kept.append(stack(pending))
+            pending, waiting = [], 0
+        pending.append(block)
+        made, waiting = made + 1, waiting + block.nbytes
+        # Each small block that lives on pins the hole that its far larger scratch left in the heap.
+        while len(pending) > _MOST_LOOSE and pending[-2].nbytes <= 2 * pending[-1].nbytes <= _SMALL:
+            pending[-2:] = [stack(pending[-2:])]
+    return kept + ([stack(pending)] if pending else []), makers[made:]

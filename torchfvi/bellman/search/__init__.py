@@ -1,0 +1,1 @@
+"""The best action at a batch of states."""

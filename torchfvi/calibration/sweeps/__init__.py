@@ -1,0 +1,1 @@
+"""Solving a model at each of a list of points, in one process or several."""

@@ -1,0 +1,164 @@
+"""Sharing a sweep's points among worker processes, any of which may die."""
+
+import contextlib
+import gc
+import io
+import multiprocessing
+import pickle
+import signal
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from multiprocessing.connection import Connection, wait
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchfvi.calibration.sweeps.points import Point, dealt
+from torchfvi.calibration.sweeps.warm_starts import Outcome, solve_points
+from torchfvi.model.copying import private_copy
+
+FORKS = sys.platform == "linux"
+"""Whether a worker starts at once, with the models already in its memory."""
+
+_ATTEMPTS = 2
+
+
+class Workers(Protocol):
+    """Processes that each send back `packed_outcomes` for their points."""
+
+    def start(self, points: list[Point]) -> Any:
+        """Start one, and return its handle."""
+
+    def receive(self, handles: list[Any]) -> tuple[Any, bytes | None]:
+        """The next message of any of them, or None once it has ended or died."""
+
+    def stop(self, handle: Any) -> None:
+        """End one, whether or not it has finished."""
+
+
+def shared_out(workers: Workers, points: list[Point], count: int) -> Iterator[Outcome]:
+    """The outcomes as they arrive. A new worker takes over from one that dies.
+
+    A point fails if two workers have died on it.
+    """
+    left: dict[Any, list[Point]] = {}
+    deaths: Counter[int] = Counter()
+    try:
+        for share in dealt(points, min(count, len(points))):
+            left[workers.start(share)] = share
+        while left:
+            handle, message = workers.receive(list(left))
+            if message is not None:
+                yield _unpacked(message, left[handle].pop(0))
+                continue
+            workers.stop(handle)
+            if rest := left.pop(handle):
+                deaths[rest[0].index] += 1
+                if deaths[rest[0].index] >= _ATTEMPTS:
+                    reason = "Two workers died while solving it, perhaps for lack of memory."
+                    yield Outcome(rest.pop(0).index, error=RuntimeError(reason))
+            if rest:
+                left[workers.start(rest)] = rest
+    finally:
+        for handle in left:
+            workers.stop(handle)
+
+
+def packed_outcomes(points: list[Point]) -> Iterator[bytes]:
+    """A worker's job, on one thread."""
+    torch.set_num_threads(1)
+    for outcome in solve_points(points):
+        # The text comes first, since a user's exception may not survive the journey.
+        text = outcome.error and f"{type(outcome.error).__name__}: {outcome.error}"
+        stream = io.BytesIO()
+        try:
+            _Packer(stream, outcome).dump(outcome)
+        except Exception as error:
+            text = text or f"Its solution could not be sent back ({error}). Use workers=1."
+        yield pickle.dumps((text, stream.getvalue()))
+
+
+class _Packer(pickle.Pickler):
+    """Leaves the model out: the caller has it, and its class may be one that cannot be imported."""
+
+    def __init__(self, stream: io.BytesIO, outcome: Outcome) -> None:
+        super().__init__(stream, pickle.HIGHEST_PROTOCOL)
+        solution = outcome.solution or getattr(outcome.error, "solution", None)
+        self.problem = getattr(solution, "_problem", None)
+
+    def reducer_override(self, thing: Any) -> Any:
+        if self.problem is not None and thing is self.problem.model:
+            return _callers_model, (self.problem.device, self.problem.dtype)
+        if type(thing) is Tensor and thing.is_cpu and thing.layout is torch.strided:
+            # Many times quicker than torch's own way, for the many small tensors of a solution.
+            return torch.from_numpy, (thing.detach().numpy().copy(),)
+        return NotImplemented
+
+
+def _callers_model(device: torch.device, dtype: torch.dtype) -> None:
+    """Only a name in a message, for which `_Unpacker` puts a copy of the point's model."""
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, message: bytes, point: Point) -> None:
+        super().__init__(io.BytesIO(message))
+        self.model = point.model
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == (__name__, _callers_model.__name__):
+            return lambda device, dtype: private_copy(self.model, device, dtype, False)[0]
+        return super().find_class(module, name)
+
+
+def _unpacked(message: bytes, point: Point) -> Outcome:
+    text, content = pickle.loads(message)
+    try:
+        return _Unpacker(content, point).load()
+    except Exception as error:
+        return Outcome(point.index, error=RuntimeError(text or f"It could not be read: {error}"))
+
+
+class Processes:
+    """Workers on this machine."""
+
+    def __init__(self, fork: bool) -> None:
+        self.fork = fork
+        self.context: Any = multiprocessing.get_context("fork" if fork else "spawn")
+        self.running: dict[Connection, Any] = {}
+
+    def start(self, points: list[Point]) -> Connection:
+        reader, writer = self.context.Pipe(duplex=False)
+        inherited = [reader, *self.running] if self.fork else []
+        process = self.context.Process(target=_work, args=(points, writer, inherited), daemon=True)
+        with warnings.catch_warnings(), writer:
+            # The child keeps to one thread, so it never waits for the parent's thread pools.
+            warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
+            process.start()
+        self.running[reader] = process
+        return reader
+
+    def receive(self, handles: list[Connection]) -> tuple[Connection, bytes | None]:
+        ready: Any = wait(handles)[0]
+        try:
+            return ready, ready.recv_bytes()
+        except (EOFError, OSError):
+            return ready, None
+
+    def stop(self, handle: Connection) -> None:
+        process = self.running.pop(handle)
+        process.kill()
+        process.join()
+        handle.close()
+
+
+def _work(points: list[Point], writer: Connection, inherited: list[Connection]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller hears it too, and stops its workers.
+    gc.freeze()  # Collecting would touch, and so copy, all the memory shared with the caller.
+    for reader in inherited:
+        reader.close()  # So that a worker notices when the caller is gone.
+    with contextlib.suppress(BrokenPipeError):
+        for message in packed_outcomes(points):
+            writer.send_bytes(message)

@@ -1,0 +1,123 @@
+"""`export`: a policy as a file that can be used without torchfvi."""
+
+import csv
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.errors import ModelError
+from torchfvi.exporting.graph import quietly, write_pt2
+from torchfvi.exporting.onnx_format import require_onnx, write_onnx
+from torchfvi.exporting.traceable_policy import Actor, periods_of, traceable, with_tensors
+from torchfvi.exporting.verification import disagreement, trial_observations
+from torchfvi.files import atomic
+from torchfvi.solution.policy import Policy
+from torchfvi.solution.solution import Solution
+
+_GRAPHS = {".pt2": write_pt2, ".onnx": write_onnx}
+_EXAMPLE = 23
+"""The batch size that is traced. It is no likely size of anything else."""
+
+
+def export(policy: Policy | Solution, path: str | os.PathLike[str]) -> None:
+    """Write a policy in the format that the ending of `path` names.
+
+    `.pt2` (for `torch.export.load`) and `.onnx` map a batch of an environment's observations to
+    its actions, as `policy.predict` does. Each is compared with the live policy before it takes
+    its place. `.csv` lists the value and the policy at every node, in every period.
+
+    Raises:
+        ValueError: If the policy cannot be written in that format. Nothing is written then.
+    """
+    if isinstance(policy, Solution):
+        policy = policy.policy
+    if not isinstance(policy, Policy):
+        raise ValueError(f"export takes a Solution or its policy, not {type(policy).__name__}.")
+    suffix = format_of(path)
+    with torch.no_grad(), atomic(path) as temporary:
+        if suffix == ".csv":
+            _write_table(policy, temporary)
+        else:
+            _write_graph(policy, temporary, suffix)
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    """The ending of `path`, if that names a format that can be written here."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (*_GRAPHS, ".csv"):
+        raise ValueError(f"The name of an export must end in .pt2, .onnx or .csv, unlike {path}.")
+    if suffix == ".onnx":
+        require_onnx()
+    return suffix
+
+
+def _write_graph(policy: Policy, path: Path, suffix: str) -> None:
+    problem = policy._problem
+
+    def refusal(reason: str) -> ValueError:
+        return ValueError(
+            f"The policy of {problem.name} cannot be exported as {suffix}: {reason}. "
+            "A .csv of the nodes can always be exported."
+        )
+
+    if policy._outlooks.discretisation.basis.axes is None:
+        raise refusal("its nodes are scattered. Solve it on a grid, such as Linear(100)")
+    if periods_of(policy).start:
+        raise refusal(f"its solve stopped at period {periods_of(policy).start}. Resume it first")
+    observations = trial_observations(policy)
+    try:
+        with quietly():
+            exported = _written(policy, observations, path, suffix)
+        fault = disagreement(policy, exported, observations)
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:
+        raise refusal(_reason(error)) from error
+    if fault:
+        raise refusal(f"the file does not act as the policy does: {fault}")
+
+
+def _written(policy: Policy, observations: Tensor, path: Path, suffix: str) -> Actor:
+    def attempt(own: Policy) -> Actor:
+        actor = traceable(own, own._encoding.state(observations))
+        return _GRAPHS[suffix](actor, own._problem, observations[:_EXAMPLE].clone(), path)
+
+    try:
+        return attempt(policy)
+    except ModelError as error:
+        if "numpy" not in str(error).lower():
+            raise
+    return attempt(with_tensors(policy))
+
+
+def _reason(error: BaseException) -> str:
+    """Why tracing or converting failed, in one line, and what to do about it."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    text = next(iter(str(error).strip().splitlines()), "")[:200].rstrip(".")
+    return (
+        f"it cannot be written as a fixed graph ({type(error).__name__}: {text}). The model must "
+        "use common torch operations, with no NumPy or SciPy function, .item() or `if` on a "
+        "tensor. With solve(..., interpolate_policy=True), neither transition nor shocks is needed"
+    )
+
+
+def _write_table(policy: Policy, path: Path) -> None:
+    problem, basis = policy._problem, policy._outlooks.discretisation.basis
+    states, actions, timed = problem.states, problem.actions, problem.horizon is not None
+
+    def unused(name: str) -> str:
+        return unused(f"{name}_") if name in (*states.labels, *actions.labels) else name
+
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([*[unused("t")] * timed, *states.labels, unused("value"), *actions.labels])
+        for t in periods_of(policy):
+            x = problem.with_period(basis.nodes, t)
+            value = Fitted(basis, policy._solved.values_at(t)).at_nodes()
+            columns = [*states.split(x), value, *actions.split(policy._act(x))]
+            columns = [x["t"], *columns] if timed else columns
+            writer.writerows(zip(*(column.tolist() for column in columns), strict=True))

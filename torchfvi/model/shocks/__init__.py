@@ -1,0 +1,1 @@
+"""Distributions, from torch, SciPy or data, behind one interface."""

@@ -1,0 +1,193 @@
+"""The `Law` of each family of distributions, from torch and from SciPy."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+from torch import distributions as dist
+
+from torchfvi.errors import ModelError
+from torchfvi.model.shocks import quantiles, supports
+from torchfvi.model.shocks.empirical import Empirical
+from torchfvi.model.shocks.laws import FiniteLaw, Law, count_law, empirical_law, finite_law, layout
+from torchfvi.model.tensors import cast, compact, take
+
+_POOL = 2**16
+_FINITE = (dist.Bernoulli, dist.Categorical, *supports.COUNTS)
+
+
+def as_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
+    """The `Law` of a torch distribution, a frozen scipy.stats one, or an `Empirical`."""
+    if isinstance(given, Empirical):
+        return empirical_law(cast(given.values, device, dtype), given.probs.to(device, dtype))
+    if isinstance(given, dist.Distribution):
+        return torch_law(given, dtype)
+    if hasattr(given, "freeze") and getattr(given, "numargs", None) == 0:
+        given = given.freeze()  # Such as rv_histogram, which has no parameters left to give.
+    if hasattr(given, "dist") and hasattr(given, "ppf"):
+        return scipy_law(given, device, dtype)
+    if hasattr(given, "iccdf") and np.ndim(given.median()) == 0:  # SciPy's newer classes.
+        at_scores = partial(_by_tails, given.icdf, given.iccdf)
+        gaussian = type(given).__name__ in ("Normal", "StandardNormal")
+        return Law(lambda z: quantiles.on_host(at_scores, z[..., 0]), 1, None, False, gaussian)
+    if type(given).__name__ == "multivariate_normal_frozen":
+        mean, covariance = (
+            torch.tensor(p, dtype=dtype, device=device) for p in (given.mean, given.cov)
+        )
+        return torch_law(dist.MultivariateNormal(mean, covariance), dtype)
+    raise ModelError(
+        f"it is a {type(given).__name__}, not a distribution. Give a torch.distributions object, "
+        "a frozen scipy.stats distribution or an Empirical; the library does the drawing."
+    )
+
+
+def torch_law(given: Any, dtype: torch.dtype) -> Law:
+    shape = tuple(given.batch_shape + given.event_shape)
+    size, varies = layout(shape)
+    base = quantiles.root(given)
+    if isinstance(given, dist.Independent):
+        return torch_law(given.base_dist, dtype)
+    if isinstance(given, dist.Bernoulli):
+        chance = compact(given.probs).to(dtype)
+        return count_law(0, torch.stack([1 - chance, chance], -1), shape, dtype)
+    if isinstance(given, dist.Categorical):
+        return count_law(0, given.probs.to(dtype), shape, torch.int64)
+    if isinstance(given, dist.OneHotCategorical):
+        identity = torch.eye(shape[-1], dtype=dtype, device=given.probs.device)
+        return empirical_law(identity, given.probs.to(dtype))
+    if isinstance(given, dist.Multinomial):
+        law = _multinomial(given.total_count, given.probs.to(dtype))
+        if law is not None:
+            return law
+    if isinstance(given, supports.COUNTS):
+        start, table = supports.torch_counts(given)
+        return count_law(start, table.to(dtype), shape, dtype)
+    if isinstance(given, dist.MixtureSameFamily) and len(given.batch_shape) in (0, 2):
+        return _mixture(given, dtype)
+    if isinstance(given, dist.TransformedDistribution) and isinstance(base, _FINITE):
+        return _transformed(torch_law(given.base_dist, dtype), given.transforms)
+
+    def from_scores(scores: Tensor) -> Tensor:
+        try:
+            return quantiles.quantile(given, scores if size else scores[..., 0]).to(dtype)
+        except NotImplementedError as error:
+            if varies:
+                raise ModelError(
+                    f"A {type(given).__name__} shock has no quantile function, so it cannot depend "
+                    "on the state or the action. Draw a fixed one, and transform it in transition."
+                ) from error
+            return _from_pool(given, scores).to(dtype)
+
+    dimension = (base.batch_shape + base.event_shape)[-1] if size else 1
+    return Law(from_scores, dimension, size, varies, quantiles.is_gaussian(given))
+
+
+def _transformed(law: Any, transforms: list[dist.Transform]) -> FiniteLaw:
+    table, transform = law.probabilities, dist.ComposeTransform(transforms)
+    moved = finite_law(
+        table[:, :, 0] if law.size is None else table,
+        lambda p: transform(law.outcomes(p)),
+        law.size,
+    )
+    moved.varies = True  # The transform may hold the state, which no shape shows.
+    return moved
+
+
+def _mixture(given: dist.MixtureSameFamily, dtype: torch.dtype) -> Law:
+    """The last score picks the component, and the others draw from it."""
+    parts, size = given.component_distribution, layout(tuple(given.event_shape))[0]
+    chooser = torch_law(given.mixture_distribution, dtype)
+    count = parts.batch_shape[-1]
+
+    def from_scores(scores: Tensor) -> Tensor:
+        pick = chooser.from_scores(scores[..., -1:])
+        if size:
+            draws = quantiles.quantile(parts, scores[..., None, :-1])
+            return torch.take_along_dim(draws, pick[..., None, None], -2)[..., 0, :].to(dtype)
+        draws = torch_law(parts, dtype).from_scores(scores[..., :1].expand(-1, -1, -1, count))
+        return torch.take_along_dim(draws, pick[..., None], -1)[..., 0]
+
+    return Law(from_scores, (size or 1) + 1, size, chooser.varies or bool(given.batch_shape), False)
+
+
+def _multinomial(total: int, chances: Tensor) -> FiniteLaw | None:
+    """Every way to share out `total`, unless there are too many."""
+    size = chances.shape[-1]
+    if math.comb(total + size - 1, total) > _POOL // 4:
+        return None
+    cuts = itertools.combinations_with_replacement(range(total + 1), size - 1)
+    counts = chances.new_tensor([(0, *cut, total) for cut in cuts]).diff()
+    terms = torch.xlogy(counts, chances.unsqueeze(-2)) - torch.lgamma(counts + 1)
+    return empirical_law(counts, terms.sum(-1).softmax(-1))
+
+
+def _from_pool(given: dist.Distribution, scores: Tensor) -> Tensor:
+    """The last resort: the quantiles of a large fixed `sample()`. No global generator moves."""
+    devices = [scores.device] if scores.is_cuda else []
+    with torch.random.fork_rng(devices):
+        torch.default_generator.manual_seed(0)
+        for device in devices:
+            torch.cuda.default_generators[device.index].manual_seed(0)
+        pool = given.sample((_POOL,)).to(scores.device)
+    order = pool.reshape(_POOL, -1)[:, 0].argsort(stable=True)
+    rank = (quantiles.uniform(scores[..., 0]) * _POOL).long().clamp(max=_POOL - 1)
+    return take(pool, take(order, rank))
+
+
+def _by_tails(lower: Callable[..., Any], upper: Callable[..., Any], z: np.ndarray) -> np.ndarray:
+    """The quantiles at Φ(z): each tail from its own side, where the level has all its digits."""
+    tail = special.ndtr(-np.abs(z))
+    return np.where(z < 0, lower(tail), upper(tail))
+
+
+def scipy_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
+    family, names = given.dist, list(given.kwds)
+    parameters = [
+        (p if isinstance(p, Tensor) else torch.from_numpy(np.array(p, float))).to(device)
+        for p in (*given.args, *given.kwds.values())
+    ]
+    shape = np.broadcast_shapes(*(tuple(parameter.shape) for parameter in parameters))
+    size, varies = layout(shape)
+
+    def call(method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        listed, named = arrays[: len(given.args)], arrays[len(given.args) : len(parameters)]
+        return method(*arrays[len(parameters) :], *listed, **dict(zip(names, named, strict=True)))
+
+    if hasattr(family, "pmf"):
+        if hasattr(family, "xk"):
+            return as_law(
+                Empirical(family.xk + given.support()[0] - family.a, family.pk), device, dtype
+            )
+        # The counts are tabulated before their shift, which need not be a whole number.
+        at = len(given.args) + names.index("loc") if "loc" in names else family.numargs
+        shift = torch.zeros((), device=device)
+        if "loc" in names or len(given.args) > at:
+            shift, parameters[at] = parameters[at], shift
+        arrays = [parameter.detach().cpu().numpy() for parameter in parameters]
+        mean, deviation = (
+            torch.as_tensor(call(moment, *arrays), device=device)
+            for moment in (family.mean, family.std)
+        )
+        columns = [parameter[..., None] for parameter in parameters]
+        mass = partial(quantiles.on_host, partial(call, family.pmf), *columns)
+        start, table = supports.count_table(mass, mean, deviation, floor=None)
+        whole = not shift.requires_grad and bool((shift % 1 == 0).all())
+        shift = shift.to(torch.int64 if whole else dtype)
+        law = count_law(start + shift, table.to(dtype), shape, shift.dtype)
+        law.varies = varies
+        return law
+
+    def at_scores(*arrays: np.ndarray) -> np.ndarray:
+        lower, upper = (partial(call, side, *arrays[:-1]) for side in (family.ppf, family.isf))
+        return _by_tails(lower, upper, arrays[-1])
+
+    def from_scores(scores: Tensor) -> Tensor:
+        return quantiles.on_host(at_scores, *parameters, scores if size else scores[..., 0])
+
+    return Law(from_scores, size or 1, size, varies, family.name in ("norm", "lognorm"))

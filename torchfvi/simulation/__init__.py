@@ -1,0 +1,1 @@
+"""Episodes in a model or in an environment."""

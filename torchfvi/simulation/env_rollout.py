@@ -1,0 +1,206 @@
+"""Episodes in a Gymnasium environment. Episode i is reset with seed + i."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium import wrappers
+from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
+from torch import Tensor
+
+from torchfvi.model.encoding import Encoding
+from torchfvi.model.problem import Problem
+from torchfvi.model.sdp import SDP
+from torchfvi.model.tensors import Named, number
+from torchfvi.simulation.actors import Predictor, draws, logit_bonus
+from torchfvi.simulation.steps import MOST_STEPS, Request, Step, steps_that_count
+from torchfvi.solution.policy import Policy
+
+_SIDE_BY_SIDE = 128
+_PLAIN_WRAPPERS = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
+_PLAIN_MODULES = ("gymnasium.envs.classic_control.", "gymnasium.envs.toy_text.", "torchfvi.rl.env")
+
+
+def env_steps(policy: Any, env: gymnasium.Env, request: Request) -> Iterator[Step]:
+    """The steps of `policy` in `env`, or in copies of it side by side."""
+    if request.initial is not None:
+        raise ValueError("An environment chooses its own initial states: initial needs an SDP.")
+    if isinstance(policy, Policy):
+        _check_spaces(policy, env)
+        policy = copy.copy(policy)
+        policy._random = np.random.default_rng(request.seed).spawn(1)[0]
+    batched = hasattr(policy, "predict") and _can_be_copied(env)
+    width = min(request.episodes, _SIDE_BY_SIDE) if batched else 1
+    envs = [env] if width == 1 else [_copy(env) for _ in range(width)]
+    for first in range(0, request.episodes, width):
+        yield from _Group(policy, envs[: request.episodes - first], request).run(first)
+
+
+def _layers(env: Any) -> list[Any]:
+    return [env, *_layers(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+
+
+def _can_be_copied(env: gymnasium.Env) -> bool:
+    """Whether a copy is known to behave the same: nothing records, learns, draws or connects."""
+    *outer, inner = _layers(env)
+    return (
+        all(type(layer) in _PLAIN_WRAPPERS for layer in outer)
+        and type(inner).__module__.startswith(_PLAIN_MODULES)
+        and inner.render_mode != "human"
+        and not any({"step", "reset"} & vars(layer).keys() for layer in (*outer, inner))
+    )
+
+
+def _copy(env: gymnasium.Env) -> gymnasium.Env:
+    """A copy that shares the parts which are large and which no step changes."""
+    shared = {
+        id(part): part
+        for name, part in vars(env.unwrapped).items()
+        if name in ("P", "screen", "clock", "surf") or isinstance(part, SDP | Problem | Encoding)
+    }
+    return copy.deepcopy(env, shared)
+
+
+def _check_spaces(policy: Policy, env: gymnasium.Env) -> None:
+    encoding, name = policy._encoding, policy._problem.name
+    shapes = encoding.observation_shape, encoding.action_shape
+    if shapes != (env.observation_space.shape, env.action_space.shape):
+        raise ValueError(
+            f"The policy of {name} takes observations of the shape {list(shapes[0])} to actions of "
+            f"the shape {list(shapes[1])}, but the environment has {env.observation_space} and "
+            f"{env.action_space}."
+        )
+    theirs = getattr(env.unwrapped, "model", None)
+    if not isinstance(theirs, SDP):
+        return
+    for kind in ("actions",) if encoding.observes else ("states", "actions"):
+        ours, its = (list(getattr(model, kind)) for model in (policy._problem.model, theirs))
+        if ours != its and set(ours) == set(its):
+            raise ValueError(
+                f"The policy of {name} has its {kind} in the order {', '.join(ours)}, and the "
+                f"environment in the order {', '.join(its)}. Declare them in the same order."
+            )
+
+
+class _Group:
+    """One episode in each of some environments."""
+
+    def __init__(self, policy: Any, envs: list[gymnasium.Env], request: Request) -> None:
+        self.policy, self.envs, self.request = policy, envs, request
+        self.own = policy if isinstance(policy, Policy) else None
+        self.draws = self.own is not None and draws(self.own, request.deterministic)
+        self.predictor: Callable[[Any, int], Any] | None = None
+        if hasattr(policy, "predict"):
+            self.predictor = Predictor(
+                policy, not self.draws if self.own else request.deterministic
+            )
+        model = getattr(envs[0].unwrapped, "model", None)
+        self.is_model = isinstance(model, SDP)
+        self.model: Any = model if self.is_model else self.own and self.own._problem.model
+        self.discount = number(self.model.discount if self.model else getattr(policy, "gamma", 1))
+
+    def run(self, first: int) -> Iterator[Step]:
+        request, envs = self.request, self.envs
+        seen = [env.reset(seed=request.seed + first + i)[0] for i, env in enumerate(envs)]
+        rows, steps = list(range(len(envs))), self._length()
+        for t in range(MOST_STEPS if steps == math.inf else int(steps)):
+            before = self._batch([seen[i] for i in rows])
+            actions = self._act(seen, rows, before)
+            results = [envs[i].step(action) for i, action in zip(rows, actions, strict=True)]
+            after, rewards, ended, truncated, infos = zip(*results, strict=True)
+            discounts = [(i if self.is_model else {}).get("discount", self.discount) for i in infos]
+            records = request.records
+            yield Step(
+                t,
+                torch.tensor(rows) + first,
+                self._states(before) if records else {},
+                self._actions(actions) if records else {},
+                {},
+                self._states(self._batch(list(after))) if records else {},
+                _floats(rewards),
+                logit_bonus(self.own, self._read(before)) if self.own and self.draws else None,
+                _floats(discounts),
+                _floats(ended) > 0,
+                steps == math.inf and t + 1 == MOST_STEPS,
+            )
+            for i, observation in zip(rows, after, strict=True):
+                seen[i] = observation
+            rows = [i for i, *ends in zip(rows, ended, truncated, strict=True) if not any(ends)]
+            if not rows:
+                return
+
+    def _length(self) -> float:
+        limits = [
+            layer._max_episode_steps
+            for layer in _layers(self.envs[0])
+            if isinstance(layer, wrappers.TimeLimit)
+        ]
+        horizon = self.model.horizon if self.is_model else None
+        given = self.request.steps or min(limits, default=horizon)
+        if given:
+            return given
+        # Only a model's own environment is known never to end by itself.
+        steps = steps_that_count(self.discount) if self.is_model else math.inf
+        return steps if steps <= MOST_STEPS else math.inf
+
+    def _batch(self, observations: list[Any]) -> Any:
+        return _batched(self.envs[0].observation_space, observations)
+
+    def _act(self, seen: list[Any], rows: list[int], running: Any) -> list[Any]:
+        if self.predictor is None:
+            return [_as_action(self.policy(seen[i])) for i in rows]
+        # Another's policy may keep a memory by row, so it is shown the ended episodes too.
+        count = len(rows if self.own else seen)
+        given = self.predictor(running if self.own else self._batch(seen), count)
+        space = self.envs[0].action_space
+        if space.shape is None:
+            actions = list(iterate(batch_space(space, count), given))
+        elif np.size(given) == count * math.prod(space.shape):
+            actions = list(np.reshape(given, (count, *space.shape)))
+        else:
+            raise ValueError(
+                f"For {count} observations, the policy's predict must give actions of the shape "
+                f"{[count, *space.shape]}, not {list(np.shape(given))}."
+            )
+        return actions if self.own else [actions[i] for i in rows]
+
+    def _read(self, observations: Any) -> Named:
+        assert self.own is not None
+        return self.own._encoding.state(self.own._encoding.read(observations)[0])
+
+    def _states(self, observations: Any) -> Named:
+        named = self._read(observations) if self.own else {}
+        named.pop("t", None)
+        return _by_name("observation", observations) | named
+
+    def _actions(self, actions: list[Any]) -> Named:
+        space = self.envs[0].action_space
+        if space.shape is None:
+            return _by_name("action", _batched(space, actions))
+        batch = torch.as_tensor(np.array(actions))
+        return {"action": batch} | (self.own._encoding.decode(batch) if self.own else {})
+
+
+def _batched(space: gymnasium.Space[Any], entries: list[Any]) -> Any:
+    empty: Any = create_empty_array(space, len(entries))
+    return concatenate(space, entries, empty)
+
+
+def _by_name(name: str, batch: Any) -> Named:
+    """A batch from a space. The parts of a Dict or a Tuple are "name.key" and "name.0"."""
+    if not isinstance(batch, Mapping | tuple):
+        return {name: torch.as_tensor(batch)}
+    parts = batch.items() if isinstance(batch, Mapping) else enumerate(batch)
+    return {n: t for key, part in parts for n, t in _by_name(f"{name}.{key}", part).items()}
+
+
+def _as_action(action: Any) -> Any:
+    return action.cpu().numpy()[()] if isinstance(action, Tensor) else action
+
+
+def _floats(entries: Any) -> Tensor:
+    return torch.from_numpy(np.array(entries, dtype=float).reshape(-1))

@@ -1,0 +1,128 @@
+"""Panels as Matplotlib figures. Nothing goes through pyplot, so no window or backend is touched."""
+
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchfvi.extras import require
+from torchfvi.files import atomic
+from torchfvi.solution.panels import Panel, Scale, solution_panels
+from torchfvi.solution.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_INCHES = (4.4, 3.4)
+_FEW = 12
+"""Up to so many discrete values each get a tick, and a colour of their own."""
+
+
+def solution_figure(
+    solution: Solution, path: str | os.PathLike[str] | None = None, t: int = 0
+) -> "Figure":
+    """The value and each action in period `t`, with a row for each slice beyond two states."""
+    require("matplotlib", "plot", "Solution.plot")
+    quantities = solution_panels(solution, t)
+    panels = [panel for row in zip(*quantities, strict=True) for panel in row]
+    across = len(quantities) if len(panels) > len(quantities) else 3
+    figure = _figure(panels, across, _INCHES, "constrained")
+    figure.suptitle(solution._problem.name, parse_math=False)
+    if path is not None:
+        with atomic(path) as temporary:
+            figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=130)
+    return figure
+
+
+def draw(panels: Sequence[Panel]) -> bytes:
+    """A PNG of the panels, two to a row, whatever style the user has set."""
+    import matplotlib.style
+
+    with matplotlib.style.context("default"), io.BytesIO() as file:
+        figure = _figure(panels, 2, (4.1, 2.5) if len(panels) == 1 else (3.7, 2.3))
+        # Fixed margins, since a layout engine draws everything twice.
+        if len(panels) == 1:
+            figure.subplots_adjust(0.2, 0.19, 0.96 if panels[0].y is None else 0.88, 0.9)
+        else:
+            figure.subplots_adjust(0.11, 0.2 if len(panels) == 2 else 0.11, 0.92, 0.89, 0.55, 0.6)
+        figure.savefig(file, format="png", dpi=170 if len(panels) == 1 else 130)
+        return file.getvalue()
+
+
+def _figure(
+    panels: Sequence[Panel], across: int, inches: tuple[float, float], layout: Any = None
+) -> "Figure":
+    from matplotlib.figure import Figure
+
+    across = min(across, len(panels))
+    down = -(-len(panels) // across)
+    # A colour bar is placed by the layout that the figure has when it is added.
+    figure = Figure((across * inches[0], down * inches[1]), layout=layout)
+    for k, panel in enumerate(panels):
+        axes = figure.add_subplot(down, across, k + 1)
+        (_lines if panel.y is None else _heat_map)(axes, panel)
+        _label(axes, "x", panel.x)
+        axes.set_title(panel.title, fontsize="medium", parse_math=False)
+    return figure
+
+
+def _label(axes: Any, side: str, scale: Scale) -> None:
+    axes.set(**{f"{side}label": scale.label, f"{side}scale": "log" if scale.log else "linear"})
+    if scale.log:
+        _log_ticks(getattr(axes, f"{side}axis"), scale.points[-1] / scale.points[0])
+    elif scale.discrete and len(scale.points) <= _FEW:
+        getattr(axes, f"set_{side}ticks")(scale.points, [f"{at:.3g}" for at in scale.points])
+    elif scale.discrete and (scale.points % 1 == 0).all():
+        axes.locator_params(side, integer=True)
+
+
+def _log_ticks(axis: Any, ratio: float) -> None:
+    """On a short log axis, Matplotlib's own labels run into each other."""
+    from matplotlib import ticker
+
+    if ratio < 300:
+        steps = ticker.LogLocator(subs=(1, 2, 5)) if ratio > 8 else ticker.MaxNLocator(5)
+        axis.set(major_locator=steps, major_formatter="{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _lines(axes: Any, panel: Panel) -> None:
+    points = panel.x.points
+    style = {
+        "marker": "." if panel.x.discrete and len(points) <= 60 else "",
+        "drawstyle": "default" if panel.levels is None else "steps-mid",
+    }
+    lines = axes.plot(points, panel.values.T, **style)
+    if panel.legend:
+        axes.legend(lines, panel.legend, fontsize="small")
+    low, high = panel.limits
+    if panel.log:
+        axes.set(yscale="log", ylim=(low / 2, high * 2))
+    else:
+        axes.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
+    if panel.levels is not None and len(panel.levels) <= _FEW:
+        axes.set_yticks(panel.levels)
+    edges = panel.x.edges
+    axes.set(ylabel=panel.quantity, xlim=edges[[0, -1]])
+    axes.grid(alpha=0.3)
+
+
+def _heat_map(axes: Any, panel: Panel) -> None:
+    import matplotlib
+    from matplotlib.colors import BoundaryNorm, Normalize
+
+    assert panel.y is not None
+    colours = matplotlib.colormaps["viridis"].with_extremes(bad="0.85")
+    norm, ticks = Normalize(*panel.limits), None
+    if panel.levels is not None and 1 < len(panel.levels) <= _FEW:
+        ticks = panel.levels
+        norm = BoundaryNorm(Scale("", ticks, discrete=True).edges, colours.N)
+    values = np.ma.masked_invalid(panel.values)
+    mesh = axes.pcolormesh(
+        panel.x.edges, panel.y.edges, values, cmap=colours, norm=norm, rasterized=True
+    )
+    axes.figure.colorbar(mesh, ax=axes, label=panel.quantity, ticks=ticks).minorticks_off()
+    _label(axes, "y", panel.y)

@@ -1,0 +1,80 @@
+"""The options that shape a solution, checked once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import torch
+
+from torchfvi.approximation.approximator import Approximator, Layout
+from torchfvi.approximation.linear import Linear
+from torchfvi.approximation.nearest import Nearest
+from torchfvi.approximation.samplers import Density, Sampler, Sobol
+from torchfvi.bellman.search.settings import Search
+from torchfvi.errors import require_choice, require_count, require_positive
+from torchfvi.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What `solve` was told, as far as it bears on the answer. See `solve` for each."""
+
+    approximator: Approximator | None = None
+    sampler: Sampler = field(default_factory=lambda: Sobol(256))
+    search: Search = field(default_factory=Search)
+    method: str = "policy"
+    tolerance: float = 1e-6
+    seed: int = 0
+    dtype: torch.dtype = torch.float64
+    multigrid: bool = True
+    lookahead: int = 1
+    interpolate_policy: bool = False
+
+    def __post_init__(self) -> None:
+        _require_kind("approximator", self.approximator or Linear(), Approximator, "Linear(100)")
+        _require_kind("sampler", self.sampler, Sampler, "Sobol(256)")
+        _require_kind("search", self.search, Search, "Search(scan=33)")
+        _require_kind("multigrid", self.multigrid, bool, "True or False")
+        _require_kind("interpolate_policy", self.interpolate_policy, bool, "True or False")
+        require_choice("method", self.method, ("policy", "value"))
+        object.__setattr__(self, "tolerance", require_positive("tolerance", self.tolerance))
+        object.__setattr__(self, "seed", require_count("seed", self.seed, 0))
+        object.__setattr__(self, "lookahead", require_count("lookahead", self.lookahead))
+        if isinstance(self.sampler, Density) and self.approximator is not None:
+            raise ValueError(
+                "The Density sampler brings its own nodes, so it takes no approximator."
+            )
+        if self.lookahead > 1 and self.interpolate_policy:
+            raise ValueError("A policy can look ahead or interpolate stored actions, but not both.")
+
+    @classmethod
+    def merged(cls, recommended: Mapping[str, Any], given: Mapping[str, Any]) -> Self:
+        """The `given` options that are not None, over the `recommended` ones that go with them."""
+        chosen = {name: value for name, value in given.items() if value is not None}
+        displaced = {
+            "approximator": isinstance(chosen.get("sampler"), Density),
+            "lookahead": chosen.get("interpolate_policy"),
+            "interpolate_policy": chosen.get("lookahead", 1) != 1,
+        }
+        return cls(
+            **{n: value for n, value in recommended.items() if not displaced.get(n)} | chosen
+        )
+
+    @property
+    def density(self) -> bool:
+        return isinstance(self.sampler, Density)
+
+    def layout(self, problem: Problem) -> Layout:
+        """Where the nodes lie, before anything large is built."""
+        if isinstance(self.sampler, Density):
+            if not problem.states.intervals:
+                raise ValueError(
+                    f"The Density sampler needs a continuous state; {problem.name} has none."
+                )
+            return Layout.of(Nearest(self.sampler._points), problem.states)
+        return Layout.of(self.approximator or Linear(), problem.states)
+
+
+def _require_kind(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be such as {example}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""A solve's record on disk, and checkpoints."""

@@ -1,0 +1,162 @@
+"""Saving a solution, and opening it again. docs/files.md describes the format."""
+
+import dataclasses
+import os
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.basis import Basis
+from torchfvi.approximation.chebyshev import Chebyshev
+from torchfvi.approximation.kernel import Kernel
+from torchfvi.approximation.linear import Linear
+from torchfvi.approximation.nearest import Nearest
+from torchfvi.approximation.samplers import Density, MonteCarlo, Quadrature, Sobol
+from torchfvi.approximation.simplex import Simplex
+from torchfvi.approximation.spline import Spline
+from torchfvi.bellman.discretisation import Discretisation
+from torchfvi.bellman.expectation.sample import Sample, ShockAxis
+from torchfvi.bellman.expectation.structure import Structure, probe_point
+from torchfvi.bellman.search.settings import Search
+from torchfvi.model.checks import prepare
+from torchfvi.model.problem import Problem
+from torchfvi.model.resolving import resolve_model
+from torchfvi.model.tensors import Named
+from torchfvi.solution.solution import Solution
+from torchfvi.solvers.progress import Iterate
+from torchfvi.solvers.settings import Settings
+from torchfvi.storage import container
+from torchfvi.storage.fingerprint import difference, fingerprint, part
+
+_APPROXIMATORS = (Linear, Kernel, Nearest, Simplex, Spline, Chebyshev)
+_SAMPLERS = (MonteCarlo, Sobol, Quadrature, Density)
+_KINDS = {kind.__name__: kind for kind in (Settings, Search, *_APPROXIMATORS, *_SAMPLERS)}
+"""The only classes that a file can name."""
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_ON_NODES = ("values", "actions", "guide", "patient")
+
+_fingerprints: weakref.WeakKeyDictionary[Problem, dict[bool, tuple[dict[str, Any], Named]]]
+_fingerprints = weakref.WeakKeyDictionary()
+"""A long solve saves many checkpoints of one model, which is probed only for the first."""
+
+
+def save(solution: Solution, path: str | os.PathLike[str]) -> None:
+    """Write `solution`, finished or not, to one safetensors file, atomically."""
+    problem, settings, iterate = solution._problem, solution._settings, solution._iterate
+    known = _fingerprints.setdefault(problem, {})
+    if settings.density not in known:
+        known[settings.density] = fingerprint(problem, settings.density)
+    outline, probed = known[settings.density]
+    tensors = {f"model/{name}": tensor for name, tensor in probed.items()}
+    tensors |= {f"nodes/{i}": nodes for i, nodes in _interval_nodes(solution._basis).items()}
+    tensors |= {n: getattr(iterate, n) for n in _ON_NODES if getattr(iterate, n) is not None}
+    for name in ("history", "bound", "gain"):
+        if getattr(iterate, name) is not None:
+            tensors[name] = torch.tensor(getattr(iterate, name), dtype=torch.float64, device="cpu")
+    axes = solution._discretisation.structure.sample.axes
+    for j, axis in enumerate(axes):
+        tensors |= {f"sample/{j}/scores/{name}": scores for name, scores in axis.scores.items()}
+        if axis.weights is not None:
+            tensors[f"sample/{j}/weights"] = axis.weights
+    manifest = {
+        "model": outline,
+        "settings": _encoded(settings, "settings", tensors),
+        "sample": [axis.names for axis in axes],
+        "converged": bool(iterate.converged),
+        "failure": iterate.failure,
+    }
+    container.write(path, manifest, tensors)
+
+
+def load(
+    path: str | os.PathLike[str], model: Any, device: torch.device | str | None = None
+) -> Solution:
+    """Open a file that `Solution.save` wrote. No code from the file is run.
+
+    Args:
+        path: The file.
+        model: The model that was solved, in any form that `solve` takes.
+        device: Default: CUDA where there is one. The dtype is the one that was solved in.
+
+    Raises:
+        ValueError: If the file is missing, cut short, corrupted, foreign, of a newer format, or
+            for a different model or different parameters. The message says which.
+    """
+    manifest, tensors = container.read(path)
+    try:
+        settings = _decoded(manifest["settings"], tensors)
+    except (KeyError, TypeError, ValueError) as error:
+        raise container.corrupted(path, error) from error
+    problem = prepare(resolve_model(model)[0], device, settings.dtype)
+    found = difference(problem, settings.density, manifest["model"], part(tensors, "model"))
+    if found:
+        raise ValueError(
+            f"{path} was solved for {found}. Give the {manifest['model']['name']} that it was "
+            f"solved for, or solve this {problem.name} anew."
+        )
+    with torch.no_grad():
+        structure = Structure(Sample(problem, _axes(manifest, tensors)), probe_point(problem))
+        basis = _basis(problem, settings, part(tensors, "nodes"))
+        if tensors["values"].shape[-1] != basis.size:
+            raise container.corrupted(path, "its values do not match its nodes")
+        discretisation = Discretisation(structure, basis, settings.density)
+        return Solution(discretisation, settings, _iterate(manifest, tensors, problem.device))
+
+
+def _interval_nodes(basis: Basis) -> dict[int, Tensor]:
+    """For each continuous column, its axis on a grid, or else its value at each scattered node."""
+    if basis.axes is not None:
+        return {i: axis.nodes for i, axis in basis.axes.items()}
+    own = {i: n for f in basis.factors for i, n in zip(f.columns, f.nodes, strict=True)}
+    return {i: own[i] for i in basis.space.intervals}
+
+
+def _basis(problem: Problem, settings: Settings, nodes: Named) -> Basis:
+    if not settings.density:
+        return settings.layout(problem).build(settings.seed)
+    cloud = torch.stack([nodes[str(i)] for i in problem.states.intervals], 1)
+    return Nearest()._on_cloud(problem.states, cloud.double())
+
+
+def _axes(manifest: dict[str, Any], tensors: Named) -> list[ShockAxis]:
+    return [
+        ShockAxis(names, part(tensors, f"sample/{j}/scores"), tensors.get(f"sample/{j}/weights"))
+        for j, names in enumerate(manifest["sample"])
+    ]
+
+
+def _iterate(manifest: dict[str, Any], tensors: Named, device: torch.device) -> Iterate:
+    fields: dict[str, Any] = {n: tensors[n].to(device) for n in _ON_NODES if n in tensors}
+    fields |= {n: tensors[n].tolist() for n in ("history", "bound", "gain") if n in tensors}
+    return Iterate(**fields, converged=manifest["converged"], failure=manifest["failure"])
+
+
+def _encoded(setting: Any, name: str, tensors: Named) -> Any:
+    """A setting as JSON. Its arrays are added to `tensors`, under `name`."""
+    if isinstance(setting, Tensor):
+        tensors[name] = setting
+        return {"tensor": name}
+    if isinstance(setting, torch.dtype):
+        return {"dtype": str(setting).removeprefix("torch.")}
+    if isinstance(setting, dict):
+        return {"entries": {k: _encoded(v, f"{name}/{k}", tensors) for k, v in setting.items()}}
+    if not dataclasses.is_dataclass(setting):
+        return setting
+    kind = type(setting).__name__
+    if _KINDS.get(kind) is not type(setting):
+        raise ValueError(f"A solution with a {kind} cannot be saved: a file holds no code.")
+    fields = {field.name: getattr(setting, field.name) for field in dataclasses.fields(setting)}
+    return {"kind": kind, **_encoded(fields, name, tensors)}
+
+
+def _decoded(stored: Any, tensors: Named) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    if "tensor" in stored:
+        return tensors[stored["tensor"]]
+    if "dtype" in stored:
+        return _DTYPES[stored["dtype"]]
+    entries = {name: _decoded(entry, tensors) for name, entry in stored["entries"].items()}
+    return _KINDS[stored["kind"]](**entries) if "kind" in stored else entries
