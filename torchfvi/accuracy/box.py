@@ -17,7 +17,7 @@ from torchfvi.bellman.expectation.successors import multiplied
 from torchfvi.errors import BoxWarning
 from torchfvi.model.sdp import defines
 from torchfvi.model.simulator import initial_states
-from torchfvi.solution.node_policy import policy_chain
+from torchfvi.solvers.node_policy import policy_chain
 from torchfvi.solvers.policy_evaluation import LinearSolver
 
 if TYPE_CHECKING:

@@ -21,7 +21,7 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
 from torchfvi.model.shocks.laws import Law
 from torchfvi.model.tensors import Named, count_of, lifted, take
-from torchfvi.solution.interpolation import blend
+from torchfvi.bellman.action_interpolation import blend
 from torchfvi.solution.policy import Policy, first_best
 
 Actor = Callable[[Tensor], Tensor]

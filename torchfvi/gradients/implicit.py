@@ -22,7 +22,7 @@ from torchfvi.errors import ModelError
 from torchfvi.gradients.blind_spots import check_paths
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import rows_of, slices
-from torchfvi.solution.node_policy import policy_chain, sharpest_choice
+from torchfvi.solvers.node_policy import policy_chain, sharpest_choice
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.policy_evaluation import LinearSolver
 from torchfvi.solvers.settings import Settings

@@ -20,7 +20,7 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import inside_bounds
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices, take
-from torchfvi.solution.interpolation import blend, with_bounds
+from torchfvi.bellman.action_interpolation import blend, with_bounds
 
 _PROBES = 1024
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfvi.bellman.shard import Shard
 from torchfvi.bellman.sparse import Matrix
 from torchfvi.bellman.transition_matrix import Chain
-from torchfvi.solution.node_policy import policy_chain
+from torchfvi.solvers.node_policy import policy_chain
 from torchfvi.solvers.policy_evaluation import LinearSolver
 
 if TYPE_CHECKING:
