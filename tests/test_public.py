@@ -11,6 +11,8 @@ from pathlib import Path
 import click
 
 import torchfvi as fvi
+from torchfvi.approximation.approximator import Approximator
+from torchfvi.approximation.samplers import PointSet
 from torchfvi.cli import main
 from torchfvi.model.registry import registrations
 
@@ -32,8 +34,10 @@ def signature(name, function):
 def members(name, kind):
     if dataclasses.is_dataclass(kind):
         yield from (f"{name}.{f.name}" for f in dataclasses.fields(kind) if f.name[0] != "_")
+    hooks = {*vars(Approximator), *vars(PointSet)}  # For subclasses, and not for users.
     for member, thing in vars(kind).items():
-        if not member.startswith("_") and (inspect.isroutine(thing) or isinstance(thing, property)):
+        is_hidden = member.startswith("_") or member in hooks
+        if not is_hidden and (inspect.isroutine(thing) or isinstance(thing, property)):
             method = getattr(kind, member)
             yield from (
                 signature(f"{name}.{member}", method) if callable(method) else [f"{name}.{member}"]

@@ -26,9 +26,8 @@ from torchfvi.rl.vector import SDPVectorEnv
 from torchfvi.simulation.evaluation import Evaluation, evaluate
 from torchfvi.simulation.trajectories import Trajectories, simulate
 from torchfvi.solution.policy import Policy
-from torchfvi.solution.solution import Solution
+from torchfvi.solution.solution import Solution, load
 from torchfvi.solving import solve
-from torchfvi.storage.records import load
 
 __all__ = [
     "SDP",

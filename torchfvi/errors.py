@@ -1,10 +1,15 @@
 """What the library raises and warns, and the pieces that its messages share."""
 
+import contextlib
 import difflib
 import inspect
 import numbers
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
+
+_BETWEEN = ("torchfvi", "torch", "gymnasium", "contextlib", "functools")
+"""The packages whose frames can lie between a user's line and a warning."""
 
 
 class ModelError(ValueError):
@@ -21,6 +26,26 @@ class ConvergenceError(RuntimeError):
 
 class BoxWarning(UserWarning):
     """The policy leans on the edge of the state box, where the value is not the model's."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line: the innermost one that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _BETWEEN:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def dispensable(what: str) -> Iterator[None]:
+    """Turn the block's failure into a warning: nothing that only reports may cost a solution."""
+    try:
+        yield
+    except Exception as error:
+        warn(
+            f"{what} failed, which leaves the solution as it is ({type(error).__name__}: {error}).",
+            RuntimeWarning,
+        )
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-"""`solve`: reading its arguments, and joining the solver to what watches and follows it."""
+"""`solve`: resolve, check, plan, iterate, verify, return."""
 
 import os
 from collections.abc import Callable
@@ -12,13 +12,22 @@ from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.samplers import Sampler
 from torchfvi.bellman.search.settings import Search
 from torchfvi.bellman.shard import Shard, join_processes
+from torchfvi.errors import ConvergenceError
 from torchfvi.gradients.implicit import check_differentiable, make_differentiable
 from torchfvi.model.checks import prepare
 from torchfvi.model.resolving import resolve_model
 from torchfvi.monitor.session import Session
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
-from torchfvi.solvers.fixed_point import Limits
+from torchfvi.solvers.fixed_point import (
+    Limits,
+    check_horizon,
+    fixed_point,
+    plan_operator,
+    starting_point,
+)
 from torchfvi.solvers.progress import Start
+from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
 
 
@@ -89,8 +98,9 @@ def solve(
         BoxWarning: If the policy spends over 1% of its discounted time at an edge of the box.
     """
     session = Session(log_dir, resume, progress)
-    solution = solve_in(
+    return solve_in(
         session,
+        session.conclude,
         model,
         approximator=approximator,
         sampler=sampler,
@@ -111,13 +121,11 @@ def solve(
         memory_budget=memory_budget,
         distributed=distributed,
     )
-    session.conclude(solution)
-    warn_of_edges(solution)
-    return solution
 
 
 def solve_in(
     session: Session,
+    conclude: Callable[[Solution], None],
     model: Any,
     *,
     device: torch.device | str | None = None,
@@ -130,24 +138,40 @@ def solve_in(
     distributed: bool = False,
     **given: Any,
 ) -> Solution:
-    """`solve` up to its report, which the command line makes in its own way."""
+    """The whole of a solve. `conclude` has the solution before a warning can cost it."""
+    # Resolve
     model, recommended = resolve_model(model)
     settings = Settings.merged(recommended, given)
     limits = Limits(iterations, max_iterations, memory_budget)
     shard, device = join_processes(device) if distributed else (Shard(), device)
-    like = initial.like if isinstance(initial, Start) else None
+    start = record_of(initial) if isinstance(initial, Solution) else initial
+
+    # Check
+    like = start.like if isinstance(start, Start) else None
     problem = prepare(model, device, settings.dtype, differentiable, like)
+    check_horizon(problem, limits, start)
     if differentiable:
         check_differentiable(problem, settings)
 
-    def solve_once(settings: Settings, initial: Any) -> Solution:
-        return session.solve(problem, settings, limits, initial, shard)
+    # Plan and iterate: once, or round by round until the error is small enough
+    def solve_round(settings: Settings, start: Any) -> Record:
+        record = session.begin_round(problem, settings, limits, shard)
+        if record is None or problem.parameters or not limits.are_met_by(record):
+            operator, settings = plan_operator(problem, settings, limits, shard)
+            start = starting_point(operator, start, record)
+            record = fixed_point(operator, settings, limits, start, session.watcher)
+            if record.iterate.failure is not None:
+                raise ConvergenceError(record.iterate.failure, Solution(record))
+        session.end_round(record)
+        return record
 
     with session.watching(problem.name, shard):
-        if target_error is None:
-            solution = solve_once(settings, initial)
-        else:
-            solution = solve_to_error(solve_once, settings, initial, target_error)
+        record = solve_to_error(solve_round, settings, start, target_error)
+
+    # Verify
     if differentiable:
-        make_differentiable(solution)
+        make_differentiable(record)
+    solution = Solution(record)
+    conclude(solution)
+    warn_of_edges(record)
     return solution

@@ -10,6 +10,7 @@ from measure import measure, print_table
 import torchfvi as fvi
 from torchfvi.bellman.discretisation import CHUNK
 from torchfvi.bellman.expectation.sparse_products import expected
+from torchfvi.solution.handle import record_of
 from torchfvi_envs.economics.growth import Growth
 
 DRAWS = 256
@@ -33,7 +34,7 @@ def rows() -> Iterator[list[str]]:
     yield row("Reading 512 MiB (the bandwidth)", seconds, len(stream), 8, reading)
     for mixing in ("slow", "fast"):
         model = fvi.Tabular(*random_table(100_000, 20, mixing), 0.5)
-        matrix = fvi.solve(model)._discretisation.backup.matrix
+        matrix = record_of(fvi.solve(model)).discretisation.backup.matrix
         values = torch.rand(100_000, dtype=torch.float64)
         name = f"Sparse product, {'near' if mixing == 'slow' else 'scattered'} successors"
         yield row(
@@ -43,7 +44,9 @@ def rows() -> Iterator[list[str]]:
             12,
             reading,
         )
-    future = fvi.solve(Growth(log=False), approximator=fvi.Linear(1000))._outlooks.at(0).future
+    future = (
+        record_of(fvi.solve(Growth(log=False), approximator=fvi.Linear(1000))).outlooks.at(0).future
+    )
     chunks = (8 * torch.rand(32, CHUNK // DRAWS, 1, DRAWS, dtype=torch.float64)).unbind()
     mass = torch.tensor([1 / DRAWS], dtype=torch.float64).expand(DRAWS)
     loops = {

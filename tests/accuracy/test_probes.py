@@ -2,6 +2,7 @@ import pytest
 
 import torchfvi as fvi
 from torchfvi.accuracy.probes import Probes
+from torchfvi.solution.handle import record_of
 
 
 class Kinked(fvi.SDP):
@@ -21,8 +22,8 @@ class Kinked(fvi.SDP):
 @pytest.mark.parametrize("across", [2, 5])
 def test_a_test_point_goes_into_the_cell_with_a_kink(family, across):
     solution = fvi.solve(Kinked(), approximator=family({"x": across, "y": 11}))
-    probes = Probes(solution._basis, 0)
-    found = probes.states(probes.at_bends(solution._iterate.values, 1))
+    probes = Probes(record_of(solution).basis, 0)
+    found = probes.states(probes.at_bends(record_of(solution).iterate.values, 1))
     assert found["mode"].tolist() == [1, 1]
     assert found["y"].tolist() == pytest.approx([0.35, 0.45])
 
@@ -30,6 +31,6 @@ def test_a_test_point_goes_into_the_cell_with_a_kink(family, across):
 def test_a_kink_comes_before_a_smooth_bend_that_looks_a_little_larger():
     solution = fvi.solve(Kinked(), approximator=fvi.Linear({"x": 41, "y": 41}))
     x, _, y = solution.nodes.unbind(1)
-    probes = Probes(solution._basis, 0)
+    probes = Probes(record_of(solution).basis, 0)
     found = probes.states(probes.at_bends(40 * x**2 + (y - 0.51).abs(), 1))
     assert found["y"].tolist() == pytest.approx([0.4875, 0.5125])

@@ -11,6 +11,7 @@ import torchfvi as fvi
 from tests.bellman.brute_force import NODES, BruteForce, every_action
 from tests.small_models import FAMILIES, GRID_AVERAGERS, close, drift, model_of, solve
 from torchfvi.bellman.expectation import merging, sparse_products
+from torchfvi.solution.handle import record_of
 
 EXACT = {"sampler": fvi.Quadrature(NODES), "tolerance": 1e-10}
 UNIT = fvi.Interval(0, 1)
@@ -203,7 +204,7 @@ def test_an_autoregression_is_averaged_ahead_under_each_averager(averager):
 @pytest.mark.parametrize("name", [name for name in STRUCTURES if "k" in STRUCTURES[name].states])
 def test_an_exponential_kernel_is_summed_ahead_under_each_structure(name):
     solution, *_ = check_against_brute_force(STRUCTURES[name], GRID_AVERAGERS["exponential"](6))
-    assert solution._outlooks.at(0).future.cells is not None
+    assert record_of(solution).outlooks.at(0).future.cells is not None
 
 
 @pytest.mark.parametrize("kind", [fvi.Kernel, fvi.Nearest, fvi.Simplex])

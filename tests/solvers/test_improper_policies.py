@@ -6,6 +6,7 @@ from torch import distributions as dist
 
 import torchfvi as fvi
 from tests.small_models import close, model_of, solve
+from torchfvi.solution.handle import record_of
 from torchfvi.solvers import improper_policies
 
 BETWEEN_NODES = [[0.1234], [0.3777], [0.7311]]
@@ -49,7 +50,7 @@ def test_the_cure_is_saved(tmp_path):
     solution.save(tmp_path / "seller.fvi")
     loaded = fvi.load(tmp_path / "seller.fvi", seller(), device="cpu")
     assert loaded.policy(BETWEEN_NODES).tolist() == [[1]] * 3
-    assert torch.equal(loaded._iterate.patient, solution._iterate.patient)
+    assert torch.equal(record_of(loaded).iterate.patient, record_of(solution).iterate.patient)
 
 
 def test_waiting_that_is_not_cured_is_reported(monkeypatch):

@@ -17,9 +17,13 @@ import torchfvi as fvi
 from tests.files.stored.models import CASES, Growth, Put
 from tests.storage.cases import answers, random_states, solve, solved
 from torchfvi.approximation import samplers
+from torchfvi.bellman.shard import Shard
 from torchfvi.model.checks import prepare
-from torchfvi.solvers.fixed_point import solve_problem
+from torchfvi.solution.handle import record_of
+from torchfvi.solvers.fixed_point import Limits, fixed_point, plan_operator, starting_point
+from torchfvi.solvers.progress import Start
 from torchfvi.solvers.settings import Settings
+from torchfvi.storage import records
 
 
 @pytest.fixture
@@ -92,10 +96,11 @@ def test_a_file_does_not_depend_on_the_random_generators(name, path, monkeypatch
 def test_an_unfinished_horizon_is_saved_and_resumed(path):
     def save_the_second(progress, partial):
         if progress.iteration == 2:
-            partial().save(path)
+            records.save(partial(), path)
 
     settings = Settings(fvi.Linear(20), fvi.Sobol(8))
-    whole = solve_problem(prepare(Put()), settings, watcher=save_the_second)
+    operator, settings = plan_operator(prepare(Put()), settings, Limits(), Shard())
+    whole = fvi.Solution(fixed_point(operator, settings, Limits(), Start(), save_the_second))
     opened = fvi.load(path, Put())
     assert not opened.converged
     assert torch.equal(opened.value([30.0], t=3), whole.value([30.0], t=3))
@@ -103,7 +108,8 @@ def test_an_unfinished_horizon_is_saved_and_resumed(path):
         opened.value([30.0], t=2)
     with pytest.raises(ValueError, match="stopped at period 3"):
         fvi.export(opened, path.with_suffix(".pt2"))
-    resumed = solve_problem(prepare(Put()), settings, checkpoint=opened)
+    start = starting_point(operator, None, record_of(opened))
+    resumed = fvi.Solution(fixed_point(operator, settings, Limits(), start, None))
     assert torch.equal(resumed.value([30.0]), whole.value([30.0]))
 
 

@@ -5,23 +5,18 @@ flat. Either can give the agent something for nothing. And since nothing is gain
 policy that would go further stops on its edge.
 """
 
-import warnings
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfvi.accuracy.boundary import Side, ends, live_end, node_pairs, side_chances
 from torchfvi.bellman.expectation.successors import multiplied
-from torchfvi.errors import BoxWarning
+from torchfvi.errors import BoxWarning, warn
 from torchfvi.model.sdp import defines
 from torchfvi.model.simulator import initial_states
 from torchfvi.solvers.node_policy import policy_chain
 from torchfvi.solvers.policy_evaluation import LinearSolver
-
-if TYPE_CHECKING:
-    from torchfvi.solution.solution import Solution
+from torchfvi.solvers.record import Record
 
 NOTABLE = 0.01
 _FOLLOWED = 1024
@@ -32,12 +27,12 @@ _LONGEST = 0.999
 
 
 @torch.no_grad()
-def edge_shares(solution: "Solution", least: float = 0.0) -> dict[Side, float]:
+def edge_shares(record: Record, least: float = 0.0) -> dict[Side, float]:
     """The share of the policy's discounted time at each side, from the initial states.
 
     A side whose share cannot exceed `least` may be left out.
     """
-    problem = solution._problem
+    problem = record.problem
     sides = [
         (i, side)
         for i, v in problem.states.intervals.items()
@@ -47,13 +42,13 @@ def edge_shares(solution: "Solution", least: float = 0.0) -> dict[Side, float]:
     if not sides:
         return {}
     if problem.horizon is not None:
-        return dict(zip(sides, _over_periods(solution, sides).tolist(), strict=True))
-    live = solution._iterate.values.isfinite()
-    chances = side_chances(solution, sides, slice(None), 0) * live
+        return dict(zip(sides, _over_periods(record, sides).tolist(), strict=True))
+    live = record.iterate.values.isfinite()
+    chances = side_chances(record, sides, slice(None), 0) * live
     suspects = (chances.amax(1) > least).nonzero()[:, 0].tolist()
     if not suspects:
         return {}
-    start, chain, solver = _start(solution), policy_chain(solution, discounted=True), LinearSolver()
+    start, chain, solver = _start(record), policy_chain(record, discounted=True), LinearSolver()
     damping = _LONGEST / max(problem.discount, _LONGEST)
 
     def total(b: Tensor) -> float:
@@ -66,36 +61,35 @@ def edge_shares(solution: "Solution", least: float = 0.0) -> dict[Side, float]:
     return {sides[k]: min(1.0, total(chances[k]) / time) for k in suspects}
 
 
-def warn_of_edges(solution: "Solution") -> None:
+def warn_of_edges(record: Record) -> None:
     """Give a `BoxWarning` if the policy leans on a side of the box."""
-    problem, found = solution._problem, []
+    problem, found = record.problem, []
     cure = (
         "Widen the Interval, use log=True near zero, or clamp the next state in transition if the "
         "limit is real."
     )
-    for (i, side), share in edge_shares(solution, NOTABLE).items():
+    for (i, side), share in edge_shares(record, NOTABLE).items():
         if share > NOTABLE:
-            place, end = problem.states.labels[i], ends(solution, i)[side == "upper"]
-            if (inner := live_end(solution, (i, side))) is not None:
+            place, end = problem.states.labels[i], ends(record, i)[side == "upper"]
+            if (inner := live_end(record, (i, side))) is not None:
                 place, end = f"the feasible {place}", inner
                 cure = (
                     "Let the Interval end where the feasible states do, and widen any other edge."
                 )
             found.append(f"{share:.1%} at the {side} edge of {place} ({end:g})")
     if found:
-        warnings.warn(
+        warn(
             f"Of its discounted time, the policy of {problem.name} spends {' and '.join(found)}: "
             "beyond the box, pressed against it, or beside a dead node. The fitted value is flat "
             f"there, so the answer may be off. {cure}",
             BoxWarning,
-            stacklevel=3,
         )
 
 
-def _start(solution: "Solution") -> Tensor:
+def _start(record: Record) -> Tensor:
     """The initial states, as shares [N] of the live nodes."""
-    problem, basis = solution._problem, solution._basis
-    values = solution._outlooks.values_at(0)
+    problem, basis = record.problem, record.basis
+    values = record.outlooks.values_at(0)
     start = torch.ones_like(values)
     if defines(problem.model, "initial_state"):
         x = initial_states(
@@ -108,11 +102,11 @@ def _start(solution: "Solution") -> Tensor:
     return start / start.sum()
 
 
-def _over_periods(solution: "Solution", sides: list[Side]) -> Tensor:
+def _over_periods(record: Record, sides: list[Side]) -> Tensor:
     """The shares under a horizon, by following the chain forwards from a sample of the nodes."""
-    problem, backup = solution._problem, solution._discretisation.backup
+    problem, backup = record.problem, record.discretisation.backup
     assert problem.horizon is not None
-    mass, time, spent = _start(solution), 0.0, []
+    mass, time, spent = _start(record), 0.0, []
     followed = max(16, min(_FOLLOWED, 2**19 // backup.entries))
     for t in range(problem.horizon):
         nodes, weights = _thinned(mass, followed)
@@ -122,10 +116,10 @@ def _over_periods(solution: "Solution", sides: list[Side]) -> Tensor:
             t + 1 == problem.horizon and not defines(problem.model, "final_value")
         ):
             break
-        spent.append(side_chances(solution, sides, nodes, t) @ weights)
+        spent.append(side_chances(record, sides, nodes, t) @ weights)
         if t + 1 < problem.horizon:
-            dead = solution._outlooks.dead_at(t + 1)
-            table = backup.table(node_pairs(solution, nodes, t), 1, dead)
+            dead = record.outlooks.dead_at(t + 1)
+            table = backup.table(node_pairs(record, nodes, t), 1, dead)
             matrix, carry = table.chosen(torch.zeros_like(nodes))
             mass = (matrix.transposed() @ (weights * carry)).abs()
     return torch.stack(spent).sum(0) / time if spent else mass.new_zeros(len(sides))

@@ -15,8 +15,11 @@ from torchfvi.accuracy.reference import Reference
 from torchfvi.accuracy.residuals import PARTS, Residuals, measure
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.samplers import MonteCarlo
+from torchfvi.model.sdp import unestimated
 from torchfvi.model.tensors import count_of
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
+from torchfvi.solvers.record import Record
 
 _BUDGET = 2**25
 """Look-ups of the value for the evenly spread test points: a few tenths of a second."""
@@ -84,25 +87,26 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
     """
     if not isinstance(solution, Solution):
         raise ValueError(f"estimate_error takes a Solution, not {type(solution).__name__}.")
-    estimate, shares = estimate_on_box(solution), edge_shares(solution, _SMALLEST_SHARE)
+    record = record_of(solution)
+    estimate, shares = estimate_on_box(record), edge_shares(record, _SMALLEST_SHARE)
     estimate = replace(estimate, box_share=min(1.0, sum(shares.values(), 0.0)))
     if max(shares.values(), default=0) <= NOTABLE:
         return estimate
     column, side = max(shares, key=shares.__getitem__)
-    label, rest = solution._problem.states.labels[column], estimate.advice
+    label, rest = record.problem.states.labels[column], estimate.advice
     first = f"Widen the box at the {side} edge of {label}"
-    if (end := live_end(solution, (column, side))) is not None:
+    if (end := live_end(record, (column, side))) is not None:
         first = f"Move the {side} edge of {label} to where the feasible states end, near {end:.3g},"
     return replace(estimate, advice=f"{first} first, then {rest[0].lower()}{rest[1:]}")
 
 
 @torch.no_grad()
-def estimate_on_box(solution: Solution) -> ErrorEstimate:
+def estimate_on_box(record: Record) -> ErrorEstimate:
     """`estimate_error` without the time spent outside the box."""
-    problem = solution._problem
+    problem = record.problem
     periods = _periods(problem.horizon)
-    reference = Reference(solution, _BUDGET / len(periods))
-    probes = Probes(solution._basis, reference.seed)
+    reference = Reference(record, _BUDGET / len(periods))
+    probes = Probes(record.basis, reference.seed)
     count = _count(reference, len(periods))
     measured = [measure(reference, probes, t, count, 1 if problem.horizon else 2) for t in periods]
     disputed = sum(found.disputed for found in measured)
@@ -113,17 +117,17 @@ def estimate_on_box(solution: Solution) -> ErrorEstimate:
         return ErrorEstimate(math.inf, math.inf, math.inf, parts, {}, 0.0, advice, note)
     residual = _largest([found.numbers["best"].abs() for found in measured])
     bounded = problem.discount < 1 or problem.horizon is not None
-    errors, loss, sizes = _bounds(reference, measured) if bounded else _local(solution, measured[0])
+    errors, loss, sizes = _bounds(reference, measured) if bounded else _local(record, measured[0])
     error = _MARGIN * _largest(errors) if bounded else math.inf
-    if bounded and not problem.states.intervals and count < solution._basis.size:
+    if bounded and not problem.states.intervals and count < record.basis.size:
         # Some states went untested, but the solver's own bound covers them all.
-        error = max(error, solution._iterate.bound if solution.converged else 0.0)
+        error = max(error, record.iterate.bound if record.converged else 0.0)
     total = error if bounded else residual
     parts = {name: total * size / (sum(sizes.values()) or 1.0) for name, size in sizes.items()}
     if not any(parts.values()):
         parts["iteration"] = total
-    advice, note = _advice(solution, parts), _note(solution, disputed)
-    worst = _worst(solution, measured, errors)
+    advice, note = _advice(record, parts), _note(record, disputed)
+    worst = _worst(record, measured, errors)
     return ErrorEstimate(error, _MARGIN * loss, residual, parts, worst, 0.0, advice, note)
 
 
@@ -141,7 +145,7 @@ def _count(reference: Reference, periods: int) -> int:
     most = {0: 2**17, 1: 2**11, 2: 2**13}.get(dimension, 2**14) // math.ceil(periods**0.5)
     if dimension and reference.others:
         # Beyond a few for each node, points only make finer cells: not worth it with many draws.
-        most = min(most, max(256, _PER_NODE * reference.solution._basis.size))
+        most = min(most, max(256, _PER_NODE * reference.record.basis.size))
     affordable = _BUDGET / (reference.work() * periods)
     return int(max(min(most, affordable), _FEWEST_POINTS))
 
@@ -178,35 +182,35 @@ def _bounds(
     return list(map(torch.maximum, above, below)), loss, sizes
 
 
-def _local(solution: Solution, found: Residuals) -> tuple[list[Tensor], float, dict[str, float]]:
+def _local(record: Record, found: Residuals) -> tuple[list[Tensor], float, dict[str, float]]:
     """What can be said without a discount, in the form of `_bounds`."""
     numbers, loss = found.numbers, math.inf
-    if solution._problem.average_reward:
+    if record.problem.average_reward:
         best, followed = numbers["best"] + numbers["noise"], numbers["followed"] - numbers["noise"]
         loss = (best.max() - followed.min()).item()
     return [numbers["best"].abs()], loss, {name: _largest([numbers[name].abs()]) for name in PARTS}
 
 
-def _worst(solution: Solution, measured: list[Residuals], errors: list[Tensor]) -> dict[str, float]:
-    states = solution._problem.states
+def _worst(record: Record, measured: list[Residuals], errors: list[Tensor]) -> dict[str, float]:
+    states = record.problem.states
     k = max(range(len(errors)), key=lambda k: errors[k].max().item())
     row = states.matrix(measured[k].x)[errors[k].argmax()].tolist()
-    period = {} if solution._problem.horizon is None else {"t": measured[k].t}
+    period = {} if record.problem.horizon is None else {"t": measured[k].t}
     return dict(zip(states.labels, row, strict=True)) | period
 
 
-def _advice(solution: Solution, parts: dict[str, float]) -> str:
-    settings, largest = solution._settings, max(parts, key=parts.__getitem__)
-    scale = solution._iterate.values.abs().nan_to_num(posinf=0.0).max().item()
-    steps = solution._problem.horizon or 1 / max(1 - solution._problem.discount, 1e-4)
+def _advice(record: Record, parts: dict[str, float]) -> str:
+    settings, largest = record.settings, max(parts, key=parts.__getitem__)
+    scale = record.iterate.values.abs().nan_to_num(posinf=0.0).max().item()
+    steps = record.problem.horizon or 1 / max(1 - record.problem.discount, 1e-4)
     if sum(parts.values()) <= max(32 * torch.finfo(settings.dtype).eps, 1e-13) * scale * steps:
         if settings.dtype == torch.float32:
             return "Use dtype=torch.float64: what is left is rounding."
         return "Nothing needs to be increased: what is left is rounding."
-    if largest == "iteration" and solution._problem.horizon is not None and solution.converged:
+    if largest == "iteration" and record.problem.horizon is not None and record.converged:
         largest = "search"  # Backward induction has no tolerance: two searches disagreed.
     if largest == "iteration":
-        return "Lower the tolerance." if solution.converged else "Run more iterations."
+        return "Lower the tolerance." if record.converged else "Run more iterations."
     if largest == "search":
         return "Search the actions more finely, with a larger scan or a lower tolerance in Search."
     if largest == "approximation":
@@ -222,8 +226,8 @@ def _advice(solution: Solution, parts: dict[str, float]) -> str:
     return f"Use more draws than {settings.sampler}."
 
 
-def _note(solution: Solution, disputed: int) -> str:
-    problem = solution._problem
+def _note(record: Record, disputed: int) -> str:
+    problem = record.problem
     note = "These are estimates of bounds on the box, from test points; they are not a proof."
     if problem.average_reward:
         note = (
@@ -232,8 +236,8 @@ def _note(solution: Solution, disputed: int) -> str:
         )
     elif problem.total_reward:
         note = "With discount 1 no bound applies: the residual is the error of a single step."
-    if problem.model._unestimated:
-        note += f" They leave out {problem.model._unestimated}."
+    if unestimated(problem.model):
+        note += f" They leave out {unestimated(problem.model)}."
     if disputed:
         note += f" They leave out {disputed:,} test points on the border of the infeasible states."
     return note

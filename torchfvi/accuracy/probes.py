@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
@@ -45,7 +45,7 @@ class Probes:
         """Points all over the box: in the middle of cells, on their corners, and anywhere."""
         if not self.knots and self.space.combinations <= count:
             return np.indices(self.cells.tolist()).reshape(len(self.cells), -1).T + 0.5
-        position = Sobol(count)._unit_points(len(self.cells), self.seed).numpy() * self.cells
+        position = Sobol(count).unit_points(len(self.cells), self.seed).numpy() * self.cells
         inside, side = position % 1, self.random.random(position.shape)
         position = np.where(side < _AT_AN_END, inside, position)
         position = np.where(side > 1 - _AT_AN_END, self.cells - 1 + inside, position)
@@ -128,5 +128,5 @@ def _bends(grid: np.ndarray, axis: int, shares: np.ndarray) -> np.ndarray:
 
 def _weighed(bends: np.ndarray, axis: int) -> np.ndarray:
     """What stands out from the bends two nodes away is a kink, which costs four times as much."""
-    around = ndimage.maximum_filter(bends, footprint=[1, 0, 0, 0, 1], axes=(axis,))
+    around = scipy.ndimage.maximum_filter(bends, footprint=[1, 0, 0, 0, 1], axes=(axis,))
     return bends + 3 * np.maximum(bends - around, 0)

@@ -15,8 +15,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from torchfvi.accuracy.reference import Reference
@@ -62,7 +62,7 @@ class Propagation:
 
     def __init__(self, reference: Reference, measured: list[Residuals]) -> None:
         self.problem, self.periods = reference.problem, [found.t for found in measured]
-        self.can_end = reference.solution._discretisation.structure.can_end
+        self.can_end = reference.record.discretisation.structure.can_end
         self.backup = _cell_backup(reference, measured)
         self.size = 1 if self.backup is None else self.backup.basis.size
         self.stages = [self._stage(found) for found in measured]
@@ -129,7 +129,7 @@ def _stand_ins(cells: Basis, tested: Tensor) -> Tensor:
     empty[tested.cpu().numpy()] = False
     # Another value of a discrete state is further away than any cell along a continuous one.
     steps = [1 if f.columns[0] in cells.space.intervals else cells.size for f in cells.factors]
-    nearest = ndimage.distance_transform_edt(empty.reshape(cells.sizes), steps, False, True)
+    nearest = scipy.ndimage.distance_transform_edt(empty.reshape(cells.sizes), steps, False, True)
     return torch.from_numpy(np.ravel_multi_index(nearest, cells.sizes).ravel()).to(tested.device)
 
 
@@ -144,7 +144,7 @@ def _cell_backup(reference: Reference, measured: list[Residuals]) -> Backup | No
     if per_axis < 3:
         return None
     structure = draw_sample(problem, Sobol(_DRAWS), reference.seed)
-    backup = Backup(structure, _cells(reference.solution._basis, per_axis))
+    backup = Backup(structure, _cells(reference.record.basis, per_axis))
     return backup if sum(counts) * 10 * backup.table_work <= _MOST_ENTRIES else None
 
 
@@ -157,4 +157,4 @@ def _cells(basis: Basis, count: int) -> Basis:
         else basis.axes[i].resized(count)
         for i, variable in space.intervals.items()
     }
-    return Nearest()._on_grid(space, axes)
+    return Nearest().on_grid(space, axes)

@@ -12,8 +12,8 @@ from torchfvi.bellman.discretisation import Discretisation, Outlook
 from torchfvi.bellman.expectation.structure import draw_sample
 from torchfvi.bellman.lookahead import Outlooks
 from torchfvi.bellman.search.greedy import Greedy
-from torchfvi.bellman.search.settings import Search
-from torchfvi.solution.solution import Solution
+from torchfvi.bellman.search.settings import Search, scan_size
+from torchfvi.solvers.record import Record
 
 _STREAM = 104_729
 """Added to the seed, so that no reference shares its draws with the solution."""
@@ -46,11 +46,11 @@ class Views:
 class Reference:
     """What a solution is measured against. `budget` bounds the work, in look-ups of the value."""
 
-    def __init__(self, solution: Solution, budget: float) -> None:
-        self.solution, self.problem = solution, solution._problem
-        own, settings = solution._discretisation, solution._settings
+    def __init__(self, record: Record, budget: float) -> None:
+        self.record, self.problem = record, record.problem
+        own, settings = record.discretisation, record.settings
         self.seed = settings.seed + _STREAM
-        self.greedy = solution._greedy
+        self.greedy = record.greedy
         self.finer = Greedy(own, _finer(settings.search, self.greedy.dimension))
         self.others: list[Discretisation] = []
         if settings.density:
@@ -63,35 +63,35 @@ class Reference:
 
     def views(self, t: int) -> Views:
         """The future as period `t` sees it."""
-        own = self.solution._outlooks.at(t)
+        own = self.record.outlooks.at(t)
         return Views(own, *[self._outlook(other, t) for other in self.others] or [own, own])
 
     def work(self) -> float:
         """The cost of testing one state, in look-ups of the value."""
-        own, greedy = self.solution._discretisation, self.greedy
+        own, greedy = self.record.discretisation, self.greedy
         small, larger, largest = map(_cost, [own, *(self.others or [own, own])])
         work = small * _tries(greedy) + (small * _tries(self.finer) if greedy.dimension else 0)
         if self.others:
             work += larger * greedy.options * (1 + _REFINING * greedy.dimension)
             work += largest * (greedy.options + 1 if self.problem.temperature > 0 else 2)
-        if greedy.refines and greedy.dimension > 1 and self.solution.policy._bars_actions:
+        if greedy.refines and greedy.dimension > 1 and self.record.rule.bars_actions:
             work *= _ALONG_AN_EDGE
-        depth = self.solution._settings.lookahead if self.problem.states.intervals else 1
+        depth = self.record.settings.lookahead if self.problem.states.intervals else 1
         if depth > 1:
             work += small * greedy.options * (greedy.options * own.backup.draws) ** (depth - 1)
         return work
 
     def _outlook(self, other: Discretisation, t: int) -> Outlook:
-        solution, horizon = self.solution, self.problem.horizon
+        record, horizon = self.record, self.problem.horizon
         if not other.density or t + 1 == horizon:
-            return Outlooks(other, self.greedy, solution._iterate.values).at(t)
+            return Outlooks(other, self.greedy, record.iterate.values).at(t)
         later = 0 if horizon is None else t + 1
         x = self.problem.with_period(other.basis.nodes, later)
-        return other.outlook(solution._value(solution._outlooks, x, later))
+        return other.outlook(record.value(x, later))
 
     def _samplers(self) -> list[Sampler]:
-        sampler = self.solution._settings.sampler
-        axes = self.solution._discretisation.structure.sample.axes
+        sampler = self.record.settings.sampler
+        axes = self.record.discretisation.structure.sample.axes
         draws = math.prod(len(axis.weights) for axis in axes if axis.weights is not None)
         if isinstance(sampler, Quadrature):
             # Against a rule that is exact for smooth values, any drawn sample would be the worse.
@@ -108,16 +108,16 @@ class Reference:
 
     def _clouds(self, budget: float) -> list[Layout]:
         """More nodes for the density form. The value at each of them takes a search."""
-        own, states = self.solution._discretisation, self.problem.states
+        own, states = self.record.discretisation, self.problem.states
         affordable = budget / (_cost(own) * _tries(self.greedy) * states.combinations)
         wanted = max(16 * own.basis.size / states.combinations, 2048)
         count = 2 ** int(math.log2(max(min(wanted, affordable), 512)))
         return [Layout.of(Nearest(Sobol(n)), states) for n in (count // 2, count)]
 
 
-def sweep_work(solution: Solution) -> float:
+def sweep_work(record: Record) -> float:
     """The cost of one sweep of a solution's nodes, in look-ups of the value."""
-    return solution._basis.size * _tries(solution._greedy) * _cost(solution._discretisation)
+    return record.basis.size * _tries(record.greedy) * _cost(record.discretisation)
 
 
 def _tries(greedy: Greedy) -> int:
@@ -140,6 +140,6 @@ def _cost(discretisation: Discretisation) -> int:
 
 def _finer(search: Search, dimension: int) -> Search:
     """A scan that shares few points with that of `search`, refined to the end."""
-    scan = search._points(dimension)
+    scan = scan_size(search, dimension)
     finer = max(2 * scan, 66) if dimension == 1 else scan + max(1, scan // max(dimension, 1))
     return Search(finer, min(search.tolerance, torch.finfo(torch.float64).eps ** 0.6))

@@ -10,9 +10,10 @@ from torchfvi.accuracy.reference import sweep_work
 from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.samplers import MonteCarlo, Quadrature
-from torchfvi.bellman.search.settings import Search
+from torchfvi.bellman.search.settings import Search, scan_size
 from torchfvi.errors import ConvergenceError, ModelError, require_positive
 from torchfvi.solution.solution import Solution
+from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
 
 _MOST_ROUNDS = 12
@@ -29,34 +30,36 @@ _AIM = 0.7
 
 
 def solve_to_error(
-    solve_once: Callable[[Settings, Any], Solution],
+    solve_once: Callable[[Settings, Any], Record],
     settings: Settings,
     initial: Any,
-    target_error: float,
-) -> Solution:
-    """The first solution whose estimated value error is at most `target_error`.
+    target_error: float | None,
+) -> Record:
+    """The first solution whose estimated value error is at most `target_error`, if any.
 
     For an average reward it is the error of the gain. Each round starts from the one before.
     """
+    if target_error is None:
+        return solve_once(settings, initial)
     target = require_positive("target_error", target_error)
     settings = replace(settings, tolerance=min(settings.tolerance, target / 10))
-    solution, rounds = solve_once(settings, initial), []
-    problem, most_work = solution._problem, max(_MOST_WORK, 16 * sweep_work(solution))
+    record, rounds = solve_once(settings, initial), []
+    problem, most_work = record.problem, max(_MOST_WORK, 16 * sweep_work(record))
     if problem.total_reward:
         raise ValueError(
             f"target_error needs a bound on the error, and {problem.name} has none: it has "
             "discount 1 and no horizon. Solve without it, and read estimate_error's residual."
         )
     while True:
-        estimate = estimate_on_box(solution)
+        estimate = estimate_on_box(record)
         error = estimate.residual if problem.average_reward else estimate.value_error
         if error <= target:
-            return solution
-        rounds.append((error, estimate, solution))
+            return record
+        rounds.append((error, estimate, record))
         try:
             _check_progress([error for error, _, _ in rounds])
-            settings = _refined(settings, solution, estimate, target, most_work)
-            solution = solve_once(settings, solution)
+            settings = _refined(settings, record, estimate, target, most_work)
+            record = solve_once(settings, record)
         except ModelError:
             raise
         except (ValueError, ConvergenceError) as obstacle:
@@ -64,9 +67,9 @@ def solve_to_error(
             cause = max(estimate.parts, key=estimate.parts.__getitem__)
             raise ConvergenceError(
                 f"{problem.name} did not reach target_error={target:g}. Its least estimated error "
-                f"was {error:.3g}, mostly from {cause}, with {best._basis.size:,} nodes and "
-                f"{best._settings.sampler}. {obstacle}",
-                best,
+                f"was {error:.3g}, mostly from {cause}, with {best.basis.size:,} nodes and "
+                f"{best.settings.sampler}. {obstacle}",
+                Solution(best),
             ) from None
 
 
@@ -85,16 +88,16 @@ def _check_progress(errors: list[float]) -> None:
 
 
 def _refined(
-    settings: Settings, solution: Solution, estimate: ErrorEstimate, target: float, most_work: float
+    settings: Settings, record: Record, estimate: ErrorEstimate, target: float, most_work: float
 ) -> Settings:
     """The settings for the next round. Raises ValueError if they are out of reach."""
-    excess, dimension = _excess(estimate.parts, _AIM * target), solution._greedy.dimension
-    axes = len(solution._problem.states.intervals)
+    excess, dimension = _excess(estimate.parts, _AIM * target), record.greedy.dimension
+    axes = len(record.problem.states.intervals)
     # Interpolation gains two orders in the spacing, and a fit with jumps one.
-    nodes = excess["approximation"] ** (axes / (2 if solution._basis.continuous else 1))
+    nodes = excess["approximation"] ** (axes / (2 if record.basis.continuous else 1))
     draws = excess["sampling"] ** (2 if isinstance(settings.sampler, MonteCarlo) else 1)
-    shocks = _quadrature_dimension(solution)
-    room = most_work / sweep_work(solution)
+    shocks = _quadrature_dimension(record)
+    room = most_work / sweep_work(record)
     if isinstance(settings.approximator, Chebyshev):
         nodes = min(nodes, 1.5**axes)
     hopeless = nodes * (1 if shocks else draws) > 1e4 * room
@@ -102,7 +105,7 @@ def _refined(
     growth = draws**2 if settings.density else nodes * draws
     if growth > room >= 2:
         nodes, draws = (g ** (math.log(room) / math.log(growth)) for g in (nodes, draws))
-    too_many = solution._basis.size * nodes > max(_MOST_NODES, solution._basis.size)
+    too_many = record.basis.size * nodes > max(_MOST_NODES, record.basis.size)
     if hopeless or (growth > 1 and room < 2) or too_many:
         raise ValueError(
             "Meeting it would take far more work than that. Ask for less, narrow the box, place "
@@ -110,7 +113,7 @@ def _refined(
         )
     changes: dict[str, Any] = {}
     if nodes > 1:
-        changes["approximator"] = _more_nodes(settings, solution, nodes ** (1 / axes))
+        changes["approximator"] = _more_nodes(settings, record, nodes ** (1 / axes))
     if draws > 1:
         count = settings.sampler.n * draws ** (1 / (shocks or 1))
         count = math.ceil(count) if shocks else 2 ** math.ceil(math.log2(count))
@@ -119,7 +122,7 @@ def _refined(
         changes["sampler"] = replace(settings.sampler, n=min(count, _MOST_DRAWS))
     if excess["search"] > 1 and dimension:
         finer = min(max(excess["search"], 2), _MOST_GROWTH / 2)
-        scan = math.ceil(settings.search._points(dimension) * finer ** (1 / dimension))
+        scan = math.ceil(scan_size(settings.search, dimension) * finer ** (1 / dimension))
         changes["search"] = Search(scan, min(settings.search.tolerance, Search().tolerance))
     if excess["iteration"] > 1 or not changes:
         changes["tolerance"] = settings.tolerance / (10 * excess["iteration"])
@@ -136,20 +139,22 @@ def _excess(parts: dict[str, float], aim: float) -> dict[str, float]:
     return excess
 
 
-def _quadrature_dimension(solution: Solution) -> int:
+def _quadrature_dimension(record: Record) -> int:
     """The number of shocks that a quadrature rule is a product over; 0 for other samplers."""
-    if not isinstance(solution._settings.sampler, Quadrature):
+    if not isinstance(record.settings.sampler, Quadrature):
         return 0
-    axes = solution._discretisation.structure.sample.axes
+    axes = record.discretisation.structure.sample.axes
     return sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
 
 
-def _more_nodes(settings: Settings, solution: Solution, factor: float) -> Approximator:
+def _more_nodes(settings: Settings, record: Record, factor: float) -> Approximator:
     """`factor` times as many nodes along each axis, with what else must keep pace with them."""
-    approximator = settings.layout(solution._problem).refined(factor)
+    approximator = settings.layout(record.problem).refined(factor)
     if isinstance(approximator, Chebyshev):
-        return approximator._with(degree=max(int(approximator.degree * factor), 1))
+        return approximator.replaced(degree=max(int(approximator.degree * factor), 1))
     bandwidth = getattr(approximator, "bandwidth", None)
     if isinstance(bandwidth, dict):
-        return approximator._with(bandwidth={name: h / factor for name, h in bandwidth.items()})
-    return approximator if bandwidth is None else approximator._with(bandwidth=bandwidth / factor)
+        return approximator.replaced(bandwidth={name: h / factor for name, h in bandwidth.items()})
+    return (
+        approximator if bandwidth is None else approximator.replaced(bandwidth=bandwidth / factor)
+    )

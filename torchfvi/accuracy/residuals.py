@@ -48,7 +48,7 @@ def measure(reference: Reference, probes: Probes, t: int, count: int, rounds: in
     """The residuals at about `count` states, some of which close in on the worst in `rounds`."""
     views = reference.views(t)
     rounds *= bool(probes.knots)
-    bends = probes.at_bends(reference.solution._outlooks.values_at(t), max(count // 16, _CENTRES))
+    bends = probes.at_bends(reference.record.outlooks.values_at(t), max(count // 16, _CENTRES))
     position = np.concatenate([probes.spread(count), bends])
     found = _at(reference, views, probes.states(position), t)
     for _ in range(rounds):
@@ -59,9 +59,9 @@ def measure(reference: Reference, probes: Probes, t: int, count: int, rounds: in
         more = _at(reference, views, probes.states(near), t)
         position, found = np.concatenate([position, near]), tuple(map(_stacked, found, more))
     x, numbers, actions = found
-    nodes = probes.some_nodes(reference.solution._basis.size, count)
+    nodes = probes.some_nodes(reference.record.basis.size, count)
     # In the density form v is itself a sweep, so all that is left of T v − v is called sampling.
-    holder = "sampling" if reference.solution._settings.density else "approximation"
+    holder = "sampling" if reference.record.settings.density else "approximation"
     numbers["iteration"] = _iteration(reference, views, nodes, x, numbers[holder])
     numbers[holder] = numbers[holder] - numbers["iteration"]
     live, disputed = numbers["best"].isfinite().nonzero()[:, 0], int(numbers["best"].isinf().sum())
@@ -75,7 +75,7 @@ def _stacked(first: Named, second: Named) -> Named:
 
 
 def _at(reference: Reference, views: Views, x: Named, t: int) -> tuple[Named, ...]:
-    solution, greedy = reference.solution, reference.greedy
+    record, greedy = reference.record, reference.greedy
     x = reference.problem.with_period(x, t)
     scanned = greedy.q(views.own, x, *greedy.all_candidates())
     own = greedy.choose(views.own, x, scanned=scanned) if greedy.dimension else greedy.pick(scanned)
@@ -89,8 +89,8 @@ def _at(reference: Reference, views: Views, x: Named, t: int) -> tuple[Named, ..
     noise = (best - chosen.value).abs()
     best = torch.maximum(best, followed)
 
-    gain, density = solution.gain or 0.0, solution._settings.density
-    value = own.value if density else solution._value(solution._outlooks, x, t) + gain
+    gain, density = record.gain or 0.0, record.settings.density
+    value = own.value if density else record.value(x, t) + gain
     gaps, rivals = _rivals(reference, x, scanned, finer.value)
     numbers = {
         "best": best - value,
@@ -126,11 +126,11 @@ def _followed(
     reference: Reference, views: Views, x: Named, own: Choice, t: int
 ) -> tuple[Named, Tensor]:
     """The policy's actions, and T_π v [B]."""
-    solution, greedy, problem = reference.solution, reference.greedy, reference.problem
-    settings, policy = solution._settings, solution.policy
-    is_plain = settings.lookahead == 1 and solution._iterate.guide is None
+    record, greedy, problem = reference.record, reference.greedy, reference.problem
+    settings, rule = record.settings, record.rule
+    is_plain = settings.lookahead == 1 and record.iterate.guide is None
     if problem.temperature > 0:
-        own = own if is_plain else greedy.evaluate(policy._outlooks.at(t), x)
+        own = own if is_plain else greedy.evaluate(rule.outlooks.at(t), x)
         chances = greedy.probabilities(own.q)  # type: ignore[arg-type]
         q = greedy.q(views.largest, x, *greedy.every_option(own))
         worth = torch.where(chances > 0, chances * q, 0)
@@ -140,7 +140,7 @@ def _followed(
     if is_plain and not settings.interpolate_policy:
         a = greedy.actions(x, own.option, own.best_shares())
         return a, _valued(reference, views.largest, x, own)
-    a = policy._act(x)
+    a = rule.act(x)
     parts = []
     for rows in slices(count_of(x), views.largest.states_at_once(1)):
         pairs = taken_pairs(rows_of(x, rows), lifted(rows_of(a, rows)))
@@ -168,14 +168,14 @@ def _iteration(
     reference: Reference, views: Views, nodes: Tensor, x: Named, total: Tensor
 ) -> Tensor:
     """A R v − v at the states `x`, from a sweep of the `nodes`. It is a part of `total`."""
-    solution, problem = reference.solution, reference.problem
+    record, problem = reference.record, reference.problem
     if not problem.states.intervals:
         return total
     if problem.horizon is not None:
         return torch.zeros_like(total)
-    swept = reference.greedy.choose(views.own, rows_of(solution._basis.nodes, nodes)).value
-    step = swept - solution._iterate.values[nodes] - (solution.gain or 0.0)
+    swept = reference.greedy.choose(views.own, rows_of(record.basis.nodes, nodes)).value
+    step = swept - record.iterate.values[nodes] - (record.gain or 0.0)
     step = step.nan_to_num(0.0, 0.0, 0.0)
-    if len(nodes) < solution._basis.size or solution._settings.density:
+    if len(nodes) < record.basis.size or record.settings.density:
         return total.clamp(step.min().clamp(max=0), step.max().clamp(min=0))
-    return Fitted(solution._basis, step).at_rows(problem.states.split(x))
+    return Fitted(record.basis, step).at_rows(problem.states.split(x))

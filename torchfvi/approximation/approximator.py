@@ -39,23 +39,23 @@ class Approximator:
                 shown.append(f"{field.name}={text}" if k else text)
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
+    def on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
         raise NotImplementedError
 
-    def _on_cloud(self, space: Space, nodes: Tensor) -> Basis:
+    def on_cloud(self, space: Space, nodes: Tensor) -> Basis:
         raise ValueError(
             f"{type(self).__name__} needs a grid: give points as a count or a dict by name. "
             "Kernel, Nearest and Simplex take scattered nodes."
         )
 
-    def _scatter(self, unit: Tensor) -> Tensor:
+    def scatter(self, unit: Tensor) -> Tensor:
         """The drawn points [n, dimension] of the unit cube, as this approximator wants them."""
         return unit
 
-    def _default_count(self, dimension: int) -> int:
+    def default_count(self, dimension: int) -> int:
         return _DEFAULT_COUNTS.get(dimension, 3)
 
-    def _with(self, **changes: Any) -> Self:
+    def replaced(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
@@ -96,17 +96,17 @@ class Layout:
     def settled(self, seed: int) -> Approximator:
         """The approximator with every default and every random choice written out."""
         points = self._cloud(seed) if self.grid is None else self.grid
-        return self.approximator._with(points=points)
+        return self.approximator.replaced(points=points)
 
     def build(self, seed: int) -> Basis:
         space = self.space
         if self.grid is None:
-            return self.approximator._on_cloud(space, self._cloud(seed))
+            return self.approximator.on_cloud(space, self._cloud(seed))
         axes = {
             i: Axis(variable, self.grid[space.columns[i].name], space.device, space.dtype)
             for i, variable in space.intervals.items()
         }
-        return self.approximator._on_grid(space, axes) if axes else Basis(space, [], axes)
+        return self.approximator.on_grid(space, axes) if axes else Basis(space, [], axes)
 
     def refined(self, factor: float) -> Approximator:
         """The approximator with `factor` times as many cells along each axis."""
@@ -114,7 +114,7 @@ class Layout:
         if self.grid is None:
             if not isinstance(points, PointSet):
                 raise ValueError("Scattered nodes that were given by hand cannot be refined.")
-            return self.approximator._with(
+            return self.approximator.replaced(
                 points=type(points)(math.ceil(points.n * factor**dimension))
             )
         grid: dict[str, int | Tensor] = {}
@@ -124,13 +124,13 @@ class Layout:
             axis = Axis(variable, own, torch.device("cpu"), torch.float64)
             count = math.ceil(max(axis.cells, 1) * factor) + (not axis.periodic)
             grid[name] = count if isinstance(own, int) else axis.resized(count).exact
-        return self.approximator._with(points=grid)
+        return self.approximator.replaced(points=grid)
 
     def _cloud(self, seed: int) -> Tensor:
         points, intervals = self.approximator.points, self.space.intervals
         if isinstance(points, PointSet):
-            unit = self.approximator._scatter(
-                points._unit_points(len(intervals), seed + _NODE_STREAM)
+            unit = self.approximator.scatter(
+                points.unit_points(len(intervals), seed + _NODE_STREAM)
             )
             return torch.stack(
                 [v.from_unit(u) for v, u in zip(intervals.values(), unit.T, strict=True)], 1
@@ -193,7 +193,7 @@ def _grid(approximator: Approximator, space: Space, points: Any) -> dict[str, in
     if not isinstance(points, dict):
         points = dict.fromkeys(variables, points)
     check_names("points", points, space)
-    default = approximator._default_count(len(space.intervals))
+    default = approximator.default_count(len(space.intervals))
     grid = {name: default if points.get(name) is None else points[name] for name in variables}
     return {
         n: p if isinstance(p, int) else _axis_nodes(n, variables[n], p) for n, p in grid.items()

@@ -34,10 +34,10 @@ class Chebyshev(Approximator):
         super().__post_init__()
         object.__setattr__(self, "degree", require_count("Chebyshev's degree", self.degree, 0))
 
-    def _default_count(self, dimension: int) -> int:
+    def default_count(self, dimension: int) -> int:
         return 2 * (self.degree + 1)
 
-    def _on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
+    def on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
         factors = [
             _ChebyshevAxis(i, axis, self.degree, self.extrapolate) for i, axis in axes.items()
         ]

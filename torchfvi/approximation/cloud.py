@@ -3,8 +3,8 @@
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
-from scipy import spatial
 from torch import Tensor
 
 from torchfvi.approximation.basis import Factor, Weights
@@ -41,9 +41,9 @@ class CloudFactor(Factor):
         return np.where(self.periodic, array % 1 % 1, array)
 
     @cached_property
-    def _tree(self) -> spatial.KDTree:
+    def _tree(self) -> "scipy.spatial.KDTree":
         periods = np.array(self.periodic, dtype=float) if any(self.periodic) else None
-        return spatial.KDTree(self._for_tree(self.unit), boxsize=periods)
+        return scipy.spatial.KDTree(self._for_tree(self.unit), boxsize=periods)
 
     def nearest(self, points: Tensor, count: int) -> Tensor:
         """The numbers [count, ...] of the nodes nearest to `points` [..., dimension]."""

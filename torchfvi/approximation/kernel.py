@@ -60,7 +60,7 @@ class Kernel(Approximator):
             given = given.get(space.columns[column].name)
         return 1.0 if given is None else max(given / spacing, _NARROWEST)
 
-    def _on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
+    def on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
         widths = {i: self._bandwidth(space, i, axis.spacing) for i, axis in axes.items()}
         factors = [
             _KernelAxis(i, axis, widths[i], self.kernel) if axis.count > 1 else AxisFactor(i, axis)
@@ -68,7 +68,7 @@ class Kernel(Approximator):
         ]
         return Basis(space, [*factors], axes, continuous=min(widths.values()) > 0.5)
 
-    def _on_cloud(self, space: Space, nodes: Tensor) -> Basis:
+    def on_cloud(self, space: Space, nodes: Tensor) -> Basis:
         spacing = len(nodes) ** (-1 / nodes.shape[1])
         widths = [
             self._bandwidth(space, i, spacing * (variable.span[1] - variable.span[0]))

@@ -19,7 +19,7 @@ class Linear(Approximator):
 
     points: Any = None
 
-    def _on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
+    def on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
         return linear_basis(space, axes)
 
 

@@ -39,14 +39,14 @@ class Nearest(Approximator):
         super().__post_init__()
         object.__setattr__(self, "k", require_count("Nearest's k", self.k))
 
-    def _on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
+    def on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
         if self.k == 1:
             return Basis(
                 space, [NearestAxis(i, axis) for i, axis in axes.items()], axes, continuous=False
             )
         return Basis(space, [self._checked(_NearestOnGrid(axes, self.k))], axes, continuous=False)
 
-    def _on_cloud(self, space: Space, nodes: Tensor) -> Basis:
+    def on_cloud(self, space: Space, nodes: Tensor) -> Basis:
         return Basis(
             space, [self._checked(_NearestInCloud(space, nodes, self.k))], continuous=False
         )

@@ -25,19 +25,19 @@ class Sampler:
 class PointSet(Sampler):
     """A sampler whose points weigh the same, and can also serve as scattered nodes."""
 
-    def _unit_points(self, dimension: int, seed: int) -> Tensor:
+    def unit_points(self, dimension: int, seed: int) -> Tensor:
         """Points [n, dimension] strictly inside the unit cube, in float64 on the host."""
         raise NotImplementedError
 
-    def _scores(self, dimension: int, seed: int) -> Tensor:
+    def scores(self, dimension: int, seed: int) -> Tensor:
         """Standard normal scores [n, dimension]."""
-        return torch.special.ndtri(self._unit_points(dimension, seed))
+        return torch.special.ndtri(self.unit_points(dimension, seed))
 
 
 class MonteCarlo(PointSet):
     """`n` independent draws, as in the papers. The error falls like 1/√n."""
 
-    def _unit_points(self, dimension: int, seed: int) -> Tensor:
+    def unit_points(self, dimension: int, seed: int) -> Tensor:
         points = np.random.default_rng(seed).random((self.n, dimension))
         return torch.from_numpy(points).clamp(min=2.0**-54)
 
@@ -48,10 +48,10 @@ class Sobol(PointSet):
     As draws they come in mirrored pairs, which removes the error in every odd moment.
     """
 
-    def _unit_points(self, dimension: int, seed: int) -> Tensor:
+    def unit_points(self, dimension: int, seed: int) -> Tensor:
         return _sobol(self.n, dimension, seed)
 
-    def _scores(self, dimension: int, seed: int) -> Tensor:
+    def scores(self, dimension: int, seed: int) -> Tensor:
         half = torch.special.ndtri(_sobol(max(self.n // 2, 1), dimension, seed))[: self.n // 2]
         return torch.cat([half, -half, half.new_zeros(self.n % 2, dimension)])
 
@@ -70,15 +70,16 @@ def _sobol(count: int, dimension: int, seed: int) -> Tensor:
 class Quadrature(Sampler):
     """`n` nodes per shock: Gauss–Hermite for the normal family, else Gauss–Legendre."""
 
-    def _rule(self, gaussian: bool) -> tuple[Tensor, Tensor]:
-        """The standard normal scores [n] of one scalar shock, and their weights [n]."""
-        if gaussian:
-            scores, weights = special.roots_hermitenorm(self.n)
-        else:
-            levels, weights = special.roots_legendre(self.n)
-            scores = special.ndtri((levels + 1) / 2)
-        kept = weights > 1e-30
-        return torch.from_numpy(scores[kept]), torch.from_numpy(weights[kept] / weights.sum())
+
+def gauss_rule(n: int, gaussian: bool) -> tuple[Tensor, Tensor]:
+    """The standard normal scores [n] of one scalar shock, and their weights [n]."""
+    if gaussian:
+        scores, weights = special.roots_hermitenorm(n)
+    else:
+        levels, weights = special.roots_legendre(n)
+        scores = special.ndtri((levels + 1) / 2)
+    kept = weights > 1e-30
+    return torch.from_numpy(scores[kept]), torch.from_numpy(weights[kept] / weights.sum())
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,6 @@ class Density(Sampler):
         super().__post_init__()
         require_choice("kind of nodes", self.nodes, ("sobol", "random"))
 
-    @property
-    def _points(self) -> PointSet:
-        return Sobol(self.n) if self.nodes == "sobol" else MonteCarlo(self.n)
+
+def density_nodes(density: Density) -> PointSet:
+    return Sobol(density.n) if density.nodes == "sobol" else MonteCarlo(density.n)

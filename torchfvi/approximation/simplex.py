@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import spatial
 from torch import Tensor
 
 from torchfvi.approximation.approximator import Approximator
@@ -31,17 +31,17 @@ class Simplex(Approximator):
 
     points: Any = None
 
-    def _on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
+    def on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
         return linear_basis(space, axes) if len(axes) == 1 else Basis(space, [_Kuhn(axes)], axes)
 
-    def _scatter(self, unit: Tensor) -> Tensor:
+    def scatter(self, unit: Tensor) -> Tensor:
         count, dimension = unit.shape
         if count < 2 ** (dimension + 1):
             return unit
         corners = unit.new_tensor(list(itertools.product((0.0, 1.0), repeat=dimension)))
         return torch.cat([corners, unit[len(corners) :]])
 
-    def _on_cloud(self, space: Space, nodes: Tensor) -> Basis:
+    def on_cloud(self, space: Space, nodes: Tensor) -> Basis:
         wrapped = [v.nearest(c) for v, c in zip(space.intervals.values(), nodes.T, strict=True)]
         nodes = torch.stack(wrapped, 1)
         nodes = nodes[np.sort(np.unique(nodes.numpy(), axis=0, return_index=True)[1])]
@@ -88,7 +88,7 @@ def _check_size(points: np.ndarray) -> None:
     most = _MOST_NUMBERS // dimension**2
     order, size, before = np.random.default_rng(0).permutation(count), dimension + 2, (0, 0)
     while dimension > 4 and size < count / 1.5:
-        found = len(spatial.Delaunay(points[order[:size]], qhull_options="QJ").simplices)
+        found = len(scipy.spatial.Delaunay(points[order[:size]], qhull_options="QJ").simplices)
         # Each point adds more simplices than the one before, so this is too few.
         least = (found - before[1]) / (size - before[0]) * (count - size)
         if least > most:
@@ -110,8 +110,8 @@ class _Delaunay(CloudFactor):
         tiles = np.concatenate([on_host(self.unit) + shift for shift in shifts])
         _check_size(tiles)
         try:
-            self.mesh = spatial.Delaunay(tiles)
-        except spatial.QhullError as error:
+            self.mesh = scipy.spatial.Delaunay(tiles)
+        except scipy.spatial.QhullError as error:
             raise ValueError(
                 f"Simplex cannot triangulate these {self.size} nodes: it needs more than "
                 f"{self.dimension}, and not all in one plane."

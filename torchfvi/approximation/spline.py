@@ -32,7 +32,7 @@ class Spline(Approximator):
         super().__post_init__()
         object.__setattr__(self, "degree", require_count("Spline's degree", self.degree))
 
-    def _on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
+    def on_grid(self, space: Space, axes: dict[int, Axis]) -> Basis:
         factors = [_SplineAxis(column, axis, self.degree) for column, axis in axes.items()]
         return Basis(space, [*factors], {factor.columns[0]: factor.axis for factor in factors})
 

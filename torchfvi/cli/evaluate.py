@@ -8,6 +8,7 @@ from torchfvi.cli.sources import ModelSource
 from torchfvi.monitor.report import Trial, table
 from torchfvi.simulation.evaluation import evaluate as evaluate_policy
 from torchfvi.simulation.steps import steps_that_count
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
 
 EPISODES = 100
@@ -32,7 +33,7 @@ def try_out(
     solution: Solution, source: ModelSource, episodes: int, steps: int | None = None, seed: int = 0
 ) -> Trial:
     """Episodes in Gymnasium's own environment if the model mirrors it, and else in the model."""
-    registration, problem = source.registration, solution._problem
+    registration, problem = source.registration, record_of(solution).problem
     twin = registration.twin_of
     # Any other parameter may have made the model differ from the environment.
     if twin is not None and set(source.texts) <= {"discount"}:

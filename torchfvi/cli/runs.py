@@ -15,8 +15,7 @@ import click
 from torchfvi.cli.options import Command, SolverOptions
 from torchfvi.cli.sources import ModelSource
 from torchfvi.files import atomic
-from torchfvi.solution.solution import Solution
-from torchfvi.storage.records import load
+from torchfvi.solution.solution import Solution, load
 
 SETTINGS, SOLUTION = "settings.json", "solution.safetensors"
 _VERSION = 1

@@ -4,14 +4,15 @@ import contextlib
 import shutil
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
-from torchfvi.accuracy.box import warn_of_edges
 from torchfvi.bellman.shard import join_processes
 from torchfvi.cli.evaluate import EPISODES, try_out
 from torchfvi.cli.options import (
@@ -23,9 +24,10 @@ from torchfvi.cli.options import (
 )
 from torchfvi.cli.runs import SOLUTION, Run, new_folder, run_argument, tensorboard_hint
 from torchfvi.cli.sources import ModelSource
-from torchfvi.errors import ConvergenceError
-from torchfvi.monitor.report import Report, described, dispensable, table
+from torchfvi.errors import BoxWarning, ConvergenceError, dispensable
+from torchfvi.monitor.report import Report, described, table
 from torchfvi.monitor.session import Session
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
 from torchfvi.solving import solve_in
 from torchfvi.storage.checkpoints import checkpoint_files
@@ -73,7 +75,7 @@ def solve(
         options = SolverOptions({**options.typed, "initial": str(initial.absolute())})
     arguments = _arguments(source, options, distributed)
     if not _leads(arguments):
-        solve_in(Session(None, False, False), **arguments)
+        _follow(Session(None, False, False), arguments)
         return
     run = Run(new_folder(log_dir, source.name), source, options)
     try:
@@ -105,7 +107,7 @@ def resume(
     if _leads(arguments):
         _carry_out(run, session, arguments, episodes)
     else:
-        solve_in(session, **arguments)
+        _follow(session, arguments)
 
 
 def _arguments(source: ModelSource, options: SolverOptions, distributed: bool) -> dict[str, Any]:
@@ -122,11 +124,14 @@ def _leads(arguments: dict[str, Any]) -> bool:
     return not arguments["distributed"] or join_processes(arguments.get("device"))[0].rank == 0
 
 
+def _follow(session: Session, arguments: dict[str, Any]) -> None:
+    with warnings.catch_warnings(action="ignore", category=BoxWarning):  # The leader gives it.
+        solve_in(session, lambda _: None, **arguments)
+
+
 def _carry_out(run: Run, session: Session, arguments: dict[str, Any], episodes: int) -> None:
     with _telling_how_to_go_on(run):
-        solution = solve_in(session, **arguments)
-        _keep(run, solution)
-        warn_of_edges(solution)
+        solution = solve_in(session, partial(_keep, run), **arguments)
         report = Report(solution, session.seconds)
         if episodes:
             with dispensable("The evaluation"):
@@ -143,7 +148,9 @@ def _keep(run: Run, solution: Solution) -> None:
     with dispensable("Tidying the run folder"):
         for path in checkpoint_files(run.folder):
             path.unlink()
-        run.save_settings(solved_with=described(solution._problem, solution._settings))
+        run.save_settings(
+            solved_with=described(record_of(solution).problem, record_of(solution).settings)
+        )
 
 
 @contextlib.contextmanager

@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.decision_rule import DecisionRule
 from torchfvi.errors import ModelError
 from torchfvi.exporting.graph import quietly, write_pt2
 from torchfvi.exporting.onnx_format import require_onnx, write_onnx
 from torchfvi.exporting.traceable_policy import Actor, periods_of, traceable, with_tensors
 from torchfvi.exporting.verification import disagreement, trial_observations
 from torchfvi.files import atomic
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
+from torchfvi.solvers.record import Record
 
 _GRAPHS = {".pt2": write_pt2, ".onnx": write_onnx}
 _EXAMPLE = 23
@@ -32,16 +35,14 @@ def export(policy: Policy | Solution, path: str | os.PathLike[str]) -> None:
     Raises:
         ValueError: If the policy cannot be written in that format. Nothing is written then.
     """
-    if isinstance(policy, Solution):
-        policy = policy.policy
-    if not isinstance(policy, Policy):
+    if not isinstance(policy, Solution | Policy):
         raise ValueError(f"export takes a Solution or its policy, not {type(policy).__name__}.")
     suffix = format_of(path)
     with torch.no_grad(), atomic(path) as temporary:
         if suffix == ".csv":
-            _write_table(policy, temporary)
+            _write_table(record_of(policy), temporary)
         else:
-            _write_graph(policy, temporary, suffix)
+            _write_graph(record_of(policy).rule, temporary, suffix)
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
@@ -54,8 +55,8 @@ def format_of(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def _write_graph(policy: Policy, path: Path, suffix: str) -> None:
-    problem = policy._problem
+def _write_graph(rule: DecisionRule, path: Path, suffix: str) -> None:
+    problem = rule.problem
 
     def refusal(reason: str) -> ValueError:
         return ValueError(
@@ -63,15 +64,15 @@ def _write_graph(policy: Policy, path: Path, suffix: str) -> None:
             "A .csv of the nodes can always be exported."
         )
 
-    if policy._outlooks.discretisation.basis.axes is None:
+    if rule.outlooks.discretisation.basis.axes is None:
         raise refusal("its nodes are scattered. Solve it on a grid, such as Linear(100)")
-    if periods_of(policy).start:
-        raise refusal(f"its solve stopped at period {periods_of(policy).start}. Resume it first")
-    observations = trial_observations(policy)
+    if periods_of(rule).start:
+        raise refusal(f"its solve stopped at period {periods_of(rule).start}. Resume it first")
+    observations = trial_observations(rule)
     try:
         with quietly():
-            exported = _written(policy, observations, path, suffix)
-        fault = disagreement(policy, exported, observations)
+            exported = _written(rule, observations, path, suffix)
+        fault = disagreement(rule, exported, observations)
     except (OSError, MemoryError):
         raise
     except Exception as error:
@@ -80,17 +81,17 @@ def _write_graph(policy: Policy, path: Path, suffix: str) -> None:
         raise refusal(f"the file does not act as the policy does: {fault}")
 
 
-def _written(policy: Policy, observations: Tensor, path: Path, suffix: str) -> Actor:
-    def attempt(own: Policy) -> Actor:
-        actor = traceable(own, own._encoding.state(observations))
-        return _GRAPHS[suffix](actor, own._problem, observations[:_EXAMPLE].clone(), path)
+def _written(rule: DecisionRule, observations: Tensor, path: Path, suffix: str) -> Actor:
+    def attempt(own: DecisionRule) -> Actor:
+        actor = traceable(own, own.encoding.state(observations))
+        return _GRAPHS[suffix](actor, own.problem, observations[:_EXAMPLE].clone(), path)
 
     try:
-        return attempt(policy)
+        return attempt(rule)
     except ModelError as error:
         if "numpy" not in str(error).lower():
             raise
-    return attempt(with_tensors(policy))
+    return attempt(with_tensors(rule))
 
 
 def _reason(error: BaseException) -> str:
@@ -105,8 +106,8 @@ def _reason(error: BaseException) -> str:
     )
 
 
-def _write_table(policy: Policy, path: Path) -> None:
-    problem, basis = policy._problem, policy._outlooks.discretisation.basis
+def _write_table(record: Record, path: Path) -> None:
+    problem, basis, rule = record.problem, record.basis, record.rule
     states, actions, timed = problem.states, problem.actions, problem.horizon is not None
 
     def unused(name: str) -> str:
@@ -115,9 +116,9 @@ def _write_table(policy: Policy, path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*[unused("t")] * timed, *states.labels, unused("value"), *actions.labels])
-        for t in periods_of(policy):
+        for t in periods_of(rule):
             x = problem.with_period(basis.nodes, t)
-            value = Fitted(basis, policy._solved.values_at(t)).at_nodes()
-            columns = [*states.split(x), value, *actions.split(policy._act(x))]
+            value = Fitted(basis, record.outlooks.values_at(t)).at_nodes()
+            columns = [*states.split(x), value, *actions.split(rule.act(x))]
             columns = [x["t"], *columns] if timed else columns
             writer.writerows(zip(*(column.tolist() for column in columns), strict=True))

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Factor, Weights
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.action_interpolation import blend
 from torchfvi.bellman.backup import Backup, Pairs
+from torchfvi.bellman.decision_rule import DecisionRule, first_best
 from torchfvi.bellman.expectation.sample import Sample
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.search.discontinuities import off_cliffs
@@ -21,32 +23,30 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
 from torchfvi.model.shocks.laws import Law
 from torchfvi.model.tensors import Named, count_of, lifted, take
-from torchfvi.bellman.action_interpolation import blend
-from torchfvi.solution.policy import Policy, first_best
 
 Actor = Callable[[Tensor], Tensor]
 """From a batch of observations to their actions, both as an environment has them."""
 
 
-def traceable(policy: Policy, trial: Named) -> Actor:
+def traceable(rule: DecisionRule, trial: Named) -> Actor:
     """What `policy.predict` does. The states `trial` show whether actions can be infeasible."""
-    if not policy._problem.states.intervals:
-        return _Table(policy)
-    return _Maximising(policy, trial) if policy._stored is None else _Interpolating(policy)
+    if not rule.problem.states.intervals:
+        return _Table(rule)
+    return _Maximising(rule, trial) if rule.stored is None else _Interpolating(rule)
 
 
-def with_tensors(policy: Policy) -> Policy:
+def with_tensors(rule: DecisionRule) -> DecisionRule:
     """The same policy on a copy of the model whose NumPy arrays are tensors, as a graph needs."""
-    problem = policy._problem
+    problem = rule.problem
     model = private_copy(problem.model, problem.device, problem.dtype, False, arrays=True)[0]
     known = {id(problem.model): model} | {id(p): p for p in problem.parameters}
-    return copy.deepcopy(policy, known)
+    return copy.deepcopy(rule, known)
 
 
-def periods_of(policy: Policy) -> range:
+def periods_of(rule: DecisionRule) -> range:
     """The periods that have been solved; only 0 where there is no horizon."""
-    horizon = policy._problem.horizon
-    return range(1) if horizon is None else range(horizon - len(policy._outlooks.values), horizon)
+    horizon = rule.problem.horizon
+    return range(1) if horizon is None else range(horizon - len(rule.outlooks.values), horizon)
 
 
 class _Period(Factor):
@@ -62,10 +62,10 @@ class _Period(Factor):
 
 
 class _Actor:
-    def __init__(self, policy: Policy) -> None:
-        self.problem, self.encoding = policy._problem, policy._encoding
+    def __init__(self, rule: DecisionRule) -> None:
+        self.problem, self.encoding = rule.problem, rule.encoding
         self.horizon = self.problem.horizon
-        own = self.basis = policy._outlooks.discretisation.basis
+        own = self.basis = rule.outlooks.discretisation.basis
         """On the nodes of all periods."""
         if self.horizon is not None:
             period = _Period(torch.arange(self.horizon, device=self.problem.device))
@@ -89,21 +89,21 @@ class _Actor:
 class _Table(_Actor):
     """Where every state is a node, the live policy's own answers are looked up."""
 
-    def __init__(self, policy: Policy) -> None:
-        super().__init__(policy)
-        problem, nodes = self.problem, policy._outlooks.discretisation.basis.nodes
-        periods = (problem.with_period(nodes, t) for t in periods_of(policy))
-        self.table = torch.cat([policy._encoded(x) for x in periods])
+    def __init__(self, rule: DecisionRule) -> None:
+        super().__init__(rule)
+        problem, nodes = self.problem, rule.outlooks.discretisation.basis.nodes
+        periods = (problem.with_period(nodes, t) for t in periods_of(rule))
+        self.table = torch.cat([rule.encoded(x) for x in periods])
 
     def act(self, x: Named) -> Tensor:
         return take(self.table, self.basis.weights(self.columns(x))[0][0])
 
 
 class _Interpolating(_Actor):
-    def __init__(self, policy: Policy) -> None:
-        super().__init__(policy)
-        self.stored = torch.cat([policy._table(t) for t in periods_of(policy)])
-        self.dead = Fitted(self.basis, policy._outlooks.values.reshape(-1)).dead
+    def __init__(self, rule: DecisionRule) -> None:
+        super().__init__(rule)
+        self.stored = torch.cat([rule.table(t) for t in periods_of(rule)])
+        self.dead = Fitted(self.basis, rule.outlooks.values.reshape(-1)).dead
 
     def act(self, x: Named) -> Tensor:
         index, weight = self.basis.weights(self.columns(x), self.dead)
@@ -147,9 +147,9 @@ class _Future:
 class _Maximising(_Actor):
     """The greedy policy, which calls the model's own `transition`."""
 
-    def __init__(self, policy: Policy, trial: Named) -> None:
-        super().__init__(policy)
-        outlooks, self.greedy = policy._outlooks, policy._greedy
+    def __init__(self, rule: DecisionRule, trial: Named) -> None:
+        super().__init__(rule)
+        outlooks, self.greedy = rule.outlooks, rule.greedy
         live = outlooks.discretisation
         sample = Sample(_Settled(live.structure), live.structure.sample.axes)
         self.backup = Backup(Structure(sample, live.structure.point), live.basis)

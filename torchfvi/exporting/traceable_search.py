@@ -74,7 +74,7 @@ class FixedSearch:
         precision = self.precision
         if self.dimension > 1:
             scores = (
-                Sobol(_POINTS * self.dimension)._scores(self.dimension + _ELITE, k)
+                Sobol(_POINTS * self.dimension).scores(self.dimension + _ELITE, k)
                 for k in range(_ROUNDS)
             )
             return [own.to(precision.device, precision.dtype) for own in scores]

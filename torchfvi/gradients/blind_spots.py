@@ -14,7 +14,7 @@ from torchfvi.accuracy.boundary import node_pairs
 from torchfvi.bellman.search.objective import pairs_at, pairs_inside
 from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points, spread_points
-from torchfvi.solution.solution import Solution
+from torchfvi.solvers.record import Record
 
 _PROBES = 96
 _LEAPS = (1e-3, -1e-3, 0.1, -0.1, 0.6, -0.6)
@@ -22,12 +22,12 @@ _ONE_BY_ONE = 8
 _NODES, _NUDGE = 512, 1e-4
 
 
-def check_paths(solution: Solution) -> None:
+def check_paths(record: Record) -> None:
     """Raise ModelError if some parameter's gradient would be wrong."""
-    probe = _Probe(solution)
+    probe = _Probe(record)
     values, gradients = probe.measure()
     everything = [_direction(parameter) for parameter in probe.parameters]
-    if solution._problem.dtype == torch.float64 and not probe.slope_fits(
+    if record.problem.dtype == torch.float64 and not probe.slope_fits(
         values, gradients, everything
     ):
         for k in range(len(everything)):
@@ -39,7 +39,7 @@ def check_paths(solution: Solution) -> None:
             mask = torch.zeros_like(gradient).put_(entries, gradient.new_ones(len(entries)))
             if probe.acts_unseen(values, k, _alone(everything, k, mask)):
                 probe.refuse(k)
-    if solution._problem.actions.intervals and probe.moves_a_wall(everything):
+    if record.problem.actions.intervals and probe.moves_a_wall(everything):
         for k in range(len(everything)):
             if probe.moves_a_wall(_alone(everything, k)):
                 raise ModelError(
@@ -63,8 +63,8 @@ def _alone(steps: list[Tensor], k: int, mask: Tensor | float = 1.0) -> list[Tens
 class _Probe:
     """The action values at fixed states and actions, with the values on the nodes held fixed."""
 
-    def __init__(self, solution: Solution) -> None:
-        self.solution, self.problem = solution, solution._problem
+    def __init__(self, record: Record) -> None:
+        self.record, self.problem = record, record.problem
         self.parameters = self.problem.parameters
         self.x, self.wanted = probe_points(self.problem, _PROBES)
         horizon = self.problem.horizon
@@ -77,7 +77,7 @@ class _Probe:
         parts = []
         for t in self.periods:
             x = self.x if self.problem.horizon is None else self.x | {"t": self.x["t"] * 0 + t}
-            q = self.solution._outlooks.at(t).q(pairs_at(self.problem, x, self.wanted))
+            q = self.record.outlooks.at(t).q(pairs_at(self.problem, x, self.wanted))
             parts.append(q.expand(1, _PROBES)[0])
         return torch.cat(parts)
 
@@ -134,10 +134,10 @@ class _Probe:
     @torch.no_grad()
     def moves_a_wall(self, steps: list[Tensor]) -> bool:
         """Whether tiny `steps` give an optimal action, still in its bounds, a reward of -inf."""
-        problem, size = self.problem, self.solution._basis.size
+        problem, size = self.problem, self.record.basis.size
         rows = (spread_points(_NODES, 1)[:, 0] * size).long().unique().to(problem.device)
         for t in self.periods:
-            best = node_pairs(self.solution, rows, t)
+            best = node_pairs(self.record, rows, t)
             assert best.allowed is not None
             x, columns = (
                 {name: own[0] for name, own in best.x.items()},
@@ -146,7 +146,7 @@ class _Probe:
             for nudge in (_NUDGE, -_NUDGE):
                 with self.moved(steps, nudge):
                     pairs = pairs_inside(problem, x, columns)
-                    barred = self.solution._discretisation.backup.outcomes(pairs).reward.isneginf()
+                    barred = self.record.discretisation.backup.outcomes(pairs).reward.isneginf()
                     for before, after in zip(columns, problem.actions.split(pairs.a), strict=True):
                         barred = barred & (before == after)
                     if (barred & best.allowed).any():

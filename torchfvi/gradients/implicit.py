@@ -23,8 +23,8 @@ from torchfvi.gradients.blind_spots import check_paths
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import rows_of, slices
 from torchfvi.solvers.node_policy import policy_chain, sharpest_choice
-from torchfvi.solution.solution import Solution
 from torchfvi.solvers.policy_evaluation import LinearSolver
+from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
 
 
@@ -33,7 +33,7 @@ def check_differentiable(problem: Problem, settings: Settings) -> None:
     if torch.is_inference_mode_enabled():
         raise ValueError("differentiable=True cannot work inside torch.inference_mode().")
     for name, variable in (problem.states.variables | problem.actions.variables).items():
-        if variable._drops_gradient:
+        if variable.drops_gradient:
             raise ModelError(
                 f"{problem.name} declares {name} from a tensor that requires a gradient, but a "
                 "declaration keeps only plain numbers, so that gradient would be wrong. Declare "
@@ -51,17 +51,17 @@ def check_differentiable(problem: Problem, settings: Settings) -> None:
         )
 
 
-def make_differentiable(solution: Solution) -> None:
+def make_differentiable(record: Record) -> None:
     """Let the solution's answers carry gradients to the parameters of the caller's model."""
-    if not (solution._basis.continuous or solution._settings.density):
+    if not (record.basis.continuous or record.settings.density):
         raise ValueError(
             "A kernel this narrow is flat between the nodes, so its gradient would be a false "
             "zero. Use a bandwidth of about one node spacing."
         )
-    if not solution.converged:
+    if not record.converged:
         raise ValueError("Only a fixed point has a gradient, and this solve stopped before it.")
-    check_paths(solution)
-    solution._differentiable = partial(_with_gradient, _Adjoint(solution))
+    check_paths(record)
+    record.differentiable = partial(_with_gradient, _Adjoint(record))
 
 
 def _with_gradient(adjoint: "_Adjoint") -> Tensor:
@@ -87,14 +87,14 @@ class _FixedPoint(torch.autograd.Function):
 class _Adjoint:
     """Turns a gradient in the values on the nodes into one in the parameters."""
 
-    def __init__(self, solution: Solution) -> None:
-        self.solution, self.problem = solution, solution._problem
-        self.values, self.solver = solution._iterate.values, LinearSolver(extrapolate=False)
+    def __init__(self, record: Record) -> None:
+        self.record, self.problem = record, record.problem
+        self.values, self.solver = record.iterate.values, LinearSolver(extrapolate=False)
 
     @cached_property
     def _policy(self) -> tuple[Choice, Transposed]:
-        choice = sharpest_choice(self.solution)
-        return choice, Transposed(policy_chain(self.solution, discounted=True, choice=choice))
+        choice = sharpest_choice(self.record)
+        return choice, Transposed(policy_chain(self.record, discounted=True, choice=choice))
 
     def pull_back(self, gradient: Tensor) -> list[Tensor]:
         problem, values = self.problem, self.values
@@ -131,19 +131,19 @@ class _Adjoint:
         self, totals: list[Tensor], weights: Tensor, t: int, after: Tensor | None
     ) -> Tensor:
         """Add the gradient of weights · G to `totals`, and return that in the values `after`."""
-        solution, problem = self.solution, self.problem
-        discretisation, greedy = solution._discretisation, solution._greedy
-        nodes = ((weights != 0) & solution._outlooks.values_at(t).isfinite()).nonzero()[:, 0]
-        carried, fixed = torch.zeros_like(weights), solution._outlooks.at(t)
+        record, problem = self.record, self.problem
+        discretisation, greedy = record.discretisation, record.greedy
+        nodes = ((weights != 0) & record.outlooks.values_at(t).isfinite()).nonzero()[:, 0]
+        carried, fixed = torch.zeros_like(weights), record.outlooks.at(t)
         inputs = [
             *problem.parameters,
             *([after] if after is not None and after.requires_grad else []),
         ]
-        plain = Fitted(solution._basis, torch.zeros_like(weights))
+        plain = Fitted(record.basis, torch.zeros_like(weights))
         size = Outlook(discretisation.backup, plain).states_at_once(greedy.options)
         for part in slices(len(nodes), size) if len(nodes) else []:
             rows = nodes[part]
-            x = problem.with_period(rows_of(solution._basis.nodes, rows), t)
+            x = problem.with_period(rows_of(record.basis.nodes, rows), t)
             if problem.horizon is None:
                 choice = self._policy[0].mapped(lambda own, rows=rows: own[rows])  # type: ignore[misc]
             else:

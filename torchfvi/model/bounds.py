@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError
+from torchfvi.model.calls import names_read
 from torchfvi.model.problem import Problem
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, take, tracing
@@ -54,7 +55,7 @@ def raw_bounds(
             ends.append([e.to(problem.dtype) for e in problem.entries(what, end, size, shape)])
         own = [i for i, column in enumerate(actions.columns) if column.name == name]
         bounds.update(zip(own, zip(*ends, strict=True), strict=True))
-    return bounds, views[1]._read
+    return bounds, names_read(views[1])
 
 
 def overshot(problem: Problem, x: Named, a: Named) -> list[Tensor]:

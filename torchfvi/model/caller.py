@@ -29,7 +29,7 @@ class Caller:
         self.shock_sizes: dict[str, int | None] = {}
         self.full_shapes = False
         """Whether the model needs its inputs at one common shape, as copies of its own."""
-        self._alike = False
+        self.alike_shapes = False
         """Whether the model needs its states at one shape, and its actions at one shape."""
 
     def call(self, what: str, method: Callable[..., Any], *arguments: Any) -> Any:
@@ -44,10 +44,10 @@ class Caller:
         try:
             return self.call(what, function, *views), shape, views
         except ModelError as error:
-            if self._alike or not isinstance(error.__cause__, RuntimeError | IndexError):
+            if self.alike_shapes or not isinstance(error.__cause__, RuntimeError | IndexError):
                 raise
         # torch.stack and masks do not broadcast, and two states or two actions can differ in shape.
-        self._alike = True
+        self.alike_shapes = True
         return self._apply(what, function, inputs)
 
     def _views(self, inputs: dict[str, Named]) -> tuple[list[View], tuple[int, ...]]:
@@ -59,7 +59,7 @@ class Caller:
         shape = common_shape([own for listed in shapes.values() for own in listed])
         views = []
         for kind, tensors in inputs.items():
-            alike = self._alike and kind != "shock" and common_shape(shapes[kind])
+            alike = self.alike_shapes and kind != "shock" and common_shape(shapes[kind])
             handed = {}
             for (name, tensor), own in zip(tensors.items(), shapes[kind], strict=True):
                 tail = tensor.shape[len(own) :]

@@ -81,6 +81,10 @@ class View:
         return f"<{self._kind}s {shapes}>"
 
 
+def names_read(view: View) -> set[str]:
+    return view._read
+
+
 @contextlib.contextmanager
 def precision(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
     """Make the Python numbers in a model come out on `device` and in `dtype`."""

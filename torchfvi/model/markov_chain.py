@@ -64,7 +64,7 @@ class MarkovChain(Discrete):
         return cls(values, matrix)._made_from(given)
 
     def _made_from(self, parameters: tuple[float, ...]) -> Self:
-        self._drops_gradient = has_gradient(parameters)
+        self.drops_gradient = has_gradient(parameters)
         return self
 
     def rows(self, today: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:

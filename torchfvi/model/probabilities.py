@@ -1,11 +1,10 @@
 """The one rule for probabilities that a user typed."""
 
-import warnings
 from collections.abc import Callable
 
 from torch import Tensor
 
-from torchfvi.errors import ModelError
+from torchfvi.errors import ModelError, warn
 
 ROUNDING = 2e-6
 """A sum this near to one is rescaled in silence: float32 arithmetic misses by as much."""
@@ -23,7 +22,7 @@ def check_totals(totals: Tensor, row_name: Callable[[int], str]) -> None:
     found = f"The probabilities of {row_name(row)} sum to {totals.reshape(-1)[row]:.6g}, not to 1."
     if miss[row] > TYPING:
         raise ModelError(f"{found} Correct them, or divide them by their sum.")
-    warnings.warn(f"{found} They are rescaled.", UserWarning, stacklevel=4)
+    warn(f"{found} They are rescaled.", UserWarning)
 
 
 def normalised(probabilities: Tensor, row_name: Callable[[int], str]) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.caller import Caller
-from torchfvi.model.calls import View
+from torchfvi.model.calls import View, names_read
 from torchfvi.model.copying import private_copy
 from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.sdp import SDP, Transition, check_declaration, check_name, defines
@@ -80,7 +80,7 @@ class Problem(Caller):
     def sibling(self, model: SDP, linked: bool) -> "Problem":
         """A problem for a model with the same code, which is called as this one proved to need."""
         other = Problem(model, self.device, self.dtype, linked, self._adapted)
-        other.full_shapes, other._alike = self.full_shapes, self._alike
+        other.full_shapes, other.alike_shapes = self.full_shapes, self.alike_shapes
         other._lenient, other._varying = self._lenient, set(self._varying)
         return other
 
@@ -98,7 +98,7 @@ class Problem(Caller):
         if self._lenient and name == "shocks":
             method = partial(leniently, method)
         result, shape, views = self._apply(f"{self.name}.{name}", method, inputs)
-        self.reads_period |= "t" in views[0]._read
+        self.reads_period |= "t" in names_read(views[0])
         return result, shape, views
 
     def laws(self, x: Named, a: Named) -> dict[str, Law]:

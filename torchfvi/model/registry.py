@@ -4,13 +4,12 @@ Each entry point names a list of `Registration`s.
 """
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any
 
-from torchfvi.errors import suggestion
+from torchfvi.errors import suggestion, warn
 from torchfvi.model.sdp import SDP
 
 GROUP = "torchfvi.models"
@@ -76,7 +75,7 @@ def registrations() -> dict[str, Registration]:
     """Every registered model, by name, with a warning for each package that does not load."""
     known, faults = available()
     for fault in faults:
-        warnings.warn(fault, RuntimeWarning, stacklevel=2)
+        warn(fault, RuntimeWarning)
     return known
 
 

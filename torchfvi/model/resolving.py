@@ -1,21 +1,20 @@
 """From whatever `solve` accepts as a model to the SDP behind it."""
 
+from functools import singledispatch
 from typing import Any
-
-import gymnasium
 
 from torchfvi.model.registry import lookup
 from torchfvi.model.sdp import SDP
 
 
+@singledispatch
 def resolve_model(model: Any) -> tuple[SDP, dict[str, Any]]:
-    """The SDP behind a model, a name or an environment, and the settings recommended for it."""
-    if isinstance(model, str):
-        registration = lookup(model)
-        made = registration.make()
-        return made, registration.settings_for(made)
-    if isinstance(model, gymnasium.Env | gymnasium.vector.VectorEnv):
-        from torchfvi.rl.twins import model_of
-
-        return model_of(model)
+    """The SDP behind `model`, and the settings recommended for it. `rl` adds environments."""
     return model, {}
+
+
+@resolve_model.register
+def _by_name(name: str) -> tuple[SDP, dict[str, Any]]:
+    registration = lookup(name)
+    made = registration.make()
+    return made, registration.settings_for(made)

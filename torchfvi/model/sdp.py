@@ -176,3 +176,8 @@ def _check_objective(owner: str, model: SDP) -> None:
         raise ModelError(f"{owner} has average_reward, which needs discount=1.0, not {discount:g}.")
     if model.average_reward and model.horizon is not None:
         raise ModelError(f"{owner} has average_reward and a horizon, but an average has no end.")
+
+
+def unestimated(model: SDP) -> str:
+    """What an error estimate cannot see in `model`, if anything."""
+    return model._unestimated

@@ -30,12 +30,12 @@ class Interval:
     log: bool = False
     periodic: bool = False
     size: int | None = None
-    _drops_gradient: ClassVar[bool] = False
+    drops_gradient: ClassVar[bool] = False
     """Whether it was declared from a tensor with a gradient, which a plain number cannot carry."""
 
     def __post_init__(self) -> None:
         if has_gradient(self.low, self.high):
-            object.__setattr__(self, "_drops_gradient", True)
+            object.__setattr__(self, "drops_gradient", True)
         try:
             low, high = number(self.low), number(self.high)
         except (TypeError, ValueError, RuntimeError) as error:
@@ -95,7 +95,7 @@ class Discrete:
     def __init__(self, values: Any, *, size: int | None = None) -> None:
         self.size = _checked_size(size)
         self.values = _distinct_values(type(self).__name__, values)
-        self.n, self._drops_gradient = len(self.values), has_gradient(values)
+        self.n, self.drops_gradient = len(self.values), has_gradient(values)
         self.integer = not self.values.is_floating_point()
         listed = self.values.numpy()
         order = np.argsort(listed)

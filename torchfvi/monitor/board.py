@@ -10,14 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
+from torchfvi.errors import dispensable
 from torchfvi.monitor import sketches
 from torchfvi.monitor.events import Events
-from torchfvi.monitor.report import Report, Trial, described, dispensable, table
+from torchfvi.monitor.report import Report, Trial, described, table
 from torchfvi.pacing import Pace
 from torchfvi.solution import figures
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.panels import Panel, Scale, solution_panels
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.progress import Progress
+from torchfvi.solvers.record import Record
 
 _GLANCE = "at_a_glance"
 """TensorBoard sorts its groups by name, and opens the first ones."""
@@ -36,11 +39,11 @@ class Board:
         self._step = self._earlier_rounds = 0
         self._curves: list[tuple[int, float, float, float]] = []
 
-    def end_round(self, solution: Solution) -> None:
+    def end_round(self, record: Record) -> None:
         """Under `target_error`, the next solve's iterations follow on from this one's."""
-        self._step = self._earlier_rounds = self._earlier_rounds + solution.iterations
+        self._step = self._earlier_rounds = self._earlier_rounds + record.iterations
 
-    def watch(self, progress: Progress, partial: Callable[[], Solution]) -> None:
+    def watch(self, progress: Progress, partial: Callable[[], Record]) -> None:
         if progress.coarse:
             return
         self._step = self._earlier_rounds + progress.iteration
@@ -53,9 +56,9 @@ class Board:
     def show(self, report: Report) -> None:
         """Log the end of the solve."""
         self._log(lambda events: self._results(events, report))
-        self._draw(report.solution)
+        self._draw(record_of(report.solution))
         with dispensable("The summary's picture"):
-            png = sketches.card(report.solution._problem.name, report.headlines())
+            png = sketches.card(record_of(report.solution).problem.name, report.headlines())
             self._log(lambda events: events.picture(self._step, f"{_GLANCE}/1_summary", png))
 
     def _log(self, write: Callable[[Events], None]) -> None:
@@ -65,9 +68,7 @@ class Board:
                 write(events)
                 self._events = events
 
-    def _iteration(
-        self, events: Events, progress: Progress, partial: Callable[[], Solution]
-    ) -> None:
+    def _iteration(self, events: Events, progress: Progress, partial: Callable[[], Record]) -> None:
         if not self._curves:
             events.start_at(self._step)
             events.text(self._step, "settings", _settings(partial()))
@@ -81,23 +82,23 @@ class Board:
         events.scalars(self._step, {f"convergence/{name}": n for name, n in numbers.items()})
 
     def _results(self, events: Events, report: Report) -> None:
-        solution, step = report.solution, self._step
+        record, step = record_of(report.solution), self._step
         numbers = _final_numbers(report)
         events.scalars(step, numbers)
         events.text(step, "summary", str(report))
-        events.hyperparameters(described(solution._problem, solution._settings), numbers)
-        if self._earlier_rounds > solution.iterations:
-            events.text(step, "settings", _settings(solution))
+        events.hyperparameters(described(record.problem, record.settings), numbers)
+        if self._earlier_rounds > record.iterations:
+            events.text(step, "settings", _settings(record))
         if report.trial is not None:
             events.histogram(step, "evaluation/returns", report.trial.evaluation.returns)
 
-    def _draw(self, solution: Solution) -> None:
+    def _draw(self, record: Record) -> None:
         if self._events is None:
             return
         with dispensable("Drawing the solution"):
             if self._curves:
-                self._picture("2_convergence", [self._convergence(solution)])
-            value, *policies = solution_panels(solution)
+                self._picture("2_convergence", [self._convergence(record)])
+            value, *policies = solution_panels(record)
             self._picture("3_value", value)
             for k, panels in enumerate(policies[:_MOST_ACTIONS], 4):
                 self._picture(f"{k}_{re.sub(':? ', '_', panels[0].quantity)}", panels)
@@ -108,10 +109,10 @@ class Board:
             png = plotter.draw(panels)
         self._log(lambda events: events.picture(self._step, f"{_GLANCE}/{name}", png))
 
-    def _convergence(self, solution: Solution) -> Panel:
+    def _convergence(self, record: Record) -> Panel:
         """On a log axis, which TensorBoard's own charts cannot be told to open with."""
         steps, *rows = np.array(self._curves).T
-        curves = np.array(rows if solution._problem.horizon is None else rows[:1])
+        curves = np.array(rows if record.problem.horizon is None else rows[:1])
         curves[~(np.isfinite(curves) & (curves > 0))] = np.nan
         legend = ("distance", "error bound", "tolerance")[: len(curves)]
         iterations = Scale("iteration", steps, discrete=True)
@@ -127,8 +128,8 @@ def brief_report(solution: Solution, seconds: float) -> Report:
     return report
 
 
-def _settings(solution: Solution) -> str:
-    return table(described(solution._problem, solution._settings).items())
+def _settings(record: Record) -> str:
+    return table(described(record.problem, record.settings).items())
 
 
 def _final_numbers(report: Report) -> dict[str, float]:

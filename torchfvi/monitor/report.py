@@ -1,18 +1,19 @@
 """What is told of a finished solve, on the command line and in TensorBoard."""
 
-import contextlib
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from torch import Tensor, nn
 
 from torchfvi.accuracy.error import ErrorEstimate, estimate_error
+from torchfvi.errors import dispensable
 from torchfvi.model.problem import Problem
 from torchfvi.simulation.evaluation import Evaluation, evaluate
 from torchfvi.simulation.steps import steps_that_count
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.panels import query_work
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.settings import Settings
@@ -26,19 +27,6 @@ _BRIEF_STEPS, _BRIEF_REFINED_STEPS = 200, 40
 _BLANK_MODULE = frozenset(vars(nn.Module()))
 
 
-@contextlib.contextmanager
-def dispensable(what: str) -> Iterator[None]:
-    """Turn the block's failure into a warning: nothing that only reports may cost a solution."""
-    try:
-        yield
-    except Exception as error:
-        warnings.warn(
-            f"{what} failed, which leaves the solution as it is ({type(error).__name__}: {error}).",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
 @dataclass(frozen=True)
 class Trial:
     """An evaluation, and where it took place."""
@@ -49,11 +37,13 @@ class Trial:
     @classmethod
     def brief(cls, solution: Solution) -> Self:
         """A few short episodes in the solution's own model, with bounded work."""
-        problem = solution._problem
-        greedy = solution._greedy
+        problem = record_of(solution).problem
+        greedy = record_of(solution).greedy
         most = max(_BRIEF_REFINED_STEPS // greedy.dimension, 1) if greedy.refines else _BRIEF_STEPS
         steps = problem.horizon or int(min(steps_that_count(problem.discount), most))
-        episodes = max(2, min(_BRIEF_EPISODES, _BRIEF_WORK // (steps * query_work(solution))))
+        episodes = max(
+            2, min(_BRIEF_EPISODES, _BRIEF_WORK // (steps * query_work(record_of(solution))))
+        )
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             return cls(evaluate(solution, None, episodes, steps), "the model")
 
@@ -93,7 +83,9 @@ class Report:
         solution = self.solution
         count = f"{solution.iterations:,} iteration{'s' * (solution.iterations != 1)}"
         label = "Converged" if solution.converged else "Not converged"
-        rows = [(label, f"{count} on {solution._basis.size:,} nodes, {self.seconds:.3g} s")]
+        rows = [
+            (label, f"{count} on {record_of(solution).basis.size:,} nodes, {self.seconds:.3g} s")
+        ]
         return rows if solution.gain is None else [*rows, ("Gain", f"{solution.gain:.8g} per step")]
 
     def headlines(self) -> Rows:

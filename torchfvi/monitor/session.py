@@ -15,8 +15,9 @@ from torchfvi.errors import ConvergenceError
 from torchfvi.model.problem import Problem
 from torchfvi.monitor.bar import Bar
 from torchfvi.solution.solution import Solution
-from torchfvi.solvers.fixed_point import Limits, Watcher, solve_problem
+from torchfvi.solvers.fixed_point import Limits, Watcher
 from torchfvi.solvers.progress import Progress
+from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
 
 if TYPE_CHECKING:
@@ -66,21 +67,21 @@ class Session:
                 raise
             self._close(started)
 
-    def solve(
-        self, problem: Problem, settings: Settings, limits: Limits, initial: Any, shard: Shard
-    ) -> Solution:
-        """One round: the whole solve, unless `target_error` refines it."""
+    @property
+    def watcher(self) -> Watcher | None:
+        return self._watch if self._bar or self.board else None
+
+    def begin_round(
+        self, problem: Problem, settings: Settings, limits: Limits, shard: Shard
+    ) -> Record | None:
+        """The checkpoint to go on from. A round is the whole solve, unless it is refined."""
         self._round += 1
-        checkpoint = self._checkpoint(problem, settings, limits, shard) if self._resume else None
-        if checkpoint is not None and _is_finished(checkpoint, limits) and not problem.parameters:
-            solution = checkpoint
-        else:
-            watcher: Watcher | None = self._watch if self._bar or self.board else None
-            solution = solve_problem(problem, settings, limits, initial, checkpoint, watcher, shard)
+        return self._checkpoint(problem, settings, limits, shard) if self._resume else None
+
+    def end_round(self, record: Record) -> None:
         if self._checkpointer is not None and self.board is not None:
-            self._checkpointer.end_round(solution)
-            self.board.end_round(solution)
-        return solution
+            self._checkpointer.end_round(record)
+            self.board.end_round(record)
 
     def conclude(self, solution: Solution) -> None:
         """Log the pictures, the error estimate and a brief evaluation, if there is a log."""
@@ -102,7 +103,7 @@ class Session:
                 raise ValueError(f"Cannot write in the log_dir {self._folder}: {error}.") from error
             self._checkpointer = Checkpointer(self._folder, self._resume)
 
-    def _watch(self, progress: Progress, partial: Callable[[], Solution]) -> None:
+    def _watch(self, progress: Progress, partial: Callable[[], Record]) -> None:
         if self._checkpointer is not None and self.board is not None:
             self._checkpointer.watch(progress, partial)
             self.board.watch(progress, partial)
@@ -124,7 +125,7 @@ class Session:
 
     def _checkpoint(
         self, problem: Problem, settings: Settings, limits: Limits, shard: Shard
-    ) -> Solution | None:
+    ) -> Record | None:
         from torchfvi.storage.checkpoints import checkpoint_path, read_checkpoint
 
         assert self._folder is not None
@@ -139,12 +140,6 @@ class Session:
                 f"iterations={limits.iterations}."
             )
         return checkpoint
-
-
-def _is_finished(checkpoint: Solution, limits: Limits) -> bool:
-    if limits.iterations is None or checkpoint._problem.horizon is not None:
-        return checkpoint.converged
-    return checkpoint.iterations == limits.iterations
 
 
 def _on_terminal() -> bool:

@@ -11,8 +11,9 @@ from torchfvi.errors import require_count, require_positive
 from torchfvi.files import atomic
 from torchfvi.model.registry import lookup
 from torchfvi.model.sdp import SDP
-from torchfvi.rl.env import SDPEnv
+from torchfvi.rl.env import SDPEnv, episodes_of
 from torchfvi.simulation.evaluation import evaluate
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
 
@@ -70,7 +71,7 @@ class _Film(gymnasium.Wrapper):
 
 def _rendering(env: Any, policy: Any) -> gymnasium.Env:
     if env is None and isinstance(policy, Solution | Policy):
-        env = policy._problem.model
+        env = record_of(policy).problem.model
     if isinstance(env, str):
         limit = lookup(env).max_episode_steps
         return SDPEnv(env, max_episode_steps=limit, render_mode="rgb_array")
@@ -87,5 +88,5 @@ def _rendering(env: Any, policy: Any) -> gymnasium.Env:
 def _length(env: gymnasium.Env) -> int:
     limit = env.spec and env.spec.max_episode_steps
     if not limit and isinstance(env.unwrapped, SDPEnv):
-        limit = env.unwrapped._episodes.limit or env.unwrapped.model.horizon
+        limit = episodes_of(env.unwrapped).limit or env.unwrapped.model.horizon
     return limit or _DEFAULT_STEPS

@@ -18,7 +18,7 @@ from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import number
 from torchfvi.rl.baselines import Agent, RandomPolicy, Recipe, check_actions, library
 from torchfvi.rl.comparison import OURS, RANDOM, Comparison, Point
-from torchfvi.rl.env import SDPEnv
+from torchfvi.rl.env import SDPEnv, episodes_of
 from torchfvi.simulation.evaluation import Evaluation, evaluate
 from torchfvi.simulation.steps import steps_that_count
 from torchfvi.solving import solve
@@ -83,12 +83,12 @@ class _Arena:
     def __init__(self, model: Any, episodes: int, limit: int | None, seed: int) -> None:
         self.env = model if isinstance(model, SDPEnv) else SDPEnv(model)
         self.episodes, self.seed = episodes, require_count("seed", seed, 0)
-        self.model, registration = self.env.model, self.env._episodes.registration
+        self.model, registration = self.env.model, episodes_of(self.env).registration
         self.discount = number(self.model.discount)
         self.tuned = dict(registration.baseline or {}) if registration else {}
         self.twin = registration.twin_of if registration and model is not self.env else None
         usual = (
-            self.env._episodes.limit
+            episodes_of(self.env).limit
             or (registration and registration.max_episode_steps)
             or self.model.horizon
             or min(steps_that_count(self.discount), _LONGEST_EPISODE)

@@ -98,3 +98,7 @@ class SDPEnv(ModelEnv, gymnasium.Env):
         if self._renderer is not None:
             self._renderer.record(self._episodes.x, fresh)
         return self._episodes.observations()[0]
+
+
+def episodes_of(env: ModelEnv) -> Episodes:
+    return env._episodes

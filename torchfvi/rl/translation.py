@@ -9,7 +9,7 @@ import torch
 from gymnasium import spaces
 
 from torchfvi.model.tensors import lattice
-from torchfvi.rl.env import SDPEnv
+from torchfvi.rl.env import SDPEnv, episodes_of
 from torchfvi.rl.spaces import at_shares
 
 _MARGIN = 1e-5
@@ -28,7 +28,7 @@ class Translation:
     """
 
     def __init__(self, env: SDPEnv, flat: bool) -> None:
-        self._encoding = encoding = env._episodes.encoding
+        self._encoding = encoding = episodes_of(env).encoding
         states, actions = encoding.problem.states, encoding.problem.actions
         self._logs = [i for i, v in states.intervals.items() if v.log and not encoding.observes]
         self._combinations = None

@@ -8,8 +8,9 @@ from gymnasium.envs.registration import load_env_creator
 
 from torchfvi.model.checks import prepare
 from torchfvi.model.registry import Registration, available
+from torchfvi.model.resolving import resolve_model
 from torchfvi.model.sdp import SDP
-from torchfvi.rl.env import ModelEnv
+from torchfvi.rl.env import ModelEnv, episodes_of
 from torchfvi.rl.episodes import Episodes
 from torchfvi.storage.fingerprint import Behaviour
 
@@ -28,12 +29,14 @@ _WRAPPERS = (gymnasium.Wrapper, gymnasium.vector.VectorWrapper)
 _MONITOR = "stable_baselines3.common.monitor"
 
 
+@resolve_model.register(gymnasium.Env)
+@resolve_model.register(gymnasium.vector.VectorEnv)
 def model_of(env: Any) -> tuple[SDP, dict[str, Any]]:
     """The model of an `SDPEnv`, or the twin of a Gymnasium environment, and its settings."""
     inner = unwrapped(env)
     if isinstance(inner, ModelEnv):
-        _check_unchanged(inner._episodes)
-        registration = inner._episodes.registration
+        _check_unchanged(episodes_of(inner))
+        registration = episodes_of(inner).registration
         return inner.model, {} if registration is None else registration.settings_for(inner.model)
     if isinstance(inner, gymnasium.vector.VectorEnv):
         raise ValueError(

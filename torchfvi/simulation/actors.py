@@ -12,9 +12,11 @@ from torchfvi.model.bounds import snapped
 from torchfvi.model.calls import View, precision
 from torchfvi.model.encoding import Encoding
 from torchfvi.model.problem import Problem
+from torchfvi.model.queries import by_period, check_periods, in_order
 from torchfvi.model.simulator import inside_bounds
 from torchfvi.model.tensors import Named, as_numbers, cast, count_of, rows_of
-from torchfvi.solution.policy import Policy, by_period, check_periods, in_order
+from torchfvi.solution.handle import record_of
+from torchfvi.solution.policy import Policy
 
 Actor = Callable[[Named, Tensor], tuple[Named, Tensor | None]]
 """From the states of all episodes and the rows that still run, to those rows' actions and bonus."""
@@ -33,15 +35,18 @@ def actor_for(
 
 def draws(policy: Policy, deterministic: bool | None) -> bool:
     """Whether a solution's policy draws its choices, as it does by default under a temperature."""
-    return policy._problem.temperature > 0 and not deterministic
+    return record_of(policy).problem.temperature > 0 and not deterministic
 
 
 def logit_bonus(policy: Policy, x: Named) -> Tensor:
     """What the Gumbel shocks add to a reward on average [B]: τ times the choice's entropy."""
-    greedy, periods = policy._greedy, list(by_period(x))
-    q = [greedy.evaluate(policy._outlooks.at(t), rows_of(x, rows)).q for t, rows in periods]
+    greedy, periods = record_of(policy).greedy, list(by_period(x))
+    q = [
+        greedy.evaluate(record_of(policy).rule.outlooks.at(t), rows_of(x, rows)).q
+        for t, rows in periods
+    ]
     chances = greedy.probabilities(in_order(q, [rows for _, rows in periods]))  # type: ignore[arg-type]
-    return policy._problem.temperature * torch.special.entr(chances).sum(1)
+    return record_of(policy).problem.temperature * torch.special.entr(chances).sum(1)
 
 
 class Predictor:
@@ -70,7 +75,7 @@ class Predictor:
 
 
 def _own(policy: Policy, problem: Problem, random: np.random.Generator | None) -> Actor:
-    own = policy._problem
+    own = record_of(policy).problem
     for theirs, ours in ((own.states, problem.states), (own.actions, problem.actions)):
         if sorted(theirs.labels) != sorted(ours.labels):
             raise ValueError(
@@ -87,7 +92,7 @@ def _own(policy: Policy, problem: Problem, random: np.random.Generator | None) -
             x = own.with_period(own.states.parse(named), x.get("t", 0))
             if own.horizon is not None:
                 check_periods(own, x["t"], last=-1)
-        a = policy._act(x, random)
+        a = record_of(policy).rule.act(x, random)
         bonus = None if random is None else logit_bonus(policy, x)
         return (a if own is problem else problem.actions.parse(a)), bonus
 

@@ -18,7 +18,8 @@ from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import Named, number
 from torchfvi.simulation.actors import Predictor, draws, logit_bonus
 from torchfvi.simulation.steps import MOST_STEPS, Request, Step, steps_that_count
-from torchfvi.solution.policy import Policy
+from torchfvi.solution.handle import record_of
+from torchfvi.solution.policy import Policy, drawing_from
 
 _SIDE_BY_SIDE = 128
 _PLAIN_WRAPPERS = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
@@ -31,8 +32,7 @@ def env_steps(policy: Any, env: gymnasium.Env, request: Request) -> Iterator[Ste
         raise ValueError("An environment chooses its own initial states: initial needs an SDP.")
     if isinstance(policy, Policy):
         _check_spaces(policy, env)
-        policy = copy.copy(policy)
-        policy._random = np.random.default_rng(request.seed).spawn(1)[0]
+        policy = drawing_from(policy, np.random.default_rng(request.seed).spawn(1)[0])
     batched = hasattr(policy, "predict") and _can_be_copied(env)
     width = min(request.episodes, _SIDE_BY_SIDE) if batched else 1
     envs = [env] if width == 1 else [_copy(env) for _ in range(width)]
@@ -66,7 +66,7 @@ def _copy(env: gymnasium.Env) -> gymnasium.Env:
 
 
 def _check_spaces(policy: Policy, env: gymnasium.Env) -> None:
-    encoding, name = policy._encoding, policy._problem.name
+    encoding, name = record_of(policy).rule.encoding, record_of(policy).problem.name
     shapes = encoding.observation_shape, encoding.action_shape
     if shapes != (env.observation_space.shape, env.action_space.shape):
         raise ValueError(
@@ -78,7 +78,9 @@ def _check_spaces(policy: Policy, env: gymnasium.Env) -> None:
     if not isinstance(theirs, SDP):
         return
     for kind in ("actions",) if encoding.observes else ("states", "actions"):
-        ours, its = (list(getattr(model, kind)) for model in (policy._problem.model, theirs))
+        ours, its = (
+            list(getattr(model, kind)) for model in (record_of(policy).problem.model, theirs)
+        )
         if ours != its and set(ours) == set(its):
             raise ValueError(
                 f"The policy of {name} has its {kind} in the order {', '.join(ours)}, and the "
@@ -100,7 +102,7 @@ class _Group:
             )
         model = getattr(envs[0].unwrapped, "model", None)
         self.is_model = isinstance(model, SDP)
-        self.model: Any = model if self.is_model else self.own and self.own._problem.model
+        self.model: Any = model if self.is_model else self.own and record_of(self.own).problem.model
         self.discount = number(self.model.discount if self.model else getattr(policy, "gamma", 1))
 
     def run(self, first: int) -> Iterator[Step]:
@@ -170,7 +172,9 @@ class _Group:
 
     def _read(self, observations: Any) -> Named:
         assert self.own is not None
-        return self.own._encoding.state(self.own._encoding.read(observations)[0])
+        return record_of(self.own).rule.encoding.state(
+            record_of(self.own).rule.encoding.read(observations)[0]
+        )
 
     def _states(self, observations: Any) -> Named:
         named = self._read(observations) if self.own else {}
@@ -182,7 +186,9 @@ class _Group:
         if space.shape is None:
             return _by_name("action", _batched(space, actions))
         batch = torch.as_tensor(np.array(actions))
-        return {"action": batch} | (self.own._encoding.decode(batch) if self.own else {})
+        return {"action": batch} | (
+            record_of(self.own).rule.encoding.decode(batch) if self.own else {}
+        )
 
 
 def _batched(space: gymnasium.Space[Any], entries: list[Any]) -> Any:

@@ -1,13 +1,13 @@
 """What a policy earns."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchfvi.errors import warn
 from torchfvi.simulation.rollout import Rollout
 from torchfvi.simulation.steps import MOST_STEPS
 
@@ -101,10 +101,9 @@ def evaluate(
         if step.cut:
             cut += int((~terminated[rows] & (weight[rows] > _NOTABLE_REST)).sum())
     if cut:
-        warnings.warn(
+        warn(
             f"{cut:,} of {count:,} episodes were cut after {MOST_STEPS:,} steps, while the rest "
             "still counted, so their returns are incomplete. Set steps to choose their length.",
             RuntimeWarning,
-            stacklevel=3,
         )
     return Evaluation(returns, discounted, lengths, terminated)

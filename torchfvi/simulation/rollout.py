@@ -15,6 +15,7 @@ from torchfvi.model.tensors import count_of
 from torchfvi.simulation.env_rollout import env_steps
 from torchfvi.simulation.model_rollout import model_steps, parse_initial
 from torchfvi.simulation.steps import Request, Step
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
 
@@ -89,7 +90,7 @@ def _by_name(name: str) -> Any:
 
 
 def _world(policy: Any, world: Any) -> Problem | gymnasium.Env:
-    own = policy._problem if isinstance(policy, Policy) else None
+    own = record_of(policy).problem if isinstance(policy, Policy) else None
     if own is not None and (world is None or world is own.model):
         return own
     if isinstance(world, SDP):

@@ -11,7 +11,7 @@ import numpy as np
 from torchfvi.extras import require
 from torchfvi.files import atomic
 from torchfvi.solution.panels import Panel, Scale, solution_panels
-from torchfvi.solution.solution import Solution
+from torchfvi.solvers.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,15 +22,15 @@ _FEW = 12
 
 
 def solution_figure(
-    solution: Solution, path: str | os.PathLike[str] | None = None, t: int = 0
+    record: Record, path: str | os.PathLike[str] | None = None, t: int = 0
 ) -> "Figure":
     """The value and each action in period `t`, with a row for each slice beyond two states."""
     require("matplotlib", "plot", "Solution.plot")
-    quantities = solution_panels(solution, t)
+    quantities = solution_panels(record, t)
     panels = [panel for row in zip(*quantities, strict=True) for panel in row]
     across = len(quantities) if len(panels) > len(quantities) else 3
     figure = _figure(panels, across, _INCHES, "constrained")
-    figure.suptitle(solution._problem.name, parse_math=False)
+    figure.suptitle(record.problem.name, parse_math=False)
     if path is not None:
         with atomic(path) as temporary:
             figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=130)

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torchfvi.model.queries import parse_query
 from torchfvi.model.variables import Interval
-from torchfvi.solution.policy import parse_query
-from torchfvi.solution.solution import Solution
+from torchfvi.solution import queries
+from torchfvi.solvers.record import Record
 
 MOST_SLICES = 4
 _MOST_LINES = 7
@@ -77,24 +78,24 @@ class _Slice:
     """Where along its range each other column is held."""
 
 
-def query_work(solution: Solution) -> int:
+def query_work(record: Record) -> int:
     """Roughly the look-ups of the value that the policy makes at one state."""
-    greedy = solution._greedy
+    greedy = record.greedy
     # The search over several continuous actions refines along many lines.
     lines = _LINES * greedy.options if greedy.refines and greedy.dimension > 1 else 0
-    one_step = (greedy.candidates + lines) * max(solution._discretisation.backup.entries, 1)
-    if solution._settings.lookahead == 1 or not solution._problem.states.intervals:
+    one_step = (greedy.candidates + lines) * max(record.discretisation.backup.entries, 1)
+    if record.settings.lookahead == 1 or not record.problem.states.intervals:
         return one_step
-    branches = max(one_step // solution._basis.width, 1)
-    return one_step * branches ** (solution._settings.lookahead - 1)
+    branches = max(one_step // record.basis.width, 1)
+    return one_step * branches ** (record.settings.lookahead - 1)
 
 
 @torch.no_grad()
-def solution_panels(solution: Solution, t: int | None = None) -> list[list[Panel]]:
+def solution_panels(record: Record, t: int | None = None) -> list[list[Panel]]:
     """For the value and then each action, a panel for each slice. No `t` spans the periods."""
-    slices = _slices(solution, t)
-    points = _BUDGET / query_work(solution) / len(slices)
-    rows = [_panels(solution, cut, points) for cut in slices]
+    slices = _slices(record, t)
+    points = _BUDGET / query_work(record) / len(slices)
+    rows = [_panels(record, cut, points) for cut in slices]
     columns = [list(column) for column in zip(*rows, strict=True)]
     return [[_overlaid(c)] for c in columns] if len(slices[0].shown) == 1 < len(slices) else columns
 
@@ -105,13 +106,13 @@ def _overlaid(periods: list[Panel]) -> Panel:
     return replace(periods[0], values=values, legend=[p.title for p in periods], title="")
 
 
-def _slices(solution: Solution, t: int | None) -> list[_Slice]:
-    states, horizon = solution._problem.states, solution._problem.horizon
+def _slices(record: Record, t: int | None) -> list[_Slice]:
+    states, horizon = record.problem.states, record.problem.horizon
     ranked = [*states.intervals, *sorted(states.discretes, key=lambda i: -states.discretes[i].n)]
     varied = [i for i in ranked if i in states.intervals or states.discretes[i].n > 1] or ranked[:1]
     middle, first = (0.5,) * len(ranked), tuple(varied[:2])
     if t is None and horizon is not None:
-        periods = _spread(np.arange(horizon - solution.iterations, horizon), MOST_SLICES)
+        periods = _spread(np.arange(horizon - record.iterations, horizon), MOST_SLICES)
         return [_Slice(first, period, middle) for period in periods.tolist()]
     if len(varied) == 3:
         third = varied[2]
@@ -131,8 +132,8 @@ def _spread(entries: np.ndarray, most: int) -> np.ndarray:
     return entries[np.linspace(0, len(entries) - 1, min(most, len(entries))).round().astype(int)]
 
 
-def _scale(solution: Solution, column: int, count: int) -> Scale:
-    own = solution._problem.states.columns[column]
+def _scale(record: Record, column: int, count: int) -> Scale:
+    own = record.problem.states.columns[column]
     if isinstance(own.variable, Interval):
         unit = torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")
         return Scale(own.label, own.variable.from_unit(unit).numpy(), own.variable.log)
@@ -140,28 +141,28 @@ def _scale(solution: Solution, column: int, count: int) -> Scale:
     return Scale(own.label, _spread(values, count), discrete=True)
 
 
-def _held(solution: Solution, column: int, share: float) -> float:
-    variable = solution._problem.states.columns[column].variable
+def _held(record: Record, column: int, share: float) -> float:
+    variable = record.problem.states.columns[column].variable
     if isinstance(variable, Interval):
         return variable.from_unit(torch.tensor(share, dtype=torch.float64, device="cpu")).item()
     return variable.values.sort().values[int(share * variable.n)].item()
 
 
-def _scales(solution: Solution, shown: tuple[int, ...], points: float) -> tuple[list[Scale], bool]:
+def _scales(record: Record, shown: tuple[int, ...], points: float) -> tuple[list[Scale], bool]:
     """The axes of a slice, and whether it is a heat map. A few discrete values get a line each."""
-    discretes = solution._problem.states.discretes
+    discretes = record.problem.states.discretes
     counts = [discretes[i].n if i in discretes else math.inf for i in shown]
     heat = len(shown) == 2 and (counts[1] > _MOST_LINES or counts[0] <= _MOST_LINES)
     affordable = math.sqrt(points) if heat else points / math.prod(counts[1:])
     count = int(np.clip(affordable, _FEWEST_POINTS, _MOST_POINTS[1 + heat]))
-    return [_scale(solution, column, count) for column in shown], heat
+    return [_scale(record, column, count) for column in shown], heat
 
 
-def _panels(solution: Solution, cut: _Slice, points: float) -> list[Panel]:
-    problem = solution._problem
-    scales, heat = _scales(solution, cut.shown, points)
+def _panels(record: Record, cut: _Slice, points: float) -> list[Panel]:
+    problem = record.problem
+    scales, heat = _scales(record, cut.shown, points)
     grids = np.meshgrid(*(scale.points for scale in scales))
-    held = [_held(solution, column, share) for column, share in enumerate(cut.shares)]
+    held = [_held(record, column, share) for column, share in enumerate(cut.shares)]
     states = np.tile(np.array(held, dtype=float), (grids[0].size, 1))
     states[:, cut.shown] = np.stack([grid.ravel() for grid in grids], 1)
     labels = problem.states.labels
@@ -174,19 +175,19 @@ def _panels(solution: Solution, cut: _Slice, points: float) -> list[Panel]:
     shape = np.atleast_2d(grids[0]).shape
     return [
         Panel(name, answer.reshape(shape), scales[0], y, legend, title, levels.get(k))
-        for k, (name, answer) in enumerate(_answers(solution, states, cut.t).items())
+        for k, (name, answer) in enumerate(_answers(record, states, cut.t).items())
     ]
 
 
-def _answers(solution: Solution, states: np.ndarray, t: int) -> dict[str, np.ndarray]:
+def _answers(record: Record, states: np.ndarray, t: int) -> dict[str, np.ndarray]:
     """The value, each action and the chances of a logit choice, [B]. A dead state has none."""
-    problem, actions = solution._problem, solution._problem.actions
-    taken = actions.split(solution.policy._act(parse_query(problem, states, t, last=-1)))
-    answers = {"value": solution.value(states, t)}
+    problem, actions = record.problem, record.problem.actions
+    taken = actions.split(record.rule.act(parse_query(problem, states, t, last=-1)))
+    answers = {"value": queries.value(record, states, t)}
     answers |= {f"policy: {label}": a for label, a in zip(actions.labels, taken, strict=True)}
     if problem.temperature > 0 and len(actions.discretes) == 1 and actions.combinations <= 3:
         ((column, values),) = actions.values.items()
-        chances = solution.choice_probabilities(states, t).T
+        chances = queries.choice_probabilities(record, states, t).T
         for value, chance in zip(values[1:].tolist(), chances[1:], strict=True):
             answers[f"chance of {actions.labels[column]}={value:g}"] = chance
     live = answers["value"].isfinite()

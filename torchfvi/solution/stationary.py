@@ -1,7 +1,5 @@
 """The stationary distribution of the policy's chain on the nodes."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from scipy import sparse
@@ -13,28 +11,26 @@ from torchfvi.bellman.sparse import Matrix
 from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.solvers.node_policy import policy_chain
 from torchfvi.solvers.policy_evaluation import LinearSolver
-
-if TYPE_CHECKING:
-    from torchfvi.solution.solution import Solution
+from torchfvi.solvers.record import Record
 
 _GAP = 1e-10
 """The shift of the inverse iteration."""
 
 
-def stationary_distribution(solution: "Solution") -> Tensor:
+def stationary_distribution(record: Record) -> Tensor:
     """See `Solution.stationary_distribution`. It is zero at every node that the chain leaves."""
-    problem, basis = solution._problem, solution._basis
+    problem, basis = record.problem, record.basis
     if problem.horizon is not None:
         raise ValueError(f"{problem.name} has a horizon, so it has no stationary distribution.")
     if not basis.averages:
         raise ValueError("Chebyshev's weights are no probabilities. Solve with Linear or Spline.")
-    matrix = policy_chain(solution, discounted=False).to_scipy()
+    matrix = policy_chain(record, discounted=False).to_scipy()
     rounding = torch.finfo(problem.dtype).eps
     if problem.states.intervals:
         # A point on a node gives its neighbour a weight of rounding size, which is no way out.
         matrix.data[matrix.data < min(rounding * 64 * basis.size, 1e-6)] = 0
         matrix.eliminate_zeros()
-    live = solution._iterate.values.isfinite().cpu().numpy()
+    live = record.iterate.values.isfinite().cpu().numpy()
     classes = _closed_classes(matrix, live, rounding**0.5 * 10)
     if not classes:
         raise ValueError(

@@ -9,10 +9,10 @@ from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
-from torchfvi.solvers.progress import Iterate, Plan, Progress, Start
+from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
 
-def backward_induction(operator: Operator, plan: Plan, start: Start) -> Iterate:
+def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
     """One sweep per period. The last one uses `final_value` itself, and not its fit."""
     problem, discretisation = operator.problem, operator.discretisation
     basis, horizon = discretisation.basis, problem.horizon
@@ -33,22 +33,22 @@ def backward_induction(operator: Operator, plan: Plan, start: Start) -> Iterate:
         if t + 1 < horizon:
             outlook = discretisation.outlook(values[t + 1], on_nodes=True)
         scale = min(1.0, shown.abs().nan_to_num(posinf=0.0).max().item())
-        choice = operator.sweep(outlook, Effort.GLOBAL, plan.tolerance * scale / (4 * horizon), t=t)
+        choice = operator.sweep(outlook, Effort.GLOBAL, task.tolerance * scale / (4 * horizon), t=t)
         values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
         previous, shown = shown, Fitted(basis, values[t]).at_nodes()
         history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())
-        if plan.report is not None:
+        if task.report is not None:
             changed = (
                 1.0 if before is None else (actions[t] != before).any(1).double().mean().item()
             )
             before, bound = actions[t], math.inf if t else 0.0
             iterate = Iterate(values[t:], history)
-            plan.report(
+            task.report(
                 Progress(
                     len(history),
                     history[-1],
                     bound,
-                    plan.tolerance,
+                    task.tolerance,
                     changed,
                     operator.size,
                     horizon,

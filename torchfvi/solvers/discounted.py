@@ -30,10 +30,10 @@ def value_iteration(run: Run) -> Iterate:
         run.move_to(sweep.new, bound)
         step, overflowed = run.history[-1], not sweep.new.max() < math.inf
         smallest = min(smallest, max(step, run.tolerance))
-        grew = not averages and step > _DIVERGED * smallest and run.plan.iterations is None
+        grew = not averages and step > _DIVERGED * smallest and run.task.iterations is None
         if overflowed or grew:
             return run.result(False, math.inf, _divergence(run))
-        if (met and run.plan.iterations is None) or run.exhausted(limit):
+        if (met and run.task.iterations is None) or run.exhausted(limit):
             return run.result(met, bound)
 
 
@@ -60,7 +60,7 @@ def policy_iteration(run: Run) -> Iterate:
         bound = weight * (most - least) / 2 if sweep.comparable else math.inf
         met = run.met(sweep, bound, weight)
         converged = met and (
-            sweep.conclusive or (run.plan.coarse and sweep.effort is not Effort.SCAN)
+            sweep.conclusive or (run.task.coarse and sweep.effort is not Effort.SCAN)
         )
         if math.isnan(bound):
             run.move_to(sweep.new)
@@ -82,7 +82,7 @@ def policy_iteration(run: Run) -> Iterate:
                 # From below, the values can only rise. Where rounding lowers them, policies cycle.
                 values = values.maximum(sweep.new)
             run.move_to(values, bound)
-        if (converged and run.plan.iterations is None) or run.exhausted(default_limit(run)):
+        if (converged and run.task.iterations is None) or run.exhausted(default_limit(run)):
             return run.result(converged, bound)
         schedule.after(sweep, bound, met)
 

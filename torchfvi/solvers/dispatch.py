@@ -6,23 +6,23 @@ from torchfvi.bellman.operator import Operator
 from torchfvi.solvers import multigrid, undiscounted
 from torchfvi.solvers.backward import backward_induction
 from torchfvi.solvers.discounted import policy_iteration, value_iteration
-from torchfvi.solvers.progress import Iterate, Plan, Start
+from torchfvi.solvers.progress import Iterate, Start, Task
 from torchfvi.solvers.run import Run
 
 _COARSE_ITERATIONS = 50
 
 
-def iterate(operator: Operator, plan: Plan, start: Start, coarse_levels: bool) -> Iterate:
+def iterate(operator: Operator, task: Task, start: Start, coarse_levels: bool) -> Iterate:
     """Iterate to the fixed point. A failure is told in the result, and not raised."""
     problem = operator.problem
     if problem.horizon is not None:
-        return backward_induction(operator, plan, start)
+        return backward_induction(operator, task, start)
     averages = operator.discretisation.basis.averages
-    plain = plan.method == "value" or not averages
+    plain = task.method == "value" or not averages
     is_cold = start.values is None and start.function is None
-    if coarse_levels and is_cold and not plain and plan.iterations is None:
-        start = _from_coarser(operator, plan)
-    run = Run(operator, plan, start)
+    if coarse_levels and is_cold and not plain and task.iterations is None:
+        start = _from_coarser(operator, task)
+    run = Run(operator, task, start)
     if problem.discount < 1:
         return value_iteration(run) if plain else policy_iteration(run)
     if not averages:
@@ -33,15 +33,15 @@ def iterate(operator: Operator, plan: Plan, start: Start, coarse_levels: bool) -
     return solve(run)
 
 
-def _from_coarser(operator: Operator, plan: Plan) -> Start:
+def _from_coarser(operator: Operator, task: Task) -> Start:
     coarse = multigrid.coarser(operator)
     if coarse is None:
         return Start()
-    rough = replace(plan, max_iterations=_COARSE_ITERATIONS, coarse=True)
+    rough = replace(task, max_iterations=_COARSE_ITERATIONS, coarse=True)
     try:
         solved = iterate(coarse, rough, Start(), True)
     except ValueError:
         return Start()  # A coarse grid may have no feasible node. A true fault shows again.
     if operator.problem.discount == 1 and not solved.converged:
         return Start()
-    return multigrid.prolong(coarse, solved, operator, plan.tolerance)
+    return multigrid.prolong(coarse, solved, operator, task.tolerance)

@@ -1,6 +1,5 @@
-"""One solve from start to finish, with nothing written and nothing shown."""
+"""From a problem and its settings to a record, with nothing written and nothing shown."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,16 +12,17 @@ from torchfvi.bellman.lookahead import check_lookahead
 from torchfvi.bellman.memory import cache_budget
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.shard import Shard
-from torchfvi.errors import ConvergenceError, require_count, require_positive
+from torchfvi.errors import require_count, require_positive, warn
 from torchfvi.model.problem import Problem
-from torchfvi.solution.solution import Solution
+from torchfvi.model.queries import parse_query
 from torchfvi.solvers.dispatch import iterate
 from torchfvi.solvers.improper_policies import without_idling
-from torchfvi.solvers.progress import Plan, Progress, Start
+from torchfvi.solvers.progress import Progress, Start, Task
+from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
 
-Watcher = Callable[[Progress, Callable[[], Solution]], None]
-"""Hears of each iteration. The second argument makes the partial solution, on the last level."""
+Watcher = Callable[[Progress, Callable[[], Record]], None]
+"""Hears of each iteration. The second argument makes the partial record, on the last level."""
 
 
 @dataclass(frozen=True)
@@ -44,20 +44,17 @@ class Limits:
                 "Give iterations, to run exactly so many, or max_iterations, not both."
             )
 
+    def are_met_by(self, record: Record) -> bool:
+        if self.iterations is None or record.problem.horizon is not None:
+            return record.converged
+        return record.iterations == self.iterations
+
 
 @torch.no_grad()
-def solve_problem(
-    problem: Problem,
-    settings: Settings,
-    limits: Limits | None = None,
-    initial: Solution | Start | Callable[[Any], Any] | None = None,
-    checkpoint: Solution | None = None,
-    watcher: Watcher | None = None,
-    shard: Shard | None = None,
-) -> Solution:
-    """Solve from zero, from `initial`, or onwards from the `checkpoint` of this same solve."""
-    limits, shard = limits or Limits(), shard or Shard()
-    _check_horizon(problem, limits, initial)
+def plan_operator(
+    problem: Problem, settings: Settings, limits: Limits, shard: Shard
+) -> tuple[Operator, Settings]:
+    """The fitted operator, and the `settings` with each default and random node written out."""
     layout = settings.layout(problem)
     budget = int(
         shard.least(cache_budget(problem, layout.size, limits.memory_budget), problem.device)
@@ -66,53 +63,59 @@ def solve_problem(
         settings = replace(settings, approximator=layout.settled(settings.seed))
     basis = layout.build(settings.seed)
     if not basis.averages:
-        warnings.warn(
+        warn(
             "Chebyshev is not an averager, so nothing is guaranteed: the iteration may diverge, "
-            "and the tolerance bounds no error.",
-            UserWarning,
-            stacklevel=7,  # The caller of `solve`.
+            "and the tolerance bounds no error."
         )
     structure = draw_sample(problem, settings.sampler, settings.seed)
     discretisation = Discretisation(structure, basis, settings.density)
     check_lookahead(discretisation, settings.lookahead)
-    operator = Operator(discretisation, settings.search, budget, shard)
+    return Operator(discretisation, settings.search, budget, shard), settings
+
+
+@torch.no_grad()
+def fixed_point(
+    operator: Operator, settings: Settings, limits: Limits, start: Start, watcher: Watcher | None
+) -> Record:
+    """Iterate from `start`. If that gives no answer, the record's iterate has the `failure`."""
+    discretisation = operator.discretisation
 
     def report(progress: Progress) -> None:
         assert watcher is not None
-        watcher(progress, lambda: Solution(discretisation, settings, progress.iterate))
+        watcher(progress, lambda: Record(discretisation, settings, progress.iterate))
 
-    plan = Plan(
+    task = Task(
         settings.method,
         settings.tolerance,
         limits.iterations,
         limits.max_iterations,
         watcher and report,
     )
-    result = iterate(operator, plan, _start(operator, initial, checkpoint), settings.multigrid)
+    result = iterate(operator, task, start, settings.multigrid)
     if result.choice is not None:
         result.actions = operator.actions(result.choice)
         result.choice = result.choice.mapped(operator.gather)
-    solution = Solution(discretisation, settings, result)
+    record = Record(discretisation, settings, result)
     if result.failure is not None:
-        raise ConvergenceError(result.failure, solution)
+        return record
     if result.gain is not None:
-        _check_gain(problem, result.gain, result.values, settings.tolerance)
-    return without_idling(solution, operator)
+        _check_gain(record.problem, result.gain, result.values, settings.tolerance)
+    return without_idling(record, operator)
 
 
 def _check_gain(problem: Problem, gain: float, values: torch.Tensor, tolerance: float) -> None:
     """The chain spends its time near the best states, so their rounding is the gain's."""
     rounding = torch.finfo(problem.dtype).eps * values.max().item()
     if rounding > max(1e-3 * abs(gain), 1e3 * tolerance):
-        warnings.warn(
+        warn(
             f"The relative values of {problem.name} are so large that {problem.dtype} resolves its "
             f"gain, {gain:.4g}, only to about {rounding:.2g}. Use float64, or a smaller box.",
             RuntimeWarning,
-            stacklevel=8,  # The caller of `solve`.
         )
 
 
-def _check_horizon(problem: Problem, limits: Limits, initial: Any) -> None:
+def check_horizon(problem: Problem, limits: Limits, initial: Any) -> None:
+    """Refuse the options that a horizon leaves no room for."""
     if problem.horizon is None:
         return
     too_few = limits.max_iterations is not None and limits.max_iterations < problem.horizon
@@ -120,39 +123,43 @@ def _check_horizon(problem: Problem, limits: Limits, initial: Any) -> None:
         raise ValueError(
             f"{problem.name} has a horizon, so it takes exactly {problem.horizon} iterations."
         )
-    if initial is not None and not isinstance(initial, Solution | Start):
+    if initial is not None and not isinstance(initial, Record | Start):
         raise ValueError(
             f"{problem.name} has a horizon: its final_value takes the place of initial."
         )
 
 
-def _start(operator: Operator, initial: Any, checkpoint: Solution | None) -> Start:
+@torch.no_grad()
+def starting_point(operator: Operator, initial: Any, checkpoint: Record | None) -> Start:
+    """Zero, `initial`, or the `checkpoint` of this same solve."""
     problem, basis = operator.problem, operator.discretisation.basis
     if checkpoint is not None:
-        values = checkpoint._iterate.values.to(problem.device, problem.dtype)
-        return Start(values, history=checkpoint.history)
+        values = checkpoint.iterate.values.to(problem.device, problem.dtype)
+        return Start(values, history=list(checkpoint.iterate.history))
     if initial is None or problem.horizon is not None:
         return Start()
     if isinstance(initial, Start):
         return initial
-    if not isinstance(initial, Solution):
+    if not isinstance(initial, Record):
         if not callable(initial):
             raise ValueError(f"initial must be a function of x or a Solution, not {initial!r}.")
         return Start(function=initial)
-    earlier = initial._problem
+    earlier = initial.problem
     if sorted(earlier.states.labels) != sorted(problem.states.labels):
         raise ValueError(
             f"The initial solution has the states {', '.join(earlier.states.labels)}, and "
             f"{problem.name} has {', '.join(problem.states.labels)}."
         )
     nodes = problem.states.matrix(basis.nodes).to(earlier.device, earlier.dtype)
-    if earlier.horizon is not None or not torch.equal(nodes, initial.nodes):
+    own = earlier.states.matrix(initial.basis.nodes)
+    if earlier.horizon is not None or not torch.equal(nodes, own):
         columns = earlier.states.split(
             {name: t.to(earlier.device) for name, t in basis.nodes.items()}
         )
-        values = initial.value(earlier.states.group(earlier.states.typed(columns)))
+        x = parse_query(earlier, earlier.states.group(earlier.states.typed(columns)), 0)
+        values = initial.value(x, 0)
         return Start(values.to(problem.device, problem.dtype))
-    choice, greedy = initial._iterate.choice, operator.greedy
+    choice, greedy = initial.iterate.choice, operator.greedy
     fits = earlier.device == problem.device and earlier.dtype == problem.dtype
     if (
         choice is None
@@ -160,7 +167,7 @@ def _start(operator: Operator, initial: Any, checkpoint: Solution | None) -> Sta
         or not fits
         or choice.shares.shape[1:] != (greedy.options, greedy.dimension)
     ):
-        return Start(initial._iterate.values.to(problem.device, problem.dtype))
+        return Start(initial.iterate.values.to(problem.device, problem.dtype))
     choice = choice.mapped(lambda part: part[operator.rows])
     choice.radius = torch.full_like(choice.shares[..., 0], greedy.precision.spacing / 8)  # type: ignore[index]
-    return Start(initial._iterate.values, choice=choice)
+    return Start(initial.iterate.values, choice=choice)

@@ -6,18 +6,18 @@ Episodes show that. The cure is to follow values that are discounted by more tha
 """
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import torch
 
 from torchfvi.bellman.operator import Operator
+from torchfvi.errors import warn
 from torchfvi.model.checks import spread_points
 from torchfvi.model.simulator import advance
 from torchfvi.model.tensors import count_of, rows_of
-from torchfvi.solution.solution import Solution
-from torchfvi.solvers.progress import Iterate, Plan, Start
+from torchfvi.solvers.progress import Iterate, Start, Task
+from torchfvi.solvers.record import Record
 from torchfvi.solvers.run import Run
 from torchfvi.solvers.undiscounted import damped, least_damping
 
@@ -31,41 +31,40 @@ _NOTABLE, _NOTHING = 0.005, 1e-5
 _DAMPINGS = (1e-4, 1e-3, 1e-2, 3e-2, 0.1, 0.3)
 
 
-def without_idling(solution: Solution, operator: Operator) -> Solution:
+def without_idling(record: Record, operator: Operator) -> Record:
     """This solution, or one whose policy is impatient enough to collect its value."""
-    iterate, problem = solution._iterate, solution._problem
+    iterate, problem = record.iterate, record.problem
     if iterate.guide is None or not problem.states.intervals or problem.temperature > 0:
-        return solution
+        return record
     steps = _DURATIONS * (1 + _longest_wait(iterate, least_damping(problem)))
     if not steps <= _MOST_STEPS:
-        return solution
-    earned, left = _episodes(solution, math.ceil(steps))
-    plan, guide = Plan("policy", solution._settings.tolerance), iterate.guide
+        return record
+    earned, left = _episodes(record, math.ceil(steps))
+    task, guide = Task("policy", record.settings.tolerance), iterate.guide
     affordable = _DAMPINGS[: int(2 * _MOST_STEPS / steps)]
     for damping in affordable if left > _NOTABLE else ():
-        run = Run(operator, plan, Start(guide))
+        run = Run(operator, task, Start(guide))
         if not damped(run, damping).converged:
             break
         guide = run.values * (1 - damping)
         impatient = replace(iterate, guide=guide, patient=iterate.guide)
-        other = Solution(solution._discretisation, solution._settings, impatient)
+        other = Record(record.discretisation, record.settings, impatient)
         its_earned, its_left = _episodes(other, math.ceil(steps))
         # The episodes are few, so a loss counts only once the idling is cured.
         if its_left < left and (its_earned > earned or left > 10 * _NOTABLE):
-            solution, earned, left = other, its_earned, its_left
+            record, earned, left = other, its_earned, its_left
         elif left <= _NOTABLE:
             break
         if left <= _NOTHING:
             break
     if left > _NOTABLE:
-        warnings.warn(
+        warn(
             f"Between the nodes, the policy of {problem.name} waits for ever, and leaves "
             f"{left:.1%} of the value uncollected. Use a discount below 1, a cost of waiting, or "
             "more nodes.",
             RuntimeWarning,
-            stacklevel=8,  # The caller of `solve`.
         )
-    return solution
+    return record
 
 
 def _longest_wait(iterate: Iterate, damping: float) -> float:
@@ -79,16 +78,16 @@ def _longest_wait(iterate: Iterate, damping: float) -> float:
     return max(waits.kthvalue(math.ceil(0.9 * len(waits))).values.item(), 0.0)
 
 
-def _episodes(solution: Solution, steps: int) -> tuple[float, float]:
+def _episodes(record: Record, steps: int) -> tuple[float, float]:
     """From states all over the box: the shares of their value that are earned, and still left."""
-    problem, random = solution._problem, np.random.default_rng(0)
+    problem, random = record.problem, np.random.default_rng(0)
     x = problem.states.from_unit(spread_points(_EPISODES, len(problem.states.columns)))
-    values = solution._value(solution._outlooks, x, 0)
+    values = record.value(x, 0)
     rows = (values > 0).nonzero()[:, 0]
     total, earned, left = values[rows].sum().item(), 0.0, 0.0
     weights, x = torch.ones_like(values[rows]), rows_of(x, rows)
     for step in range(steps if total else 0):
-        move = advance(problem, x, solution.policy._act(x), random)
+        move = advance(problem, x, record.rule.act(x), random)
         earned += (weights * move.reward.nan_to_num(neginf=0.0)).sum().item() / total
         going = ~move.terminated & move.reward.isfinite()
         if not step and not (going & (move.reward.abs() <= 1e-6 * values[rows])).any():
@@ -96,7 +95,7 @@ def _episodes(solution: Solution, steps: int) -> tuple[float, float]:
         kept = going.nonzero()[:, 0]
         weights, x, left = (weights * move.discount)[kept], rows_of(move.state, kept), 0.0
         if count_of(x):
-            ahead = solution._value(solution._outlooks, x, 0).clamp(min=0)
+            ahead = record.value(x, 0).clamp(min=0)
             left = (weights * ahead).sum().item() / total
         if left <= _NOTHING:
             break

@@ -43,7 +43,7 @@ def coarser(operator: Operator) -> Operator | None:
     if discretisation.density:
         cloud = next(factor for factor in basis.factors if factor.columns[0] in space.intervals)
         nodes = torch.stack(cloud.nodes, 1)[: max(1, cloud.size // 4)]
-        coarse: Basis = Nearest()._on_cloud(space, nodes)
+        coarse: Basis = Nearest().on_cloud(space, nodes)
     elif basis.axes is None:
         return None
     else:
@@ -53,7 +53,7 @@ def coarser(operator: Operator) -> Operator | None:
         smooth = (
             operator.greedy.refines and len(axes) == 1 and all(a.counted for a in axes.values())
         )
-        coarse = (Spline() if smooth else Linear())._on_grid(space, axes)
+        coarse = (Spline() if smooth else Linear()).on_grid(space, axes)
     if 3 * coarse.size > basis.size:
         return None
     return Operator(discretisation.on(coarse), operator.search, operator.budget)

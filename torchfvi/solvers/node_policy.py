@@ -1,7 +1,5 @@
 """A solution's policy at its nodes, and the chain that it follows there. Not for a horizon."""
 
-from typing import TYPE_CHECKING
-
 import torch
 
 from torchfvi.bellman.discretisation import Outlook
@@ -10,31 +8,29 @@ from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.greedy import Choice
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.bellman.transition_matrix import Chain
-
-if TYPE_CHECKING:
-    from torchfvi.solution.solution import Solution
+from torchfvi.solvers.record import Record
 
 
-def _operator(solution: "Solution") -> tuple[Operator, Outlook]:
-    discretisation, iterate = solution._discretisation, solution._iterate
-    budget = cache_budget(solution._problem, solution._basis.size, None)
-    operator = Operator(discretisation, solution._settings.search, budget)
+def _operator(record: Record) -> tuple[Operator, Outlook]:
+    discretisation, iterate = record.discretisation, record.iterate
+    budget = cache_budget(record.problem, record.basis.size, None)
+    operator = Operator(discretisation, record.settings.search, budget)
     operator.store.worthwhile = False
     followed = next(v for v in (iterate.patient, iterate.guide, iterate.values) if v is not None)
     return operator, discretisation.outlook(followed, on_nodes=True)
 
 
 @torch.no_grad()
-def sharpest_choice(solution: "Solution") -> Choice:
+def sharpest_choice(record: Record) -> Choice:
     """The greedy actions, with the continuous ones refined as far as rounding allows."""
-    operator, outlook = _operator(solution)
-    last = solution._iterate.choice
+    operator, outlook = _operator(record)
+    last = record.iterate.choice
     return operator.sweep(outlook, Effort.GLOBAL if last is None else Effort.LOCAL, warm=last)
 
 
 @torch.no_grad()
-def policy_chain(solution: "Solution", discounted: bool, choice: Choice | None = None) -> Chain:
+def policy_chain(record: Record, discounted: bool, choice: Choice | None = None) -> Chain:
     """The matrix of `choice`, which by default is the solver's last."""
-    operator, outlook = _operator(solution)
-    choice = choice or solution._iterate.choice or sharpest_choice(solution)
+    operator, outlook = _operator(record)
+    choice = choice or record.iterate.choice or sharpest_choice(record)
     return operator.chain(outlook, choice, discounted=discounted)

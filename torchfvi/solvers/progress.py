@@ -62,7 +62,7 @@ Callback = Callable[[Progress], None]
 
 
 @dataclass(frozen=True)
-class Plan:
+class Task:
     """How to iterate."""
 
     method: str = "policy"

@@ -15,7 +15,7 @@ from torchfvi.bellman.search.settings import Effort
 from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
-from torchfvi.solvers.progress import Iterate, Plan, Progress, Start
+from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
 _COARSE_GAIN = 0.01
 
@@ -75,8 +75,8 @@ class Sweep:
 class Run:
     """Holds the values, makes sweeps, and keeps the record."""
 
-    def __init__(self, operator: Operator, plan: Plan, start: Start) -> None:
-        self.operator, self.plan, self.problem = operator, plan, operator.problem
+    def __init__(self, operator: Operator, task: Task, start: Start) -> None:
+        self.operator, self.task, self.problem = operator, task, operator.problem
         self.basis = operator.discretisation.basis
         self.history = list(start.history)
         self.choice, self.changed, self.expected = start.choice, 1.0, start.expected
@@ -111,8 +111,8 @@ class Run:
         """The plan's, made relative where the values are below one, as with tiny rewards."""
         scale = max(self.scale, 1e-12 * self._start_scale)
         # A coarse level need only beat the error of its grid, which its first sweep shows.
-        rough = self._first_bound * _COARSE_GAIN if self.plan.coarse else 0.0
-        return max(self.plan.tolerance * min(1.0, scale), rough)
+        rough = self._first_bound * _COARSE_GAIN if self.task.coarse else 0.0
+        return max(self.task.tolerance * min(1.0, scale), rough)
 
     @property
     def stuck(self) -> bool:
@@ -121,7 +121,7 @@ class Run:
 
     def exhausted(self, default: int) -> bool:
         """Whether the iterations have run out."""
-        return len(self.history) >= (self.plan.iterations or self.plan.max_iterations or default)
+        return len(self.history) >= (self.task.iterations or self.task.max_iterations or default)
 
     def sweep(self, effort: Effort, slack: float, damping: float = 1.0) -> Sweep:
         """Apply the operator, with its discount times `damping`. `values` stays as it is."""
@@ -182,7 +182,7 @@ class Run:
             self._best_bound = min(bound, self._best_bound)
         self._rounding = 4 * torch.finfo(sweep.new.dtype).eps * self.scale * amplification
         # While actions still change, a bound that stands still may just be news on its way.
-        settled = self.plan.method == "policy" and self.changed == 0
+        settled = self.task.method == "policy" and self.changed == 0
         stalled = self._since_best >= (8 if settled else 100) and bound <= 16 * self._rounding
         return sweep.comparable and (bound <= self.tolerance or stalled)
 
@@ -197,19 +197,19 @@ class Run:
         self._shown = shown
         self.values = _all_alive(values) if self._dead is None and self.history == [] else values
         self.history.append(distance)
-        plan = self.plan
-        if plan.report is not None:
+        task = self.task
+        if task.report is not None:
             iterate = Iterate(values, self.history, False, bound, self.gain)
             figures = distance, bound, self.tolerance, self.changed
-            plan.report(
+            task.report(
                 Progress(
-                    len(self.history), *figures, len(values), plan.iterations, plan.coarse, iterate
+                    len(self.history), *figures, len(values), task.iterations, task.coarse, iterate
                 )
             )
 
     def result(self, converged: bool, bound: float, failure: str | None = None) -> Iterate:
-        if not converged and failure is None and self.plan.iterations is None:
-            cure = 'use method="policy"' if self.plan.method == "value" else "loosen the tolerance"
+        if not converged and failure is None and self.task.iterations is None:
+            cure = 'use method="policy"' if self.task.method == "value" else "loosen the tolerance"
             failure = (
                 f"{self.problem.name} did not converge in {len(self.history):,} iterations: the "
                 f"error bound is {bound:.3g}, and the tolerance {self.tolerance:.3g}. "

@@ -15,7 +15,7 @@ class Schedule:
 
     def __init__(self, run: Run, amplification: float) -> None:
         self.run, self.amplification = run, max(amplification, 1.0)
-        self.active = run.operator.greedy.refines and run.plan.iterations is None
+        self.active = run.operator.greedy.refines and run.task.iterations is None
         self.effort, self.expected = Effort.GLOBAL, 0.0
         self._last, self._local_sweeps = math.inf, 0
         if self.active and run.cold:
@@ -24,7 +24,7 @@ class Schedule:
             # From a good start there are too few scans to repay keeping their rows.
             run.operator.store.worthwhile = False
             self.expected = run.expected
-            if run.choice is not None and not 0 < self.expected <= run.plan.tolerance:
+            if run.choice is not None and not 0 < self.expected <= run.task.tolerance:
                 self.effort = Effort.LOCAL
 
     def sweep(self, damping: float = 1.0) -> Sweep:
@@ -59,5 +59,5 @@ class Schedule:
             self.expected = 0.0
         ending = self.expected <= 25 * run.tolerance
         hopping = run.operator.greedy.dimension == 1 and run.hopped
-        due = (ending or self._local_sweeps >= _MOST_LOCAL) and not run.plan.coarse
+        due = (ending or self._local_sweeps >= _MOST_LOCAL) and not run.task.coarse
         self.effort = Effort.GLOBAL if due or hopping else Effort.LOCAL

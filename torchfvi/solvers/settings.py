@@ -9,7 +9,7 @@ import torch
 from torchfvi.approximation.approximator import Approximator, Layout
 from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.nearest import Nearest
-from torchfvi.approximation.samplers import Density, Sampler, Sobol
+from torchfvi.approximation.samplers import Density, Sampler, Sobol, density_nodes
 from torchfvi.bellman.search.settings import Search
 from torchfvi.errors import require_choice, require_count, require_positive
 from torchfvi.model.problem import Problem
@@ -71,7 +71,7 @@ class Settings:
                 raise ValueError(
                     f"The Density sampler needs a continuous state; {problem.name} has none."
                 )
-            return Layout.of(Nearest(self.sampler._points), problem.states)
+            return Layout.of(Nearest(density_nodes(self.sampler)), problem.states)
         return Layout.of(self.approximator or Linear(), problem.states)
 
 

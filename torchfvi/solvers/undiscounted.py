@@ -40,7 +40,7 @@ def plain_sweeps(run: Run) -> Iterate | None:
             bound = sizes[-1] / 2 if average and sweep.comparable else math.inf
             return run.result(bound <= run.tolerance, bound)
         stalled = len(sizes) > 200 and sizes[-1] > 0.9 * sizes[-200]
-        if run.plan.iterations is None and (
+        if run.task.iterations is None and (
             stalled or (sweep.comparable and sizes[-1] <= run.tolerance)
         ):
             return None
@@ -66,7 +66,7 @@ def damped(run: Run, epsilon: float, solver: LinearSolver | None = None) -> Iter
     """Policy iteration with a discount of 1 − ε."""
     solver, schedule = solver or LinearSolver(extrapolate=False), Schedule(run, 250.0)
     limit = len(run.history) + default_limit(run)
-    strictness = 1.0 if run.operator.greedy.dimension else epsilon / 100 / run.plan.tolerance
+    strictness = 1.0 if run.operator.greedy.dimension else epsilon / 100 / run.task.tolerance
     while True:
         sweep = schedule.sweep(1 - epsilon)
         bound, met = math.inf, False
@@ -82,7 +82,7 @@ def damped(run: Run, epsilon: float, solver: LinearSolver | None = None) -> Iter
                 met = run.met(sweep, bound / min(strictness, 1.0), 1 / epsilon)
         run.move_to(run.values + step if sweep.comparable else sweep.new, bound)
         converged = met and sweep.conclusive
-        if converged and (run.plan.iterations is None or run.exhausted(limit)):
+        if converged and (run.task.iterations is None or run.exhausted(limit)):
             return run.result(True, bound)
         if run.exhausted(limit):
             return run.result(False, bound)
@@ -158,7 +158,7 @@ def average_reward(run: Run) -> Iterate:
             before = centred.residual
             step = solver.solve(run.chain(), centred.residual, target, 1 - epsilon, patience)
             run.move_to(_anchored(run.values + step), bound)
-        if (converged and run.plan.iterations is None) or run.exhausted(limit):
+        if (converged and run.task.iterations is None) or run.exhausted(limit):
             return run.result(converged, bound)
         schedule.after(sweep, bound, met or stalls > 0)
 

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfvi.errors import dispensable
 from torchfvi.model.problem import Problem
-from torchfvi.monitor.report import dispensable
 from torchfvi.pacing import Pace
-from torchfvi.solution.solution import Solution
 from torchfvi.solvers.progress import Progress
+from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
-from torchfvi.storage.records import load, save
+from torchfvi.storage.records import Stored, save
 
 _SECONDS = 2.0
 
@@ -28,24 +28,25 @@ def checkpoint_path(folder: Path, round_: int) -> Path:
     return folder / f"checkpoint{f'-{round_}' * (round_ > 1)}.safetensors"
 
 
-def read_checkpoint(path: Path, problem: Problem, settings: Settings) -> Solution | None:
+def read_checkpoint(path: Path, problem: Problem, settings: Settings) -> Record | None:
     """The checkpoint, if there is one. One for another model or other settings is refused."""
     if not path.exists():
         return None
     cure = "To start afresh, use another log_dir, or leave out resume."
     try:
-        checkpoint = load(path, problem.model, problem.device)
+        stored = Stored(path)
+        checkpoint = stored.record(problem) if stored.settings.dtype == problem.dtype else None
     except ValueError as error:
         raise ValueError(f"Cannot resume. {error}") from error
     if not settings.density:
         approximator = settings.layout(problem).settled(settings.seed)
         settings = dataclasses.replace(settings, approximator=approximator)
     for field in dataclasses.fields(settings):
-        stored, wanted = getattr(checkpoint._settings, field.name), getattr(settings, field.name)
-        if not _same(stored, wanted):
+        had, wanted = getattr(stored.settings, field.name), getattr(settings, field.name)
+        if not _same(had, wanted):
             raise ValueError(
                 f"Cannot resume. {path} is of a solve with other settings: its {field.name} was "
-                f"{stored!r}, not {wanted!r}. {cure}"
+                f"{had!r}, not {wanted!r}. {cure}"
             )
     return checkpoint
 
@@ -67,10 +68,10 @@ class Checkpointer:
     def __init__(self, folder: Path, resumes: bool) -> None:
         self._folder, self._pace = folder, Pace(_SECONDS)
         self._stale = [] if resumes else checkpoint_files(folder)
-        self._unsaved: tuple[int, Callable[[], Solution]] | None = None
+        self._unsaved: tuple[int, Callable[[], Record]] | None = None
         self._round = 1
 
-    def watch(self, progress: Progress, partial: Callable[[], Solution]) -> None:
+    def watch(self, progress: Progress, partial: Callable[[], Record]) -> None:
         if progress.coarse:
             return
         if self._stale:
@@ -86,15 +87,15 @@ class Checkpointer:
             return
         count, partial = self._unsaved
         with dispensable("Saving a checkpoint"):
-            solution = partial()
+            record = partial()
             # A signal may have come between the next iteration's entry and its values.
-            history = solution.history[:count]
-            solution._iterate = dataclasses.replace(solution._iterate, history=history)
-            save(solution, checkpoint_path(self._folder, self._round))
+            iterate = dataclasses.replace(record.iterate, history=record.iterate.history[:count])
+            path = checkpoint_path(self._folder, self._round)
+            save(dataclasses.replace(record, iterate=iterate), path)
             self._unsaved = None
 
-    def end_round(self, solution: Solution) -> None:
-        self._unsaved = solution.iterations, lambda: solution
+    def end_round(self, record: Record) -> None:
+        self._unsaved = record.iterations, lambda: record
         self.flush()
         self._unsaved, self._round = None, self._round + 1
 

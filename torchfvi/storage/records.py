@@ -20,12 +20,10 @@ from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.expectation.sample import Sample, ShockAxis
 from torchfvi.bellman.expectation.structure import Structure, probe_point
 from torchfvi.bellman.search.settings import Search
-from torchfvi.model.checks import prepare
 from torchfvi.model.problem import Problem
-from torchfvi.model.resolving import resolve_model
 from torchfvi.model.tensors import Named
-from torchfvi.solution.solution import Solution
 from torchfvi.solvers.progress import Iterate
+from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
 from torchfvi.storage import container
 from torchfvi.storage.fingerprint import difference, fingerprint, part
@@ -42,20 +40,20 @@ _fingerprints = weakref.WeakKeyDictionary()
 """A long solve saves many checkpoints of one model, which is probed only for the first."""
 
 
-def save(solution: Solution, path: str | os.PathLike[str]) -> None:
+def save(record: Record, path: str | os.PathLike[str]) -> None:
     """Write `solution`, finished or not, to one safetensors file, atomically."""
-    problem, settings, iterate = solution._problem, solution._settings, solution._iterate
+    problem, settings, iterate = record.problem, record.settings, record.iterate
     known = _fingerprints.setdefault(problem, {})
     if settings.density not in known:
         known[settings.density] = fingerprint(problem, settings.density)
     outline, probed = known[settings.density]
     tensors = {f"model/{name}": tensor for name, tensor in probed.items()}
-    tensors |= {f"nodes/{i}": nodes for i, nodes in _interval_nodes(solution._basis).items()}
+    tensors |= {f"nodes/{i}": nodes for i, nodes in _interval_nodes(record.basis).items()}
     tensors |= {n: getattr(iterate, n) for n in _ON_NODES if getattr(iterate, n) is not None}
     for name in ("history", "bound", "gain"):
         if getattr(iterate, name) is not None:
             tensors[name] = torch.tensor(getattr(iterate, name), dtype=torch.float64, device="cpu")
-    axes = solution._discretisation.structure.sample.axes
+    axes = record.discretisation.structure.sample.axes
     for j, axis in enumerate(axes):
         tensors |= {f"sample/{j}/scores/{name}": scores for name, scores in axis.scores.items()}
         if axis.weights is not None:
@@ -70,39 +68,31 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     container.write(path, manifest, tensors)
 
 
-def load(
-    path: str | os.PathLike[str], model: Any, device: torch.device | str | None = None
-) -> Solution:
-    """Open a file that `Solution.save` wrote. No code from the file is run.
+class Stored:
+    """A file that has been read, and waits for the model that it was solved for."""
 
-    Args:
-        path: The file.
-        model: The model that was solved, in any form that `solve` takes.
-        device: Default: CUDA where there is one. The dtype is the one that was solved in.
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path, (self._manifest, self._tensors) = path, container.read(path)
+        try:
+            self.settings: Settings = _decoded(self._manifest["settings"], self._tensors)
+        except (KeyError, TypeError, ValueError) as error:
+            raise container.corrupted(path, error) from error
 
-    Raises:
-        ValueError: If the file is missing, cut short, corrupted, foreign, of a newer format, or
-            for a different model or different parameters. The message says which.
-    """
-    manifest, tensors = container.read(path)
-    try:
-        settings = _decoded(manifest["settings"], tensors)
-    except (KeyError, TypeError, ValueError) as error:
-        raise container.corrupted(path, error) from error
-    problem = prepare(resolve_model(model)[0], device, settings.dtype)
-    found = difference(problem, settings.density, manifest["model"], part(tensors, "model"))
-    if found:
-        raise ValueError(
-            f"{path} was solved for {found}. Give the {manifest['model']['name']} that it was "
-            f"solved for, or solve this {problem.name} anew."
-        )
-    with torch.no_grad():
-        structure = Structure(Sample(problem, _axes(manifest, tensors)), probe_point(problem))
-        basis = _basis(problem, settings, part(tensors, "nodes"))
-        if tensors["values"].shape[-1] != basis.size:
-            raise container.corrupted(path, "its values do not match its nodes")
-        discretisation = Discretisation(structure, basis, settings.density)
-        return Solution(discretisation, settings, _iterate(manifest, tensors, problem.device))
+    def record(self, problem: Problem) -> Record:
+        path, manifest, tensors, settings = self._path, self._manifest, self._tensors, self.settings
+        found = difference(problem, settings.density, manifest["model"], part(tensors, "model"))
+        if found:
+            raise ValueError(
+                f"{path} was solved for {found}. Give the {manifest['model']['name']} that it was "
+                f"solved for, or solve this {problem.name} anew."
+            )
+        with torch.no_grad():
+            structure = Structure(Sample(problem, _axes(manifest, tensors)), probe_point(problem))
+            basis = _basis(problem, settings, part(tensors, "nodes"))
+            if tensors["values"].shape[-1] != basis.size:
+                raise container.corrupted(path, "its values do not match its nodes")
+            discretisation = Discretisation(structure, basis, settings.density)
+            return Record(discretisation, settings, _iterate(manifest, tensors, problem.device))
 
 
 def _interval_nodes(basis: Basis) -> dict[int, Tensor]:
@@ -117,7 +107,7 @@ def _basis(problem: Problem, settings: Settings, nodes: Named) -> Basis:
     if not settings.density:
         return settings.layout(problem).build(settings.seed)
     cloud = torch.stack([nodes[str(i)] for i in problem.states.intervals], 1)
-    return Nearest()._on_cloud(problem.states, cloud.double())
+    return Nearest().on_cloud(problem.states, cloud.double())
 
 
 def _axes(manifest: dict[str, Any], tensors: Named) -> list[ShockAxis]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.samplers import PointSet, Quadrature, Sampler, Sobol
+from torchfvi.approximation.samplers import PointSet, Quadrature, Sampler, Sobol, gauss_rule
 from torchfvi.errors import ModelError
 from torchfvi.model.probabilities import ROUNDING, TYPING
 from torchfvi.model.problem import Problem
@@ -177,7 +177,7 @@ def shock_axes(
         if sampler.n ** sum(laws[name].dimension for name in smooth) > LARGEST_JOINT:
             raise ValueError(f"{sampler} over these shocks has too many nodes. Use Sobol instead.")
         for name in smooth:
-            scores, weights = sampler._rule(laws[name].gaussian)
+            scores, weights = gauss_rule(sampler.n, laws[name].gaussian)
             scores, weights = (
                 torch.stack(lattice([t] * laws[name].dimension), 1) for t in (scores, weights)
             )
@@ -186,7 +186,7 @@ def shock_axes(
     if sampled:
         points = sampler if isinstance(sampler, PointSet) else Sobol(256)
         widths = [laws[name].dimension for name in sampled]
-        parts = points._scores(sum(widths), seed).split(widths, 1)
+        parts = points.scores(sum(widths), seed).split(widths, 1)
         weights = torch.full((points.n,), 1 / points.n, dtype=torch.float64, device="cpu")
         axes.append(ShockAxis(sampled, dict(zip(sampled, parts, strict=True)), weights))
     return axes

@@ -14,7 +14,7 @@ from torchfvi.bellman.search import direction_set
 from torchfvi.bellman.search.bracket import Peak, Precision
 from torchfvi.bellman.search.continuous import Searcher
 from torchfvi.bellman.search.objective import pairs_at
-from torchfvi.bellman.search.settings import Effort, Search
+from torchfvi.bellman.search.settings import Effort, Search, scan_size
 from torchfvi.model.tensors import Named, count_of, joined, lattice, lifted, rows_of, slices, take
 
 _MOST_OPTIONS = 2**24
@@ -68,7 +68,7 @@ class Greedy:
         self.problem = problem = discretisation.problem
         actions = problem.actions
         self.dimension, self.options = len(actions.intervals), actions.combinations
-        scan = search._points(self.dimension)
+        scan = scan_size(search, self.dimension)
         self.candidates = self.options * scan**self.dimension
         """The options, times the points of the scan."""
         if self.candidates > _MOST_OPTIONS:

@@ -37,5 +37,7 @@ class Search:
             self, "tolerance", require_positive("Search's tolerance", self.tolerance)
         )
 
-    def _points(self, dimension: int) -> int:
-        return self.scan or _DEFAULT_SCANS.get(dimension, 3)
+
+def scan_size(search: Search, dimension: int) -> int:
+    """The points of the scan along each of `dimension` continuous actions."""
+    return search.scan or _DEFAULT_SCANS.get(dimension, 3)

@@ -8,7 +8,6 @@ import multiprocessing
 import os
 import sys
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -21,7 +20,7 @@ from torchfvi.calibration.sweeps.points import Point, coarse_to_fine, described,
 from torchfvi.calibration.sweeps.ray_workers import connected
 from torchfvi.calibration.sweeps.warm_starts import Outcome, solve_points
 from torchfvi.calibration.sweeps.workers import FORKS, Processes, shared_out
-from torchfvi.errors import ModelError, require_count, suggestion
+from torchfvi.errors import ModelError, require_count, suggestion, warn
 from torchfvi.model.checks import prepare, resolve_device
 from torchfvi.model.copying import snapshot
 from torchfvi.model.registry import Registration, lookup
@@ -266,7 +265,7 @@ def _report(
         f"{texts[first]}"
     )
     try:
-        warnings.warn(message, category, stacklevel=3)
+        warn(message, category)
     except Warning:
         # Where warnings are errors, raising this one would throw every solution away.
         print(f"{category.__name__}: {message}", file=sys.stderr)

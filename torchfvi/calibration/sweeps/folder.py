@@ -15,8 +15,8 @@ from torchfvi.calibration.sweeps.points import Point, as_float, described, diges
 from torchfvi.calibration.sweeps.warm_starts import Outcome
 from torchfvi.files import atomic
 from torchfvi.model.simulator import initial_states
-from torchfvi.solution.solution import Solution
-from torchfvi.storage.records import load
+from torchfvi.solution.handle import record_of
+from torchfvi.solution.solution import Solution, load
 
 _SOLUTION, _INDEX = "solution.safetensors", "sweep.json"
 _INCIDENTAL = ("device", "memory_budget", "progress")
@@ -112,7 +112,7 @@ def headline(solution: Solution) -> float:
     """The mean value at a fixed sample of initial states, or else the gain."""
     if solution.gain is not None:
         return solution.gain
-    states = initial_states(solution._problem, 256, np.random.default_rng(0))
+    states = initial_states(record_of(solution).problem, 256, np.random.default_rng(0))
     return solution.value(states).mean().item()
 
 

@@ -23,6 +23,7 @@ from torchfvi.bellman.search.greedy import Choice
 from torchfvi.calibration.sweeps.points import Point
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import number
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.progress import Iterate, Start
 from torchfvi.solving import solve
@@ -92,13 +93,13 @@ class _Family:
             start.like = self.problem
         options: dict[str, Any] = point.options | {"initial": start if pays else None}
         solution = solve(point.model, **options)
-        found, self.searches = solution._iterate, solution._greedy.refines
-        self.problem = solution._problem
+        found, self.searches = record_of(solution).iterate, record_of(solution).greedy.refines
+        self.problem = record_of(solution).problem
         if start is not None:
             self.miss = _range(found.values - start.values) / (_range(found.values) or 1.0)
             if start.choice is not None:
                 self.action_miss = (_shares(found) - start.choice.shares).abs().mean().item()
-        if solution._basis.averages:
+        if record_of(solution).basis.averages:
             self.places.append(point.place)
             self.solved.append(found)
         return solution

@@ -1,0 +1,112 @@
+"""What a solve found: all that is stored, drawn, checked and asked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.basis import Basis
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.decision_rule import DecisionRule
+from torchfvi.bellman.discretisation import Discretisation
+from torchfvi.bellman.lookahead import Outlooks
+from torchfvi.bellman.search.envelope import differentiable_q
+from torchfvi.bellman.search.greedy import Greedy
+from torchfvi.model.problem import Problem
+from torchfvi.model.tensors import Named, count_of, lifted
+from torchfvi.solvers.progress import Iterate
+from torchfvi.solvers.settings import Settings
+
+
+@dataclass(eq=False)
+class Record:
+    """A solve, finished or not. All else here follows from its first three fields."""
+
+    discretisation: Discretisation
+    settings: Settings
+    iterate: Iterate
+    differentiable: Callable[[], Tensor] | None = None
+    """Gives the values with their gradients, after `solve(differentiable=True)`."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.discretisation.problem
+
+    @property
+    def basis(self) -> Basis:
+        return self.discretisation.basis
+
+    @property
+    def iterations(self) -> int:
+        return len(self.iterate.history)
+
+    @property
+    def converged(self) -> bool:
+        return self.iterate.converged
+
+    @property
+    def gain(self) -> float | None:
+        return self.iterate.gain
+
+    @cached_property
+    def greedy(self) -> Greedy:
+        return Greedy(self.discretisation, self.settings.search)
+
+    @cached_property
+    def outlooks(self) -> Outlooks:
+        """One step ahead on the values. The `rule` may look further, or follow a guide."""
+        return Outlooks(self.discretisation, self.greedy, self.iterate.values)
+
+    @cached_property
+    def rule(self) -> DecisionRule:
+        iterate, settings = self.iterate, self.settings
+        followed = iterate.values if iterate.guide is None else iterate.guide
+        return DecisionRule(
+            Outlooks(self.discretisation, self.greedy, followed, settings.lookahead),
+            self.node_actions if settings.interpolate_policy else None,
+        )
+
+    def value(self, x: Named, t: int, outlooks: Outlooks | None = None) -> Tensor:
+        """The fitted value [B] at a batch of states."""
+        states, outlooks = self.problem.states, outlooks or self.outlooks
+        if t == self.problem.horizon:
+            final = self.discretisation.final_outlook().future
+            return final.at(states.split(lifted(x))).expand(1, count_of(x))[0].clone()
+        if not self.settings.density:
+            return Fitted(self.basis, outlooks.values_at(t)).at_rows(states.split(x))
+        inside = self.problem.with_period(states.group(states.nearest(states.split(x))), t)
+        return self.greedy.pick(self.q(inside, t, outlooks)).value - (self.gain or 0.0)
+
+    def q(self, x: Named, t: int, outlooks: Outlooks) -> Tensor:
+        """The values [B, options] of the discrete actions."""
+        linked = torch.is_grad_enabled()
+        with torch.no_grad():
+            fixed = (self.outlooks if linked else outlooks).at(t)
+            choice = self.greedy.evaluate(fixed, x)
+        assert choice.q is not None
+        return (
+            differentiable_q(self.greedy, (outlooks.at(t), fixed), x, choice)
+            if linked
+            else choice.q
+        )
+
+    def node_actions(self, t: int = 0) -> Tensor:
+        """The policy's actions [N, m] at the nodes, as the solver left them where it did."""
+        iterate, problem = self.iterate, self.problem
+        if iterate.actions is None:
+            periods = (
+                [0]
+                if problem.horizon is None
+                else range(problem.horizon - len(iterate.values), problem.horizon)
+            )
+            with torch.no_grad():
+                batches = (
+                    self.rule.maximised(problem.with_period(self.basis.nodes, p), p, None, False)
+                    for p in periods
+                )
+                iterate.actions = torch.stack([problem.actions.matrix(a) for a in batches]).view(
+                    *iterate.values.shape, -1
+                )
+        return iterate.actions if problem.horizon is None else iterate.actions[t - problem.horizon]
