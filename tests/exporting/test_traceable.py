@@ -13,6 +13,7 @@ from tests.storage.cases import random_states, solve
 from torchfvi.exporting.operators import FOR_ONNX, Swapping
 from torchfvi.exporting.traceable_policy import traceable
 from torchfvi.model.tensors import tracing
+from torchfvi.solution.handle import record_of
 
 
 def both(solution, seen, monkeypatch):
@@ -22,7 +23,8 @@ def both(solution, seen, monkeypatch):
         warnings.filterwarnings("ignore", ".*the value is -inf")
         live = solution.policy.predict(seen)[0]
     with torch.no_grad():
-        actor = traceable(solution.policy, solution.policy._encoding.state(seen))
+        rule = record_of(solution).rule
+        actor = traceable(rule, rule.encoding.state(seen))
         monkeypatch.setattr(torch.compiler, "_is_exporting_flag", True)
         assert tracing()
         with Swapping(FOR_ONNX):
