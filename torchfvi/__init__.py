@@ -10,7 +10,7 @@ from torchfvi.approximation.simplex import Simplex
 from torchfvi.approximation.spline import Spline
 from torchfvi.bellman.search.settings import Search
 from torchfvi.calibration.sweeps.entry import sweep
-from torchfvi.errors import BoxWarning, ConvergenceError, ModelError
+from torchfvi.errors import AccuracyWarning, BoxWarning, ConvergenceError, ModelError
 from torchfvi.exporting.entry import export
 from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.registry import Registration
@@ -31,6 +31,7 @@ from torchfvi.solving import solve
 
 __all__ = [
     "SDP",
+    "AccuracyWarning",
     "BoxWarning",
     "Chebyshev",
     "ConvergenceError",

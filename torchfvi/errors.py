@@ -24,6 +24,10 @@ class ConvergenceError(RuntimeError):
         self.solution = solution
 
 
+class AccuracyWarning(UserWarning):
+    """There is evidence that the answer is far from what was asked. It says what to change."""
+
+
 class BoxWarning(UserWarning):
     """The policy leans on the edge of the state box, where the value is not the model's."""
 
