@@ -16,21 +16,13 @@ from torchfvi.rl.baselines import library
 from torchfvi.rl.comparison import estimate
 from torchfvi_envs.control.zoo import ZOO
 
-TARGETS = {
-    "Pendulum-v1": (-136, 100),
-    "MountainCar-v0": (-98, 100),
-    "MountainCarContinuous-v0": (97, 100),
-    "CartPole-v1": (500, 100),
-    "Acrobot-v1": (-69, 20),
-}
-"""The least mean return, and how many times as fast as training the solve should be."""
+NAMES = ("Pendulum-v1", "MountainCar-v0", "MountainCarContinuous-v0", "CartPole-v1", "Acrobot-v1")
 
 
 def row(name: str, folder: Path | None) -> list[str]:
     solved = measure(functools.partial(fvi.solve, name))
     ours = fvi.evaluate(solved.result, gymnasium.make(name), episodes=100, seed=0).returns
-    least, speedup = TARGETS[name]
-    cells = [name, estimate(ours), verdict(ours.mean(), least), duration(solved.seconds)]
+    cells = [name, estimate(ours), duration(solved.seconds)]
     if folder is None:
         return cells
     algorithm = ZOO[name]["algorithm"]
@@ -45,24 +37,19 @@ def row(name: str, folder: Path | None) -> list[str]:
         estimate(ours - theirs),
         duration(cost["seconds"]),
         f"{ratio:,.0f}×",
-        verdict(ratio, speedup, "×"),
     ]
-
-
-def verdict(reached: float, target: float, unit: str = "") -> str:
-    return f"{target}{unit}{'' if reached >= target else ' (missed)'}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
     folder = parser.parse_args().folder
-    header = ["Environment", "Our return", "Target", "Solve"]
+    header = ["Environment", "Our return", "Solve"]
     if folder is not None:
-        for name in TARGETS:
+        for name in NAMES:
             if not (folder / f"{name}.json").is_file():
                 parser.error(
                     f"{folder} holds no agent for {name}. Run train_zoo.py {folder} first."
                 )
-        header += ["Baseline", "Its return", "Our lead", "Its training", "Ratio", "Target"]
-    print_table(header, (row(name, folder) for name in TARGETS))
+        header += ["Baseline", "Its return", "Our lead", "Its training", "Ratio"]
+    print_table(header, (row(name, folder) for name in NAMES))

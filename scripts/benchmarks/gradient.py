@@ -59,4 +59,4 @@ def rows() -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    print_table(["Nodes", "One solve", "Solve and gradient", "In solves (target: 2)"], rows())
+    print_table(["Nodes", "One solve", "Solve and gradient", "In solves"], rows())

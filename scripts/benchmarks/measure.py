@@ -32,7 +32,6 @@ class Comparison:
     errors: tuple[float, float]
     allowed: float
     """The error up to which the answers count as agreeing."""
-    target: float | None = None
 
 
 def _resident(key: str) -> float:

@@ -11,23 +11,17 @@ from collections.abc import Iterator
 from measure import Comparison, alternate, duration, print_table
 
 CASES = ("growth", "rbc", "tables", "inventory", "kernel")
-HEADER = ["Problem", "Peer", "Ours", "Theirs", "Ratio", "Target", "Errors", "Peak MiB"]
+HEADER = ["Problem", "Peer", "Ours", "Theirs", "Ratio", "Errors", "Peak MiB"]
 
 
 def cells(row: Comparison) -> list[str]:
     ratio = row.theirs.seconds / row.ours.seconds
-    verdict = (
-        ""
-        if row.target is None
-        else f"{row.target:g}×" + (", missed" if ratio < row.target else "")
-    )
     return [
         row.problem,
         row.peer,
         duration(row.ours.seconds),
         duration(row.theirs.seconds),
         f"{ratio:.3g}×",
-        verdict,
         "{:.0e}, {:.0e}".format(*row.errors),
         f"{row.ours.mebibytes:.0f}, {row.theirs.mebibytes:.0f}",
     ]

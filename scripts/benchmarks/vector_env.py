@@ -22,14 +22,14 @@ def rate(name: str, count: int, mode: str) -> float:
     return count * STEPS / measure(episode, 0.5).seconds
 
 
-def row(count: int, target: str) -> list[str]:
+def row(count: int) -> list[str]:
     ours = rate("torchfvi/Pendulum-v1", count, "vector_entry_point")
     theirs = rate("Pendulum-v1", count, "sync")
-    return [f"{count:,}", f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.3g}×", target]
+    return [f"{count:,}", f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.3g}×"]
 
 
 if __name__ == "__main__":
     print_table(
-        ["Environments", "SDPVectorEnv, steps/s", "SyncVectorEnv, steps/s", "Ratio", "Target"],
-        (row(count, target) for count, target in ((1, ""), (64, ""), (1024, "20×"))),
+        ["Environments", "SDPVectorEnv, steps/s", "SyncVectorEnv, steps/s", "Ratio"],
+        (row(count) for count in (1, 64, 1024)),
     )

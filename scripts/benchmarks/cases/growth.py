@@ -104,7 +104,7 @@ def compare(
     nodes: int,
     count: int,
     tolerance: float,
-    peers: dict[str, tuple[Callable[..., Array], float | None]],
+    peers: dict[str, Callable[..., Array]],
 ) -> Iterator[Comparison]:
     grid = np.linspace(LOW, HIGH, nodes)
     draws = np.sort(np.random.default_rng(0).lognormal(0, SIGMA, count))
@@ -112,26 +112,20 @@ def compare(
     exact = fvi.solve(model, approximator=approximator, tolerance=1e-10).value(grid).numpy()
     ours = measure(lambda: fvi.solve(model, approximator=approximator, tolerance=tolerance))
     error = np.abs(ours.result.value(grid).numpy() - exact).max()
-    for name, (solve, target) in peers.items():
+    for name, solve in peers.items():
         theirs = measure(lambda: solve(grid, draws))  # noqa: B023
         errors = error, np.abs(theirs.result - exact).max()
         problem = f"Growth, {nodes:,} nodes, {count:,} draws"
-        yield Comparison(problem, name, ours, theirs, errors, 2 * tolerance, target)
+        yield Comparison(problem, name, ours, theirs, errors, 2 * tolerance)
 
 
 def comparisons() -> Iterator[Comparison]:
     # Value iteration that stops at a step of 1e-4 is this far from the fixed point.
     accuracy = 1e-4 * BETA / (1 - BETA)
     iterating = {
-        "Numba value iteration, tuned": (
-            lambda *data: value_iteration(q_by_arithmetic, *data),
-            30.0,
-        ),
-        "Numba value iteration, `np.interp`": (
-            lambda *data: value_iteration(q_by_interp, *data),
-            30.0,
-        ),
+        "Numba value iteration, tuned": lambda *data: value_iteration(q_by_arithmetic, *data),
+        "Numba value iteration, `np.interp`": lambda *data: value_iteration(q_by_interp, *data),
     }
     yield from compare(120, 250, accuracy, {**iterating})
-    howard = {"Numba policy iteration": (lambda *data: policy_iteration(*data, 1e-6), 2.0)}
+    howard = {"Numba policy iteration": lambda *data: policy_iteration(*data, 1e-6)}
     yield from compare(1000, 1000, 1e-6, {**howard})

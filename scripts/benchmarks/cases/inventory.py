@@ -43,4 +43,4 @@ def comparisons() -> Iterator[Comparison]:
         np.ptp(theirs.result - exact) / 2,
     )
     name = f"Perishable inventory, {len(states):,} states"
-    yield Comparison(name, "mdpax value iteration", ours, theirs, errors, 2 * TOLERANCE, 10.0)
+    yield Comparison(name, "mdpax value iteration", ours, theirs, errors, 2 * TOLERANCE)

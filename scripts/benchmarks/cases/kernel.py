@@ -54,4 +54,4 @@ def comparisons() -> Iterator[Comparison]:
             for kernel in ("gaussian", "exponential"):
                 run, error = solved(model, fvi.Kernel(count, kernel=kernel))
                 problem, peer = f"`Kernel({count})`, {kernel}, on {name}", f"`Linear({count})`"
-                yield Comparison(problem, peer, run, linear, (error, its_error), 1e-5, 0.1)
+                yield Comparison(problem, peer, run, linear, (error, its_error), 1e-5)

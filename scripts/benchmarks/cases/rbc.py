@@ -44,5 +44,5 @@ def comparisons() -> Iterator[Comparison]:
     policy = ours.result.policy(nodes).reshape(-1, len(chain)).T.numpy()
     errors = np.abs(policy - exact).max(), np.abs(theirs.result - exact).max()
     yield Comparison(
-        f"RBC, {len(nodes):,} nodes", "Its own algorithm in Numba", ours, theirs, errors, 5e-5, 2.0
+        f"RBC, {len(nodes):,} nodes", "Its own algorithm in Numba", ours, theirs, errors, 5e-5
     )

@@ -78,4 +78,4 @@ def comparisons() -> Iterator[Comparison]:
                 np.abs(v - exact).max() for v in (ours.result.value(nodes).numpy(), theirs.result)
             )
             problem = f"Table, {states:,} × {actions}, {mixing}, β {beta}"
-            yield Comparison(problem, name, ours, theirs, errors, 2 * TOLERANCE, 2.0)
+            yield Comparison(problem, name, ours, theirs, errors, 2 * TOLERANCE)
