@@ -19,6 +19,8 @@ from torch import Tensor
 from torchfvi.calibration.sweeps.points import Point, dealt
 from torchfvi.calibration.sweeps.warm_starts import Outcome, solve_points
 from torchfvi.model.copying import private_copy
+from torchfvi.solution.handle import record_of
+from torchfvi.solution.solution import Solution
 
 FORKS = sys.platform == "linux"
 """Whether a worker starts at once, with the models already in its memory."""
@@ -87,7 +89,7 @@ class _Packer(pickle.Pickler):
     def __init__(self, stream: io.BytesIO, outcome: Outcome) -> None:
         super().__init__(stream, pickle.HIGHEST_PROTOCOL)
         solution = outcome.solution or getattr(outcome.error, "solution", None)
-        self.problem = getattr(solution, "_problem", None)
+        self.problem = record_of(solution).problem if isinstance(solution, Solution) else None
 
     def reducer_override(self, thing: Any) -> Any:
         if self.problem is not None and thing is self.problem.model:
