@@ -115,7 +115,7 @@ class Backup:
         )
 
     def _inner_axis(self, future: Future) -> int | None:
-        """The shock axis that `expectation` sums over, if it can."""
+        """The shock axis that `sparse_products` sums over, if it can."""
         axis = self._row_axis
         if axis is None or not self.sample.is_fixed(axis) or torch.is_grad_enabled() or tracing():
             return None

@@ -117,7 +117,7 @@ class Operator:
         return chain
 
     def estimated_chain(self, outlook: Outlook, choice: Choice) -> Chain | None:
-        """A cheap stand-in for `chain`, where `shortcut` has one for all the nodes."""
+        """A cheap stand-in for `chain`, where `post_decision` has one for all the nodes."""
         estimate = self._searchers[0].estimate if self._searchers else None
         if estimate is None or not estimate.usable or len(estimate.f) != self.size:
             return None

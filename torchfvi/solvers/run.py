@@ -108,7 +108,7 @@ class Run:
 
     @property
     def tolerance(self) -> float:
-        """The plan's, made relative where the values are below one, as with tiny rewards."""
+        """The task's, made relative where the values are below one, as with tiny rewards."""
         scale = max(self.scale, 1e-12 * self._start_scale)
         # A coarse level need only beat the error of its grid, which its first sweep shows.
         rough = self._first_bound * _COARSE_GAIN if self.task.coarse else 0.0
