@@ -5,16 +5,26 @@ file prints the current list.
 """
 
 import dataclasses
+import importlib
 import inspect
+import pkgutil
 from pathlib import Path
 
 import click
 
 import torchfvi as fvi
+import torchfvi_envs
 from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.samplers import PointSet
 from torchfvi.cli import main
 from torchfvi.model.registry import registrations
+from torchfvi.rl import canvas
+
+BY_PATH = ("torchfvi.rl.compare.compare", "torchfvi.rl.registration.register_environments")
+"""What the docs name by its module, which therefore stays where it is."""
+
+HOOKS = {*vars(Approximator), *vars(PointSet)}
+"""For subclasses, and not for users."""
 
 
 def signature(name, function):
@@ -31,10 +41,9 @@ def signature(name, function):
         yield f"{name}({kind}: {parameter.name}{default})"
 
 
-def members(name, kind):
+def members(name, kind, hooks=HOOKS):
     if dataclasses.is_dataclass(kind):
         yield from (f"{name}.{f.name}" for f in dataclasses.fields(kind) if f.name[0] != "_")
-    hooks = {*vars(Approximator), *vars(PointSet)}  # For subclasses, and not for users.
     for member, thing in vars(kind).items():
         is_hidden = member.startswith("_") or member in hooks
         if not is_hidden and (inspect.isroutine(thing) or isinstance(thing, property)):
@@ -44,7 +53,27 @@ def members(name, kind):
             )
 
 
+def ready_models():
+    """What each module under torchfvi_envs defines or lists, by its whole path."""
+    for found in pkgutil.walk_packages(torchfvi_envs.__path__, "torchfvi_envs."):
+        module = importlib.import_module(found.name)
+        yield from (f"{found.name}.{name}" for name in getattr(module, "__all__", ()))
+        for name, thing in vars(module).items():
+            path = f"{found.name}.{name}"
+            if name.startswith("_"):
+                continue
+            if callable(thing) and thing.__module__ == found.name:
+                yield from signature(path, thing)
+                if isinstance(thing, type):
+                    yield from members(path, thing, hooks=vars(fvi.SDP))
+            elif name.isupper() and not callable(thing) and name not in vars(canvas):
+                yield path
+
+
 def surface():
+    for path in BY_PATH:
+        yield from signature(path, pkgutil.resolve_name(path))
+    yield from ready_models()
     for name in fvi.__all__:
         thing = getattr(fvi, name)
         returned_only = name in (
