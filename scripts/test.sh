@@ -1,4 +1,4 @@
 #!/usr/bin/env bash
-# Set everything up, and run the tests. Arguments go to pytest.
+# Set everything up, and run all but the slow tests. Arguments go to pytest: -m "" runs all.
 source "$(dirname "$0")/setup.sh" dev
-pytest --numprocesses auto --maxprocesses 8 --dist worksteal -q "$@"
+pytest --numprocesses auto --maxprocesses 8 --dist worksteal -q -m "not slow" "$@"

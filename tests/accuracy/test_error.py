@@ -19,6 +19,7 @@ def fewer_test_points(monkeypatch):
     monkeypatch.setattr(error, "_BUDGET", error._BUDGET // 8)
 
 
+@pytest.mark.slow
 def test_coverage_over_a_hundred_seeds():
     ratios = [np.divide(*errors(seed % len(CASES), seed)) for seed in range(100)]
     assert sum(ratio >= 1 for ratio in ratios) >= 95

@@ -115,6 +115,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="The cap is read f
 
 
 @on_linux
+@pytest.mark.slow
 def test_small_rows_from_large_scratch_leave_no_holes_in_the_heap():
     child = subprocess.run([sys.executable, "-c", WIDE_KERNEL], capture_output=True, text=True)
     assert child.returncode == 0, child.stderr

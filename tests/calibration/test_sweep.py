@@ -166,6 +166,7 @@ def test_the_command(tmp_path):
     assert list(tmp_path.iterdir()) == [folder]
 
 
+@pytest.mark.slow
 def test_on_ray_with_a_worker_that_is_killed(tmp_path):
     """In a process of its own, since Ray leaves threads and signal handlers behind."""
     pytest.importorskip("ray")

@@ -89,6 +89,7 @@ def test_a_name_cannot_lead_out_of_the_log_dir():
 @pytest.mark.parametrize(
     ("name", "horizon"), [("SIGINT", None), ("SIGTERM", 40), ("SIGKILL", None)]
 )
+@pytest.mark.slow
 def test_a_signalled_run_resumes_from_another_folder(project, monkeypatch, name, horizon):  # noqa: F811
     number = getattr(signal, name)
     command = ["-m", "torchfvi", "solve", "saver.py", "-p", f"horizon={horizon}", "--method=value"]
@@ -106,6 +107,7 @@ def test_a_signalled_run_resumes_from_another_folder(project, monkeypatch, name,
     assert resumed.value(whole.nodes) == pytest.approx(whole.value(whole.nodes), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_two_processes_resume_one_run_and_only_the_first_prints_and_writes():
     stopped = run("solve", "saver.py", "--max-iterations", 2, *FLAGS, status=1)
     assert f"torchfvi resume {FIRST} --max-iterations" in stopped.stderr

@@ -18,6 +18,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_two_ranks_share_the_rows_and_find_the_same_answer(tmp_path):
     launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
     command = [sys.executable, "-m", "torch.distributed.run", *launch, worker.__file__, tmp_path]

@@ -103,30 +103,23 @@ def test_the_error_estimate_covers_what_a_finer_solve_finds(case):
         assert gap <= estimate.value_error < math.inf
 
 
-@pytest.fixture(scope="module")
-def run(case, tmp_path_factory):
-    """The folder that `torchfvi solve` leaves, with the settings of `case.solution`."""
-    folder = tmp_path_factory.mktemp("runs")
+@pytest.mark.slow
+def test_the_command_line_solves_evaluates_and_logs(case, tmp_path):
     parameters = [f"--param={name}={value}" for name, value in case.parameters.items()]
     coarse = [f"--approximator=Linear({case.points})", "--sampler=Sobol(8)", "--episodes=0"]
     defaults = ["--dtype=float64", "--tolerance=1e-6", "--lookahead=1", "--search=Search()"]
     result = CliRunner().invoke(
-        main, ["solve", case.name, *parameters, *coarse, *defaults, f"--log-dir={folder}"]
+        main, ["solve", case.name, *parameters, *coarse, *defaults, f"--log-dir={tmp_path}"]
     )
     assert result.exit_code == 0, result.output
-    (run,) = folder.iterdir()
-    return run
+    (run,) = tmp_path.iterdir()
 
-
-def test_the_command_line_solves_and_evaluates(case, run):
     loaded = fvi.load(run / "solution.safetensors", case.make())
     torch.testing.assert_close(loaded.value(case.states), case.solution.value(case.states))
     result = CliRunner().invoke(main, ["evaluate", str(run), "--episodes=2", "--steps=3"])
     assert result.exit_code == 0, result.output
     assert "return" in result.output.lower()
 
-
-def test_tensorboard_shows_the_solve(case, run):
     events = EventAccumulator(str(run), {"scalars": 0, "images": 0}).Reload()
     (tag,) = [tag for tag in events.Tags()["scalars"] if "distance" in tag]
     shown = [event.value for event in events.Scalars(tag)]

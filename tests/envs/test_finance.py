@@ -20,6 +20,7 @@ def test_max_call_on_two_assets_has_the_published_price():
 
 
 @pytest.mark.parametrize(("assets", "low", "high"), [(3, 18.661, 18.728), (5, 26.109, 26.292)])
+@pytest.mark.slow
 def test_max_call_policy_earns_the_published_price(assets, low, high):
     price, error = simulated_price(solved("MaxCall-v0", assets=assets), 10_000)
     assert error < 0.05

@@ -8,6 +8,7 @@ from scripts.reproductions import experiments
 
 
 @pytest.mark.parametrize("name", experiments.TABLE_1)
+@pytest.mark.slow
 def test_table_1_is_within_eight_percent(name):
     last = 5 if name.startswith("h") else 40
     found = experiments.distances(experiments.AVERAGERS[name], 4, last)
@@ -25,12 +26,14 @@ def test_an_extrapolated_chebyshev_fit_diverges():
     assert history[-1] > 100 * history[0]
 
 
+@pytest.mark.slow
 def test_table_2_moments_match_the_riccati_policy():
     exact, fitted = experiments.moments(0.95, periods=250)
     assert fitted == pytest.approx(exact, rel=4e-4)
     assert exact == pytest.approx([0.00296049, 0.00235900], rel=0.35)
 
 
+@pytest.mark.slow
 def test_monte_carlo_error_falls_like_one_over_root_n_and_sobol_faster():
     draws = (16, 512)
     random, sobol = (experiments.sampling_errors(k, draws, 16) for k in (fvi.MonteCarlo, fvi.Sobol))

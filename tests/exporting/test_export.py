@@ -93,6 +93,7 @@ def observations(model, count):
         ("MountainCar-v0", ".pt2", {"approximator": fvi.Linear(100), "lookahead": 2}, -120),
     ],
 )
+@pytest.mark.slow
 def test_without_torchfvi_the_file_earns_the_live_return(name, suffix, settings, least, tmp_path):
     policy, path = solve(name, **settings).policy, tmp_path / f"policy{suffix}"
     fvi.export(policy, path)
@@ -145,6 +146,7 @@ class Uncommon(Rotor):
 
 
 @pytest.mark.parametrize("suffix", [".pt2", ".onnx"])
+@pytest.mark.slow
 def test_a_model_with_uncommon_operations_is_exported(suffix, tmp_path):
     nodes = {"angle": 7, "speeds": [-1, -0.3, 0, 0.2, 1]}
     solution = solve(Uncommon(), approximator=fvi.Simplex(nodes), sampler=fvi.Sobol(4))

@@ -1,10 +1,12 @@
 """The estimation example of the docs, over several simulated data sets."""
 
+import pytest
 import torch
 
 from tests.test_docs import ROOT, blocks
 
 
+@pytest.mark.slow
 def test_the_estimates_scatter_by_their_standard_errors():
     example = "\n".join(blocks(ROOT / "docs" / "gradients.md", "python")).rpartition("assert")[0]
     assert example.count("seed=0") == 1

@@ -7,6 +7,7 @@ from scripts.tensorboard_picture import CHROMIUM, browse, fetch, tensorboard
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on the PATH")
+@pytest.mark.slow
 def test_tensorboards_first_page_shows_the_solve(tmp_path):
     solution = fvi.solve("MountainCar-v0", approximator=fvi.Linear(60), log_dir=tmp_path / "car")
     with tensorboard(tmp_path) as url:

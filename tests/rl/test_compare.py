@@ -41,6 +41,7 @@ def test_a_baseline_learns_and_acts_in_the_models_own_encoding():
     assert agent.predict(np.float32([[1], [4]]))[0].tolist() == [[1, 2], [1, 2]]
 
 
+@pytest.mark.slow
 def test_the_table_and_the_curves_of_a_users_model(tmp_path):
     model = Saver(horizon=4)
     result = compare(model, ["sac"], steps=110, episodes=6, seed=3, log_dir=tmp_path, **SMALL)

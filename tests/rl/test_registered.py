@@ -34,6 +34,7 @@ def test_a_registered_model_passes_the_checker_and_stays_in_its_space(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_stable_baselines_trains_on_a_registered_model(name):
     env = gym.make(f"torchfvi/{name}")
     agent = sb3.PPO("MlpPolicy", env, n_steps=32, batch_size=32, n_epochs=2, seed=0, device="cpu")

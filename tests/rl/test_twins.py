@@ -86,6 +86,7 @@ def test_acrobot_has_the_noise_of_its_environment():
         ("Acrobot-v1", -69),
     ],
 )
+@pytest.mark.slow
 def test_the_recommended_settings_reach_the_target_in_gymnasium(name, target):
     result = fvi.evaluate(fvi.solve(gym.make(name)), gym.make(name), episodes=100, seed=0)
     assert result.mean >= target

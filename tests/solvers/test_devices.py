@@ -122,6 +122,7 @@ def test_the_check_catches_a_stray_tensor():
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "slow mixing"])
+@pytest.mark.slow
 def test_every_tensor_is_made_on_the_solvers_device(name):
     with torch.device("meta"), NoStrays():
         found = answers(name, "cpu")

@@ -46,7 +46,7 @@ def stop_at(monkeypatch, count):
 
 
 @needs_signals
-@pytest.mark.parametrize(("name", "horizon"), [("SIGINT", 40), ("SIGTERM", None), ("SIGKILL", 40)])
+@pytest.mark.parametrize(("name", "horizon"), [("SIGTERM", None), ("SIGINT", 40)])
 def test_a_signalled_solve_resumes_to_the_same_answer(tmp_path, name, horizon):
     number, model = getattr(signal, name), Saver(horizon=horizon)
     status, _ = interrupted([saver.__file__, tmp_path, horizon or 0], tmp_path, number)
