@@ -4,9 +4,10 @@ import contextlib
 import difflib
 import inspect
 import numbers
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 _BETWEEN = ("torchfvi", "torch", "gymnasium", "contextlib", "functools")
 """The packages whose frames can lie between a user's line and a warning."""
@@ -38,6 +39,46 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _BETWEEN:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class _Trap:
+    """Serves a warnings filter as its message and its category, and so sees both of a warning."""
+
+    def __init__(self, kind: type[Warning], start: str | tuple[str, ...]) -> None:
+        self.kind, self.start, self.text = kind, start, ""
+        self.thread: int | None = threading.get_ident()
+        self.caught: list[tuple[type[Warning], str]] = []
+
+    def match(self, text: str) -> bool:
+        if threading.get_ident() != self.thread:
+            return False
+        self.text = text
+        return text.startswith(self.start)
+
+    def __subclasscheck__(self, category: type[Warning]) -> bool:
+        if found := issubclass(category, self.kind) and self.match(self.text):
+            self.caught.append((category, self.text))
+        return found
+
+
+@contextlib.contextmanager
+def withheld(
+    category: type[Warning] = Warning, start: str | tuple[str, ...] = ""
+) -> Iterator[list[tuple[type[Warning], str]]]:
+    """Keep this thread's warnings of a `category`, whose texts have that `start`, in a list.
+
+    `warnings.catch_warnings` would act on all threads, and make Python forget which of the user's
+    warnings it has already shown.
+    """
+    trap = _Trap(category, start)
+    entry, filters = ("ignore", trap, trap, None, 0), cast(list[Any], warnings.filters)
+    filters.insert(0, entry)
+    try:
+        yield trap.caught
+    finally:
+        trap.thread = None  # Another thread may have copied the filters meanwhile.
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from torchfvi.cli.console import tolerate_any_text
 from torchfvi.cli.sources import is_users
 from torchfvi.errors import ConvergenceError, ModelError
 
@@ -23,6 +24,7 @@ class PlainGroup(click.Group):
     """A group whose commands need catch nothing."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        tolerate_any_text()
         try:
             return super().parse_args(ctx, args)
         except click.UsageError as error:

@@ -1,17 +1,18 @@
 """Run folders: making one that is new, and opening one that was saved."""
 
+import contextlib
 import functools
 import itertools
 import json
 import os
 import re
-import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import click
 
+from torchfvi.cli.console import quoted
 from torchfvi.cli.options import Command, SolverOptions
 from torchfvi.cli.sources import ModelSource
 from torchfvi.files import atomic
@@ -37,7 +38,7 @@ def new_folder(parent: Path, name: str) -> Path:
 
 def tensorboard_hint(folder: Path) -> str:
     """The command that opens TensorBoard on `folder`."""
-    return f"tensorboard --logdir {shlex.quote(str(folder))}"
+    return f"tensorboard --logdir {quoted(folder)}"
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,11 @@ class Run:
             "options": dict(self.options.typed),
         }
         if self.source.file is not None:
-            record["model_file"] = os.path.relpath(self.source.file, self.folder.resolve())
+            with contextlib.suppress(ValueError):  # On Windows no path leads to another drive.
+                way = os.path.relpath(self.source.file, self.folder.resolve())
+                record["model_file"] = Path(way).as_posix()
         with atomic(self.folder / SETTINGS) as temporary:
-            temporary.write_text(json.dumps(record | notes, indent=2) + "\n")
+            temporary.write_text(json.dumps(record | notes, indent=2) + "\n", encoding="utf-8")
 
     @classmethod
     def open(cls, path: Path, model: str | None = None) -> Self:
@@ -85,7 +88,7 @@ class Run:
 
     @property
     def resume_hint(self) -> str:
-        return f"torchfvi resume {shlex.quote(str(self.folder))}"
+        return f"torchfvi resume {quoted(self.folder)}"
 
     def solution(self, device: str | None = None) -> Solution:
         """The saved solution, for the model as its code is now."""

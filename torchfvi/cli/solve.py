@@ -4,7 +4,6 @@ import contextlib
 import shutil
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -24,7 +23,7 @@ from torchfvi.cli.options import (
 )
 from torchfvi.cli.runs import SOLUTION, Run, new_folder, run_argument, tensorboard_hint
 from torchfvi.cli.sources import ModelSource
-from torchfvi.errors import BoxWarning, ConvergenceError, dispensable
+from torchfvi.errors import BoxWarning, ConvergenceError, dispensable, withheld
 from torchfvi.monitor.report import Report, described, table
 from torchfvi.monitor.session import Session
 from torchfvi.solution.handle import record_of
@@ -125,7 +124,7 @@ def _leads(arguments: dict[str, Any]) -> bool:
 
 
 def _follow(session: Session, arguments: dict[str, Any]) -> None:
-    with warnings.catch_warnings(action="ignore", category=BoxWarning):  # The leader gives it.
+    with withheld(BoxWarning):  # The leader gives it.
         solve_in(session, lambda _: None, **arguments)
 
 

@@ -3,7 +3,6 @@
 import itertools
 import math
 import re
-import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import click
 import numpy as np
 
+from torchfvi.cli.console import quoted
 from torchfvi.cli.literals import read_assignments, read_value
 from torchfvi.cli.options import SolverOptions, log_dir_option, model_argument, solver_options
 from torchfvi.cli.runs import Run, new_folder, tensorboard_hint
@@ -62,7 +62,7 @@ def sweep(
             **options.keywords(),
         )
     except KeyboardInterrupt as error:
-        error.add_note(f"To go on, repeat the command with --output {shlex.quote(str(folder))}")
+        error.add_note(f"To go on, repeat the command with --output {quoted(folder)}")
         raise
     for point, place, solution in zip(points, result.folders or [], result, strict=True):
         if solution is not None:

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import logging
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from torch import Tensor, fx, nn
 from torch.distributions import Distribution
 from torch.export import ExportedProgram
 
+from torchfvi.errors import withheld
 from torchfvi.exporting.operators import FOR_ANY_GRAPH, StandIns, Swapping
 from torchfvi.exporting.traceable_policy import Actor
 from torchfvi.model.calls import precision
@@ -43,8 +43,7 @@ def quietly() -> Iterator[None]:
     handlers, tracer.handlers, fx.config.do_not_emit_stack_traces = tracer.handlers, [], True
     logging.disable(logging.CRITICAL)
     try:
-        with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
-            warnings.simplefilter("ignore")
+        with withheld(), contextlib.redirect_stderr(io.StringIO()):
             yield
     finally:
         logging.disable(disabled)

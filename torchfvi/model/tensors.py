@@ -1,11 +1,12 @@
 """Small tensor tools that every layer uses."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchfvi.errors import withheld
 
 Named = dict[str, Tensor]
 """One tensor per variable. A vector variable has one more axis, the last."""
@@ -68,8 +69,7 @@ def take(table: Tensor, index: Tensor) -> Tensor:
 def compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, size: int) -> Tensor:
     """A sparse matrix with `size` columns, for products. A column may repeat within a row."""
     shape = len(starts) - 1, size
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse (CSR|invariant)", UserWarning)
+    with withheld(UserWarning, ("Sparse CSR", "Sparse invariant")):
         return torch.sparse_csr_tensor(
             starts, columns, values, shape, device=values.device, check_invariants=False
         )

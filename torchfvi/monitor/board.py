@@ -4,13 +4,12 @@ import importlib.util
 import math
 import re
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from torchfvi.errors import dispensable
+from torchfvi.errors import dispensable, withheld
 from torchfvi.monitor import sketches
 from torchfvi.monitor.events import Events
 from torchfvi.monitor.report import Report, Trial, described, table
@@ -105,7 +104,7 @@ class Board:
 
     def _picture(self, name: str, panels: Sequence[Panel]) -> None:
         plotter = figures if importlib.util.find_spec("matplotlib") else sketches
-        with warnings.catch_warnings(action="ignore"):  # Such as of a letter that the font lacks.
+        with withheld():  # Such as of a letter that the font lacks.
             png = plotter.draw(panels)
         self._log(lambda events: events.picture(self._step, f"{_GLANCE}/{name}", png))
 

@@ -1,7 +1,6 @@
 """What is told of a finished solve, on the command line and in TensorBoard."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -9,7 +8,7 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from torchfvi.accuracy.error import ErrorEstimate, estimate_error
-from torchfvi.errors import dispensable
+from torchfvi.errors import dispensable, withheld
 from torchfvi.model.problem import Problem
 from torchfvi.simulation.evaluation import Evaluation, evaluate
 from torchfvi.simulation.steps import steps_that_count
@@ -44,7 +43,7 @@ class Trial:
         episodes = max(
             2, min(_BRIEF_EPISODES, _BRIEF_WORK // (steps * query_work(record_of(solution))))
         )
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        with withheld(RuntimeWarning):
             return cls(evaluate(solution, None, episodes, steps), "the model")
 
     def rows(self) -> Rows:

@@ -14,12 +14,11 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from torchfvi.bellman.memory import free_memory
 from torchfvi.calibration.sweeps.folder import Folder
 from torchfvi.calibration.sweeps.points import Point, coarse_to_fine, described, located
-from torchfvi.calibration.sweeps.ray_workers import connected
+from torchfvi.calibration.sweeps.ray_workers import RayWorkers, connected
 from torchfvi.calibration.sweeps.warm_starts import Outcome, solve_points
-from torchfvi.calibration.sweeps.workers import FORKS, Processes, shared_out
+from torchfvi.calibration.sweeps.workers import FORKS, Processes, share_memory, shared_out
 from torchfvi.errors import ModelError, require_count, suggestion, warn
 from torchfvi.model.checks import prepare, resolve_device
 from torchfvi.model.copying import snapshot
@@ -224,11 +223,12 @@ def _solved(
     """Yields the outcomes, from Ray, from processes or from this process."""
     if not points:
         return
-    if ray:
-        with connected(ray, workers) as cluster:
-            yield from shared_out(cluster, points, workers or cluster.cpus)
-        return
     options = points[0].options
+    if ray:
+        with connected(ray, workers, options.get("device")) as cluster:
+            tasks = RayWorkers(cluster, workers, options.get("device"))
+            yield from shared_out(tasks, points, tasks.count)
+        return
     device = resolve_device(options.get("device"))
     forks = FORKS and device.type == "cpu"
     if workers is None:
@@ -246,10 +246,7 @@ def _solved(
     if workers == 1:
         yield from solve_points(points)
         return
-    if options.get("memory_budget") is None:
-        budget = free_memory(device) / (2 * min(workers, len(points)))
-        for point in points:
-            point.options["memory_budget"] = budget
+    share_memory(points, min(workers, len(points)))
     yield from shared_out(Processes(forks), points, workers)
 
 

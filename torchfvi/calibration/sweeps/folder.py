@@ -85,7 +85,7 @@ class Folder:
             )
         ]
         with atomic(self.path / _INDEX) as temporary:
-            temporary.write_text(json.dumps(entries, indent=2) + "\n")
+            temporary.write_text(json.dumps(entries, indent=2) + "\n", encoding="utf-8")
 
     def _write_row(
         self, place: Path, parameters: dict[str, Any], solution: Solution | None

@@ -8,7 +8,6 @@ Every solve ends on its own error bound, so a poor prediction costs time and nev
 import functools
 import itertools
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -21,6 +20,7 @@ from torch import Tensor
 
 from torchfvi.bellman.search.greedy import Choice
 from torchfvi.calibration.sweeps.points import Point
+from torchfvi.errors import withheld
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import number
 from torchfvi.solution.handle import record_of
@@ -63,13 +63,11 @@ def solve_points(points: list[Point]) -> Iterator[Outcome]:
     families: dict[tuple[Any, ...], _Family] = defaultdict(_Family)
     for point in points:
         outcome, family = Outcome(point.index), families[point.family, _shape_of(point)]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with withheld() as outcome.warned:
             try:
                 outcome.solution = family.solve(point)
             except Exception as error:
                 outcome.error = error
-        outcome.warned = [(warning.category, str(warning.message)) for warning in caught]
         yield outcome
 
 

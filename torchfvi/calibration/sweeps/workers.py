@@ -5,19 +5,24 @@ import gc
 import io
 import multiprocessing
 import pickle
+import pkgutil
 import signal
 import sys
-import warnings
+import types
 from collections import Counter
 from collections.abc import Iterator
 from multiprocessing.connection import Connection, wait
 from typing import Any, Protocol
 
+import cloudpickle
 import torch
 from torch import Tensor
 
+from torchfvi.bellman.memory import free_memory
 from torchfvi.calibration.sweeps.points import Point, dealt
 from torchfvi.calibration.sweeps.warm_starts import Outcome, solve_points
+from torchfvi.errors import withheld
+from torchfvi.model.checks import resolve_device
 from torchfvi.model.copying import private_copy
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
@@ -69,6 +74,14 @@ def shared_out(workers: Workers, points: list[Point], count: int) -> Iterator[Ou
             workers.stop(handle)
 
 
+def share_memory(points: list[Point], sharers: int) -> None:
+    """Split the default budget, half of the free memory, among the workers that use it."""
+    if points[0].options.get("memory_budget") is None:
+        budget = free_memory(resolve_device(points[0].options.get("device"))) / (2 * sharers)
+        for point in points:
+            point.options["memory_budget"] = budget
+
+
 def packed_outcomes(points: list[Point]) -> Iterator[bytes]:
     """A worker's job, on one thread."""
     torch.set_num_threads(1)
@@ -97,7 +110,15 @@ class _Packer(pickle.Pickler):
         if type(thing) is Tensor and thing.is_cpu and thing.layout is torch.strided:
             # Many times quicker than torch's own way, for the many small tensors of a solution.
             return torch.from_numpy, (thing.detach().numpy().copy(),)
+        if isinstance(thing, type) and _came_by_value(thing):
+            return pkgutil.resolve_name, (f"{thing.__module__}:{thing.__name__}",)
         return NotImplemented
+
+
+def _came_by_value(kind: type) -> bool:
+    """Whether only the caller knows the class by its name, as a notebook's warning or error."""
+    known = getattr(sys.modules.get(kind.__module__), kind.__name__, None)
+    return known is not kind and kind.__module__ != "builtins" and "." not in kind.__qualname__
 
 
 def _callers_model(device: torch.device, dtype: torch.dtype) -> None:
@@ -123,31 +144,85 @@ def _unpacked(message: bytes, point: Point) -> Outcome:
         return Outcome(point.index, error=RuntimeError(text or f"It could not be read: {error}"))
 
 
+def by_value(points: list[Point], pickler: Any, modules: set[str]) -> bytes:
+    """The points with the code of their classes from __main__ and `modules`, by a cloudpickle."""
+    with contextlib.ExitStack() as registered:
+        for name in modules - pickler.cloudpickle.list_registry_pickle_by_value():
+            pickler.register_pickle_by_value(sys.modules[name])
+            registered.callback(pickler.unregister_pickle_by_value, sys.modules[name])
+        return pickler.dumps(points)
+
+
+def modules_of(points: list[Point]) -> dict[str, types.ModuleType]:
+    """Those that define the models' classes."""
+    names = {kind.__module__ for point in points for kind in type(point.model).__mro__}
+    return {name: sys.modules[name] for name in names & sys.modules.keys()}
+
+
 class Processes:
-    """Workers on this machine."""
+    """Workers on this machine. One that is not forked first reports whether it could start."""
 
     def __init__(self, fork: bool) -> None:
         self.fork = fork
         self.context: Any = multiprocessing.get_context("fork" if fork else "spawn")
         self.running: dict[Connection, Any] = {}
+        self.starting: set[Connection] = set()
+        self.has_started = False
 
     def start(self, points: list[Point]) -> Connection:
         reader, writer = self.context.Pipe(duplex=False)
         inherited = [reader, *self.running] if self.fork else []
-        process = self.context.Process(target=_work, args=(points, writer, inherited), daemon=True)
-        with warnings.catch_warnings(), writer:
-            # The child keeps to one thread, so it never waits for the parent's thread pools.
-            warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
+        # A forked child keeps to one thread, so it never waits for the parent's thread pools.
+        with writer, withheld(DeprecationWarning, "This process"), self._sent(points) as sent:
+            arguments = sent, writer, inherited
+            process = self.context.Process(target=_work, args=arguments, daemon=True)
             process.start()
         self.running[reader] = process
+        if not self.fork:
+            self.starting.add(reader)
         return reader
 
-    def receive(self, handles: list[Connection]) -> tuple[Connection, bytes | None]:
-        ready: Any = wait(handles)[0]
+    @contextlib.contextmanager
+    def _sent(self, points: list[Point]) -> Iterator[list[Point] | bytes]:
+        """The points, as a process that starts within this block can read them."""
+        if self.fork:
+            yield points
+            return
+        main = sys.modules["__main__"]
         try:
-            return ready, ready.recv_bytes()
-        except (EOFError, OSError):
-            return ready, None
+            made_up = {name for name, own in modules_of(points).items() if own.__spec__ is None}
+            message = by_value(points, cloudpickle, made_up)
+            # With nothing to import from the user's script, the child need not run it again.
+            sys.modules["__main__"] = types.ModuleType("__main__")
+        except (TypeError, pickle.PicklingError) as error:
+            try:
+                message = pickle.dumps(points)
+            except (TypeError, AttributeError, pickle.PicklingError):
+                raise ValueError(
+                    f"A model cannot be sent to other processes: {error}. Use workers=1."
+                ) from error
+        try:
+            yield message
+        finally:
+            sys.modules["__main__"] = main
+
+    def receive(self, handles: list[Connection]) -> tuple[Connection, bytes | None]:
+        while True:
+            ready: Any = wait(handles)[0]
+            try:
+                message = ready.recv_bytes()
+            except (EOFError, OSError):
+                message = None
+            if ready not in self.starting or (message is None and self.has_started):
+                return ready, message
+            if message != b"":
+                raise ValueError(
+                    f"A worker could not start ({message.decode() if message else 'it died'}). "
+                    "Use workers=1, or define the model in a module that can be imported, and "
+                    'call sweep under `if __name__ == "__main__":`.'
+                )
+            self.starting.remove(ready)
+            self.has_started = True
 
     def stop(self, handle: Connection) -> None:
         process = self.running.pop(handle)
@@ -156,11 +231,18 @@ class Processes:
         handle.close()
 
 
-def _work(points: list[Point], writer: Connection, inherited: list[Connection]) -> None:
+def _work(sent: list[Point] | bytes, writer: Connection, inherited: list[Connection]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller hears it too, and stops its workers.
     gc.freeze()  # Collecting would touch, and so copy, all the memory shared with the caller.
     for reader in inherited:
         reader.close()  # So that a worker notices when the caller is gone.
     with contextlib.suppress(BrokenPipeError):
+        try:
+            points = pickle.loads(sent) if isinstance(sent, bytes) else sent
+        except Exception as error:
+            writer.send_bytes(f"{type(error).__name__}: {error}".encode(errors="replace"))
+            return
+        if points is not sent:
+            writer.send_bytes(b"")
         for message in packed_outcomes(points):
             writer.send_bytes(message)
