@@ -11,8 +11,8 @@ import torchfvi
 
 ROOT = Path(torchfvi.__file__).parent
 LAYERS = """
-    errors extras files pacing model approximation bellman solvers storage solution exporting
-    simulation accuracy gradients monitor solving calibration rl cli __main__
+    errors extras files pacing threads model approximation bellman solvers storage solution
+    exporting simulation accuracy gradients monitor solving calibration rl cli __main__
 """.split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

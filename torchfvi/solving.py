@@ -15,6 +15,7 @@ from torchfvi.bellman.shard import Shard, join_processes
 from torchfvi.errors import ConvergenceError
 from torchfvi.gradients.implicit import check_differentiable, make_differentiable
 from torchfvi.model.checks import prepare
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.resolving import resolve_model
 from torchfvi.monitor.session import Session
 from torchfvi.solution.handle import record_of
@@ -123,6 +124,7 @@ def solve(
     )
 
 
+@in_plain_mode
 def solve_in(
     session: Session,
     conclude: Callable[[Solution], None],

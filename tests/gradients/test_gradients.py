@@ -305,12 +305,6 @@ def test_a_matrix_typed_as_lists_of_parameters_has_its_gradient():
     assert model.p.grad.item() == pytest.approx(1)
 
 
-def test_inference_mode_is_named():
-    model = Machine(discount=0.9)
-    with torch.inference_mode(), pytest.raises(ValueError, match="inference_mode"):
-        fvi.solve(model, differentiable=True)
-
-
 class Borrower(fvi.SDP):
     """Impatient, so it spends all that it may. The limit is a bound, or a reward of -inf."""
 

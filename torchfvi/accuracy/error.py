@@ -15,6 +15,7 @@ from torchfvi.accuracy.reference import Reference
 from torchfvi.accuracy.residuals import PARTS, Residuals, measure
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.samplers import MonteCarlo
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.sdp import unestimated
 from torchfvi.model.tensors import count_of
 from torchfvi.solution.handle import record_of
@@ -78,6 +79,7 @@ class ErrorEstimate:
         return "\n".join([*(f"{name:<17}{text}" for name, text in rows), self.note, self.advice])
 
 
+@in_plain_mode
 @torch.no_grad()
 def estimate_error(solution: Solution) -> ErrorEstimate:
     """Estimate how wrong a solution's value is, what its policy loses, and what would help.

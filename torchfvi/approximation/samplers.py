@@ -57,14 +57,11 @@ class Sobol(PointSet):
 
 
 def _sobol(count: int, dimension: int, seed: int) -> Tensor:
-    before = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)  # The engine rounds its first point to the default.
-    try:
-        with torch.device("cpu"):
-            engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
-            return engine.draw(count, dtype=torch.float64) + _OFF_THE_ENDS
-    finally:
-        torch.set_default_dtype(before)
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
+        points = engine.draw(count, dtype=torch.float64)
+    points[0] = engine.shift.double() / 2**engine.MAXBIT  # It was rounded to the default dtype.
+    return points + _OFF_THE_ENDS
 
 
 class Quadrature(Sampler):

@@ -53,9 +53,9 @@ class Outlooks:
         if torch.is_grad_enabled() and self.problem.parameters:
             return self.discretisation.outlook(self.values_at(t + 1))
         key = 0 if horizon is None else t
-        if key not in self._kept:
-            self._kept = {key: self.discretisation.outlook(self.values_at(t + 1))}
-        return self._kept[key]
+        if key not in (kept := self._kept):  # Another thread may replace it at any time.
+            kept = self._kept = {key: self.discretisation.outlook(self.values_at(t + 1))}
+        return kept[key]
 
 
 class Deeper:

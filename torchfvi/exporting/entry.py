@@ -15,6 +15,7 @@ from torchfvi.exporting.onnx_format import require_onnx, write_onnx
 from torchfvi.exporting.traceable_policy import Actor, periods_of, traceable, with_tensors
 from torchfvi.exporting.verification import disagreement, trial_observations
 from torchfvi.files import atomic
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
@@ -25,6 +26,7 @@ _EXAMPLE = 23
 """The batch size that is traced. It is no likely size of anything else."""
 
 
+@in_plain_mode
 def export(policy: Policy | Solution, path: str | os.PathLike[str]) -> None:
     """Write a policy in the format that the ending of `path` names.
 

@@ -14,7 +14,7 @@ from torch.export import ExportedProgram
 from torchfvi.errors import withheld
 from torchfvi.exporting.operators import FOR_ANY_GRAPH, StandIns, Swapping
 from torchfvi.exporting.traceable_policy import Actor
-from torchfvi.model.calls import precision
+from torchfvi.model.modes import precision
 from torchfvi.model.problem import Problem
 
 aten = torch.ops.aten
@@ -55,7 +55,7 @@ def trace(actor: Actor, problem: Problem, example: Tensor, stand_ins: StandIns) 
     validates = Distribution._validate_args
     Distribution.set_default_validate_args(False)  # Validation branches on the parameters.
     try:
-        with precision(torch.device("cpu"), problem.dtype):
+        with precision(torch.device("cpu"), problem.dtype, globally=True):
             program = torch.export.export(
                 ExportedPolicy(actor, stand_ins),
                 (example,),

@@ -20,6 +20,7 @@ from torchfvi.bellman.search.greedy import Choice
 from torchfvi.bellman.transition_matrix import Transposed
 from torchfvi.errors import ModelError
 from torchfvi.gradients.blind_spots import check_paths
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import rows_of, slices
 from torchfvi.solvers.node_policy import policy_chain, sharpest_choice
@@ -30,8 +31,6 @@ from torchfvi.solvers.settings import Settings
 
 def check_differentiable(problem: Problem, settings: Settings) -> None:
     """Refuse, before solving, what can have no gradient."""
-    if torch.is_inference_mode_enabled():
-        raise ValueError("differentiable=True cannot work inside torch.inference_mode().")
     for name, variable in (problem.states.variables | problem.actions.variables).items():
         if variable.drops_gradient:
             raise ModelError(
@@ -96,6 +95,7 @@ class _Adjoint:
         choice = sharpest_choice(self.record)
         return choice, Transposed(policy_chain(self.record, discounted=True, choice=choice))
 
+    @in_plain_mode
     def pull_back(self, gradient: Tensor) -> list[Tensor]:
         problem, values = self.problem, self.values
         totals = [torch.zeros_like(parameter) for parameter in problem.parameters]

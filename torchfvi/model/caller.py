@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError, suggestion
-from torchfvi.model.calls import View, guarded, precision
+from torchfvi.model.calls import View, guarded
+from torchfvi.model.modes import precision
 from torchfvi.model.tensors import (
     Named,
     as_numbers,

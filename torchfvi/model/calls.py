@@ -1,8 +1,7 @@
 """Calling a user's method: what it is handed, and what becomes of its exceptions."""
 
-import contextlib
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -83,22 +82,6 @@ class View:
 
 def names_read(view: View) -> set[str]:
     return view._read
-
-
-@contextlib.contextmanager
-def precision(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
-    """Make the Python numbers in a model come out on `device` and in `dtype`."""
-    before = torch.get_default_dtype()
-    torch.set_default_dtype(dtype)
-    try:
-        # A default device slows every operation, so it is set only where it changes something.
-        if device.type == "cpu" and not torch._C._is_torch_function_mode_enabled():
-            yield
-        else:
-            with device:
-                yield
-    finally:
-        torch.set_default_dtype(before)
 
 
 def guarded(where: str, method: Callable[..., Any], *arguments: Any) -> Any:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, place, raw_bounds
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem, Step
 from torchfvi.model.randomness import RandomWatch
 from torchfvi.model.sdp import SDP, defines
@@ -21,6 +22,7 @@ _INSET = 1e-3
 _LARGEST_SUPPORT = 4096
 
 
+@in_plain_mode
 def prepare(
     model: SDP,
     device: torch.device | str | None = "cpu",
@@ -41,8 +43,7 @@ def prepare(
     if type(model) is Tabular:
         # It holds no code of the user's, and its arrays are already checked.
         return Problem(model, device, dtype, linked)
-    # Tensors made in inference mode would not show that the model had changed them.
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.no_grad():
         if like is not None:
             return like.sibling(model, linked)
         try:
@@ -148,13 +149,13 @@ def _tried_out(problem: Problem) -> Problem:
     The batch is first given at the smallest shapes, which keep the model's structure visible.
     A model that cannot take those, or writes into them, is given full copies from then on.
     """
-    watch = RandomWatch(problem.name)
-    try:
-        _compare_batches(problem, watch)
-    except ModelError:
-        watch.check()
-        problem.full_shapes = True
-        _compare_batches(problem, watch)
+    with RandomWatch(problem.model) as watch:
+        try:
+            _compare_batches(problem, watch)
+        except ModelError:
+            watch.check()
+            problem.full_shapes = True
+            _compare_batches(problem, watch)
     return problem
 
 

@@ -20,6 +20,7 @@ from torchfvi.solution.panels import Panel, Scale, solution_panels
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.progress import Progress
 from torchfvi.solvers.record import Record
+from torchfvi.threads import ONE_AT_A_TIME
 
 _GLANCE = "at_a_glance"
 """TensorBoard sorts its groups by name, and opens the first ones."""
@@ -104,7 +105,7 @@ class Board:
 
     def _picture(self, name: str, panels: Sequence[Panel]) -> None:
         plotter = figures if importlib.util.find_spec("matplotlib") else sketches
-        with withheld():  # Such as of a letter that the font lacks.
+        with ONE_AT_A_TIME, withheld():  # Such as of a letter that the font lacks.
             png = plotter.draw(panels)
         self._log(lambda events: events.picture(self._step, f"{_GLANCE}/{name}", png))
 

@@ -13,6 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from torchfvi.errors import require_count
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.registry import Registration
 from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import number
@@ -29,6 +30,7 @@ _LONGEST_EPISODE = 1000
 _GAMMA_FOR_AN_AVERAGE = 0.99
 
 
+@in_plain_mode
 def compare(
     model: SDP | SDPEnv | Registration | str,
     algorithms: Sequence[str] = (),

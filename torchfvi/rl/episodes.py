@@ -14,6 +14,7 @@ from torchfvi.errors import require_count, require_parameters, suggestion
 from torchfvi.model.bounds import snapped
 from torchfvi.model.checks import prepare
 from torchfvi.model.encoding import Encoding
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.sdp import SDP
 from torchfvi.model.simulator import Move, advance, final_values, initial_states
@@ -87,6 +88,7 @@ class Episodes:
             total += final_values(problem, x).abs().nan_to_num(posinf=0.0).max().item()
         return -(10.0 ** math.ceil(math.log10(min(max(total, 1.0), 1e30))))
 
+    @in_plain_mode
     @torch.no_grad()
     def restart(
         self, random: np.random.Generator, mask: np.ndarray | None = None, state: Any = None
@@ -122,6 +124,7 @@ class Episodes:
                 wrapped[name] = torch.where(outside, variable.nearest(x[name]), x[name])  # type: ignore[union-attr]
         return wrapped
 
+    @in_plain_mode
     @torch.no_grad()
     def step(
         self, actions: Any, random: np.random.Generator, moving: np.ndarray | None = None
@@ -179,6 +182,7 @@ class Episodes:
             )
         return matrix.reshape(shape)
 
+    @in_plain_mode
     @torch.no_grad()
     def observations(self) -> np.ndarray:
         """A new array of what each episode shows."""

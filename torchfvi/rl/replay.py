@@ -11,6 +11,7 @@ from gymnasium import spaces
 
 from torchfvi.model.copying import Frozen
 from torchfvi.model.variables import Discrete, Variable
+from torchfvi.threads import ONE_AT_A_TIME
 
 
 @contextlib.contextmanager
@@ -98,7 +99,8 @@ class Stepper(Frozen):
     def outcomes(self, states: np.ndarray, actions: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """The outcomes [B, d + 2] of `actions` [B, m] in `states` [B, d], with `seeds` [B]."""
         outcomes = np.empty((len(states), self.width + 2))
-        with global_generators_restored() if self.seeds_globals else contextlib.nullcontext():
+        restored = global_generators_restored() if self.seeds_globals else contextlib.nullcontext()
+        with ONE_AT_A_TIME, restored:
             for i, seed in enumerate(seeds.tolist()):
                 self.set_state(self.inner, states[i].astype(self.dtype))
                 outcomes[i], ended = self.step(actions[i], int(seed))

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchfvi.model.bounds import snapped
-from torchfvi.model.calls import View, precision
+from torchfvi.model.calls import View
 from torchfvi.model.encoding import Encoding
+from torchfvi.model.modes import precision
 from torchfvi.model.problem import Problem
 from torchfvi.model.queries import by_period, check_periods, in_order
 from torchfvi.model.simulator import inside_bounds

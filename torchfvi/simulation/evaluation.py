@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchfvi.errors import warn
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.simulation.rollout import Rollout
 from torchfvi.simulation.steps import MOST_STEPS
 
@@ -65,6 +66,7 @@ def standard_error(sample: np.ndarray) -> float:
     return float(sample.std(ddof=1) / math.sqrt(len(sample)))
 
 
+@in_plain_mode
 @torch.no_grad()
 def evaluate(
     policy: Any,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import suggestion
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.tensors import Named
 from torchfvi.simulation.rollout import Rollout
 from torchfvi.simulation.steps import Step
@@ -65,6 +66,7 @@ class Trajectories(Mapping[str, Tensor]):
         )
 
 
+@in_plain_mode
 @torch.no_grad()
 def simulate(
     policy: Any,

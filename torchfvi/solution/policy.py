@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.queries import check_periods, parse_query
 from torchfvi.solution.handle import Handle
 from torchfvi.solvers.record import Record
@@ -22,6 +23,7 @@ class Policy(Handle, nn.Module):
         super().__init__(record)
         self._random = np.random.default_rng(record.settings.seed)
 
+    @in_plain_mode
     def forward(self, states: Any, t: Any = 0, deterministic: bool = True) -> Tensor:
         """The actions [N, m], by value, at `states`: [N, d] or a dict by name.
 
@@ -33,6 +35,7 @@ class Policy(Handle, nn.Module):
             self._record.rule.act(x, None if deterministic else self._random, loud=True)
         )
 
+    @in_plain_mode
     def predict(
         self,
         observation: Any,

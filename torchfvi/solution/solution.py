@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.model.checks import prepare
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.resolving import resolve_model
 from torchfvi.model.sdp import SDP
 from torchfvi.solution import queries
@@ -57,6 +58,7 @@ class Solution(Handle):
         """The nodes [N, d]."""
         return self._record.problem.states.matrix(self._record.basis.nodes)
 
+    @in_plain_mode
     def value(self, states: Any, t: Any = 0) -> Tensor:
         """The fitted value [N]. Beyond the box it is that of the nearest point of the box."""
         return queries.value(self._record, states, t)
@@ -71,6 +73,7 @@ class Solution(Handle):
         """Short for `policy.predict`."""
         return self.policy.predict(observation, state, episode_start, deterministic)
 
+    @in_plain_mode
     def q_values(self, states: Any, t: Any = 0) -> Tensor:
         """The value [N, actions] of each discrete action, or -inf where it is infeasible.
 
@@ -79,6 +82,7 @@ class Solution(Handle):
         """
         return queries.q_values(self._record, states, t)
 
+    @in_plain_mode
     def choice_probabilities(self, states: Any, t: Any = 0) -> Tensor:
         """The chance [N, actions] of each discrete action: softmax(Q / temperature).
 
@@ -86,6 +90,7 @@ class Solution(Handle):
         """
         return queries.choice_probabilities(self._record, states, t)
 
+    @in_plain_mode
     def stationary_distribution(self) -> Tensor:
         """The long-run share of time [N] at each of the `nodes`, under the policy.
 
@@ -93,10 +98,12 @@ class Solution(Handle):
         """
         return stationary_distribution(self._record)
 
+    @in_plain_mode
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `load` opens it, given the same model."""
         records.save(self._record, path)
 
+    @in_plain_mode
     def plot(self, path: str | os.PathLike[str] | None = None, t: int = 0) -> "Figure":
         """A Matplotlib figure of the value and the policy, saved too if given a `path`."""
         from torchfvi.solution.figures import solution_figure
@@ -125,6 +132,7 @@ class Solution(Handle):
         return f"<Solution of {', '.join(parts)}>"
 
 
+@in_plain_mode
 def load(
     path: str | os.PathLike[str], model: Any, device: torch.device | str | None = None
 ) -> Solution:

@@ -22,6 +22,7 @@ from torchfvi.calibration.sweeps.workers import FORKS, Processes, share_memory, 
 from torchfvi.errors import ModelError, require_count, suggestion, warn
 from torchfvi.model.checks import prepare, resolve_device
 from torchfvi.model.copying import snapshot
+from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.resolving import resolve_model
 from torchfvi.model.sdp import SDP, check_declaration
@@ -57,6 +58,7 @@ class Sweep(list[Solution | None]):
         return f"<Sweep of {len(self):,} points, of which {len(self.failures):,} failed>"
 
 
+@in_plain_mode
 def sweep(
     make_model: Callable[..., Any] | Registration | str,
     parameter_dicts: Iterable[Mapping[str, Any]],

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch import distributions as dist
 
 from torchfvi.errors import ModelError
+from torchfvi.model.randomness import OwnGenerator
 from torchfvi.model.shocks import quantiles, supports
 from torchfvi.model.shocks.empirical import Empirical
 from torchfvi.model.shocks.laws import FiniteLaw, Law, count_law, empirical_law, finite_law, layout
@@ -129,11 +130,7 @@ def _multinomial(total: int, chances: Tensor) -> FiniteLaw | None:
 
 def _from_pool(given: dist.Distribution, scores: Tensor) -> Tensor:
     """The last resort: the quantiles of a large fixed `sample()`. No global generator moves."""
-    devices = [scores.device] if scores.is_cuda else []
-    with torch.random.fork_rng(devices):
-        torch.default_generator.manual_seed(0)
-        for device in devices:
-            torch.cuda.default_generators[device.index].manual_seed(0)
+    with OwnGenerator():
         pool = given.sample((_POOL,)).to(scores.device)
     order = pool.reshape(_POOL, -1)[:, 0].argsort(stable=True)
     rank = (quantiles.uniform(scores[..., 0]) * _POOL).long().clamp(max=_POOL - 1)

@@ -5,6 +5,7 @@ probability 0. And a distribution that has shrunk to a point, as `Normal(0, 0.2 
 at a bound, is refused. A model that meets either has its `shocks` called through `leniently`.
 """
 
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -31,15 +32,34 @@ class _KeepFloats(TorchFunctionMode):
         return function(*arguments, **options)
 
 
+class _ValidatesElsewhere:
+    """Stands in for the process's switch of validation: it is off in the lenient threads alone."""
+
+    def __init__(self, before: Any) -> None:
+        self.before, self.threads = before, list[int]()
+
+    def __bool__(self) -> bool:
+        return bool(self.before) and threading.get_ident() not in self.threads
+
+
+_SWITCHING = threading.Lock()
+
+
 def leniently(shocks: Callable[..., Any], *arguments: Any) -> Any:
     """`shocks(*arguments)`, with floats kept and no parameter checked. See `invalid_parameter`."""
-    before = dist.Distribution._validate_args
-    dist.Distribution.set_default_validate_args(False)
+    with _SWITCHING:
+        switch: Any = dist.Distribution._validate_args
+        if not isinstance(switch, _ValidatesElsewhere):
+            switch = dist.Distribution._validate_args = _ValidatesElsewhere(switch)  # type: ignore[assignment]
+        switch.threads.append(threading.get_ident())
     try:
         with _KeepFloats():
             return shocks(*arguments)
     finally:
-        dist.Distribution.set_default_validate_args(before)
+        with _SWITCHING:
+            switch.threads.remove(threading.get_ident())
+            if not switch.threads:
+                dist.Distribution._validate_args = switch.before
 
 
 def _parameters(given: Any) -> Iterator[tuple[str, Tensor, Any]]:
