@@ -18,8 +18,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchfvi.BoxWarning")
 
 SMALLER = {
     "AmericanPut-v0": {"dates": 5},
+    "Battery-v0": {"capacity": 2, "levels": 3, "beta": 0.9},
     "CarRental-v0": {"capacity": 6, "max_move": 2},
     "IncomeFluctuation-v0": {"levels": 3},
+    "LostSales-v0": {"mean_demand": 1, "max_order": 3, "max_stock": 6},
     "MaxCall-v0": {"dates": 3},
     "PerishableInventory-v0": {"lead_time": 2, "max_order": 4},
     "Retirement-v0": {"periods": 4},

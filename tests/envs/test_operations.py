@@ -4,8 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
+import torchfvi as fvi
 from tests.envs.recommended import solved
 from torchfvi_envs.operations import PerishableInventory
 
@@ -79,3 +80,40 @@ def test_perishable_inventory_matches_plain_value_iteration(life, lead_time):
 def test_perishable_inventory_refuses_a_lead_time_of_zero():
     with pytest.raises(ValueError, match="lead_time must be at least 1"):
         PerishableInventory(lead_time=0)
+
+
+@pytest.mark.parametrize(("penalty", "costs"), [(4, [4.40, 4.60, 4.73]), (9, [6.09, 6.53, 6.84])])
+def test_lost_sales_has_zipkins_costs(penalty, costs):
+    gains = [solved("LostSales-v0", lead_time=lead, penalty=penalty).gain for lead in (2, 3, 4)]
+    assert [round(-gain, 2) for gain in gains] == costs
+
+
+def test_a_base_stock_policy_restores_its_level():
+    model = solved("LostSales-v0", lead_time=3, max_order=12, max_stock=12).model
+    paths = fvi.simulate(model.base_stock(12), model, 3, 20)
+    position = paths["stock"][:, :-1] + paths["pipeline"][:, :-1].sum(-1) + paths["order"]
+    assert (position == 12).all()
+
+
+def test_a_battery_at_certain_prices_earns_what_a_linear_program_does():
+    solution = solved("Battery-v0", sigma=1e-9, levels=2, beta=0.98)
+    hours = np.arange(720)
+    prices, weights = solution.model.usual_prices.numpy()[hours % 24], 0.98**hours
+    costs = np.r_[weights * prices / 0.93, -weights * (0.93 * prices - 4)]
+    charge = np.hstack([np.tri(720), -np.tri(720)])
+    plan = optimize.milp(costs, bounds=(0, 2), constraints=(charge, 0, 8))
+    assert solution.value(solution.nodes[:1]).item() == pytest.approx(-plan.fun, rel=1e-4)
+
+
+def test_a_battery_at_uncertain_prices_matches_plain_value_iteration():
+    solution = solved("Battery-v0", beta=0.95)
+    model, value = solution.model, np.zeros((24, 9, 9))
+    news = model.states["news"]
+    prices = model.usual_prices.numpy()[:, None, None] * news.values.exp().numpy()
+    for _ in range(400):
+        later = 0.95 * np.roll(value, -1, 0) @ news.matrix.numpy().T
+        later = np.pad(later, [(0, 0), (2, 2), (0, 0)], constant_values=-np.inf)
+        paid = {f: f * (prices / 0.93 if f > 0 else 0.93 * prices - 4) for f in range(-2, 3)}
+        value = np.max([later[:, 2 + f : 11 + f] - paid[f] for f in paid], 0)
+    states = list(itertools.product(range(24), range(9), news.values.tolist()))
+    assert solution.value(states).numpy() == pytest.approx(value.ravel(), abs=1e-5)
