@@ -48,6 +48,8 @@ class SDP(nn.Module):
 
     _unestimated = ""
     """An error in the model itself, which an error estimate cannot see and so must name."""
+    _interface: Any = None
+    """The spaces of the Gymnasium environment that the model stands for, if there is one."""
 
     def __init__(
         self,
@@ -181,3 +183,8 @@ def _check_objective(owner: str, model: SDP) -> None:
 def unestimated(model: SDP) -> str:
     """What an error estimate cannot see in `model`, if anything."""
     return model._unestimated
+
+
+def interface_of(model: SDP) -> Any:
+    """The `Interface` to the environment that `model` stands for, or None."""
+    return model._interface

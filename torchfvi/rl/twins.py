@@ -3,7 +3,6 @@
 from typing import Any
 
 import gymnasium
-from gymnasium import wrappers
 from gymnasium.envs.registration import load_env_creator
 
 from torchfvi.model.checks import prepare
@@ -12,21 +11,8 @@ from torchfvi.model.resolving import resolve_model
 from torchfvi.model.sdp import SDP
 from torchfvi.rl.env import ModelEnv, episodes_of
 from torchfvi.rl.episodes import Episodes
+from torchfvi.simulation.wrappers import WRAPPERS, only_watches
 from torchfvi.storage.fingerprint import Behaviour
-
-_WATCHERS = (
-    wrappers.TimeLimit,
-    wrappers.OrderEnforcing,
-    wrappers.PassiveEnvChecker,
-    wrappers.RecordEpisodeStatistics,
-    wrappers.RecordVideo,
-    wrappers.RenderCollection,
-    wrappers.HumanRendering,
-    wrappers.Autoreset,
-    wrappers.vector.RecordEpisodeStatistics,
-)
-_WRAPPERS = (gymnasium.Wrapper, gymnasium.vector.VectorWrapper)
-_MONITOR = "stable_baselines3.common.monitor"
 
 
 @resolve_model.register(gymnasium.Env)
@@ -86,7 +72,7 @@ def _twin_registration(inner: gymnasium.Env) -> Registration | None:
 def unwrapped(env: Any) -> Any:
     """The environment inside, if no wrapper around it changes rewards, observations or actions."""
     env = unwatched(env)
-    if isinstance(env, _WRAPPERS):
+    if isinstance(env, WRAPPERS):
         raise ValueError(
             f"The wrapper {type(env).__name__} may change rewards, observations or actions, "
             "and the model would not. Pass env.unwrapped to solve the problem without it."
@@ -96,12 +82,6 @@ def unwrapped(env: Any) -> Any:
 
 def unwatched(env: Any) -> Any:
     """The environment without its outer wrappers that only watch, check or count time."""
-    while isinstance(env, _WRAPPERS) and _only_watches(type(env)):
+    while isinstance(env, WRAPPERS) and only_watches(env):
         env = env.env
     return env
-
-
-def _only_watches(kind: Any) -> bool:
-    if kind in _WATCHERS or kind.__module__ == _MONITOR:
-        return True
-    return kind.step is gymnasium.Wrapper.step and kind.reset is gymnasium.Wrapper.reset

@@ -17,6 +17,7 @@ from torchfvi.model.queries import by_period, check_periods, in_order
 from torchfvi.model.simulator import inside_bounds
 from torchfvi.model.tensors import Named, as_numbers, cast, count_of, rows_of
 from torchfvi.solution.handle import record_of
+from torchfvi.solution.interface import Port
 from torchfvi.solution.policy import Policy
 
 Actor = Callable[[Named, Tensor], tuple[Named, Tensor | None]]
@@ -100,13 +101,27 @@ def _own(policy: Policy, problem: Problem, random: np.random.Generator | None) -
     return act
 
 
+def port_for(agent: Any, problem: Problem) -> Port:
+    """The spaces of the environment that the model stands for, unless the agent has `SDPEnv`'s."""
+    port = Port(Encoding(problem))
+    own = getattr(agent, "observation_space", None), getattr(agent, "action_space", None)
+    return port if None in own or port.fits(*own) else Port(port.encoding, native=False)
+
+
+def as_trained(agent: Any, observations: Any) -> Any:
+    """Stable-Baselines3's `predict` leaves out the `VecNormalize` that its agent trained under."""
+    scaler = getattr(agent, "get_vec_normalize_env", lambda: None)()
+    return observations if scaler is None else scaler.normalize_obs(observations)
+
+
 def _observing(predictor: Predictor, problem: Problem) -> Actor:
-    encoding = Encoding(problem)
+    port = port_for(predictor.policy, problem)
+    encoding = port.encoding
 
     def act(x: Named, rows: Tensor) -> tuple[Named, None]:
         # Ended episodes stay in the batch, since a recurrent policy's memory is kept by row.
         count = count_of(x)
-        actions = as_numbers(predictor(encoding.observation(x).cpu().numpy(), count))
+        actions = port.encoded(predictor(as_trained(predictor.policy, port.observations(x)), count))
         if actions.numel() != count * len(problem.actions.columns) or actions.isnan().any():
             raise ValueError(
                 f"The policy's predict must give numbers of the shape "

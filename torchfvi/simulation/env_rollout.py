@@ -17,9 +17,11 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import Named, number
 from torchfvi.simulation.actors import Predictor, draws, logit_bonus
-from torchfvi.simulation.steps import MOST_STEPS, Request, Step, steps_that_count
+from torchfvi.simulation.steps import MOST_STEPS, Exchange, Request, Step, steps_that_count
+from torchfvi.simulation.wrappers import Taps, layers, modelled_layer, names, require_fit
 from torchfvi.solution.handle import record_of
-from torchfvi.solution.policy import Policy, drawing_from
+from torchfvi.solution.interface import Port
+from torchfvi.solution.policy import Policy, drawing_from, predict_through
 
 _SIDE_BY_SIDE = 128
 _PLAIN_WRAPPERS = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
@@ -30,23 +32,34 @@ def env_steps(policy: Any, env: gymnasium.Env, request: Request) -> Iterator[Ste
     """The steps of `policy` in `env`, or in copies of it side by side."""
     if request.initial is not None:
         raise ValueError("An environment chooses its own initial states: initial needs an SDP.")
+    judge = request.judge
     if isinstance(policy, Policy):
         _check_spaces(policy, env)
         policy = drawing_from(policy, np.random.default_rng(request.seed).spawn(1)[0])
+        judge = judge or record_of(policy).rule.encoding
+    taps = Taps(env, env if judge is None else modelled_layer(port_in(env, judge), env))
     batched = hasattr(policy, "predict") and _can_be_copied(env)
     width = min(request.episodes, _SIDE_BY_SIDE) if batched else 1
     envs = [env] if width == 1 else [_copy(env) for _ in range(width)]
-    for first in range(0, request.episodes, width):
-        yield from _Group(policy, envs[: request.episodes - first], request).run(first)
+    with taps.listening():
+        for first in range(0, request.episodes, width):
+            yield from _Group(policy, envs[: request.episodes - first], request, taps).run(first)
 
 
-def _layers(env: Any) -> list[Any]:
-    return [env, *_layers(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+def port_in(env: gymnasium.Env, encoding: Encoding) -> Port:
+    """The spaces in which a model meets `env`. An `SDPEnv` has the model's own encoding."""
+    return Port(encoding, native=not isinstance(getattr(env.unwrapped, "model", None), SDP))
+
+
+def time_limit(env: gymnasium.Env) -> int | None:
+    """The steps after which a wrapper truncates."""
+    limits = (e._max_episode_steps for e in layers(env) if isinstance(e, wrappers.TimeLimit))
+    return min(limits, default=None)
 
 
 def _can_be_copied(env: gymnasium.Env) -> bool:
     """Whether a copy is known to behave the same: nothing records, learns, draws or connects."""
-    *outer, inner = _layers(env)
+    *outer, inner = layers(env)
     return (
         all(type(layer) in _PLAIN_WRAPPERS for layer in outer)
         and type(inner).__module__.startswith(_PLAIN_MODULES)
@@ -67,13 +80,7 @@ def _copy(env: gymnasium.Env) -> gymnasium.Env:
 
 def _check_spaces(policy: Policy, env: gymnasium.Env) -> None:
     encoding, name = record_of(policy).rule.encoding, record_of(policy).problem.name
-    shapes = encoding.observation_shape, encoding.action_shape
-    if shapes != (env.observation_space.shape, env.action_space.shape):
-        raise ValueError(
-            f"The policy of {name} takes observations of the shape {list(shapes[0])} to actions of "
-            f"the shape {list(shapes[1])}, but the environment has {env.observation_space} and "
-            f"{env.action_space}."
-        )
+    require_fit(port_in(env, encoding), env)
     theirs = getattr(env.unwrapped, "model", None)
     if not isinstance(theirs, SDP):
         return
@@ -91,18 +98,23 @@ def _check_spaces(policy: Policy, env: gymnasium.Env) -> None:
 class _Group:
     """One episode in each of some environments."""
 
-    def __init__(self, policy: Any, envs: list[gymnasium.Env], request: Request) -> None:
-        self.policy, self.envs, self.request = policy, envs, request
+    def __init__(
+        self, policy: Any, envs: list[gymnasium.Env], request: Request, taps: Taps
+    ) -> None:
+        self.policy, self.envs, self.request, self.taps = policy, envs, request, taps
         self.own = policy if isinstance(policy, Policy) else None
         self.draws = self.own is not None and draws(self.own, request.deterministic)
         self.predictor: Callable[[Any, int], Any] | None = None
-        if hasattr(policy, "predict"):
-            self.predictor = Predictor(
-                policy, not self.draws if self.own else request.deterministic
-            )
+        if self.own is not None:
+            self.port = port = port_in(envs[0], record_of(self.own).rule.encoding)
+            self.predictor = lambda seen, _: predict_through(port, policy, seen, not self.draws)
+        elif hasattr(policy, "predict"):
+            self.predictor = Predictor(policy, request.deterministic)
         model = getattr(envs[0].unwrapped, "model", None)
         self.is_model = isinstance(model, SDP)
         self.model: Any = model if self.is_model else self.own and record_of(self.own).problem.model
+        if request.judge is not None and not self.is_model:
+            self.model = request.judge.problem.model
         self.discount = number(self.model.discount if self.model else getattr(policy, "gamma", 1))
 
     def run(self, first: int) -> Iterator[Step]:
@@ -112,10 +124,16 @@ class _Group:
         for t in range(MOST_STEPS if steps == math.inf else int(steps)):
             before = self._batch([seen[i] for i in rows])
             actions = self._act(seen, rows, before)
+            beneath = self.taps.begin_step()
             results = [envs[i].step(action) for i, action in zip(rows, actions, strict=True)]
             after, rewards, ended, truncated, infos = zip(*results, strict=True)
             discounts = [(i if self.is_model else {}).get("discount", self.discount) for i in infos]
-            records = request.records
+            if self.own is not None:
+                self.taps.warn_of_changes()
+            records, outer = request.records, None
+            if request.exchanges:
+                taken = _batched_actions(envs[0].action_space, actions)
+                outer = Exchange(before, taken, _floats(rewards), self._batch(list(after)))
             yield Step(
                 t,
                 torch.tensor(rows) + first,
@@ -128,6 +146,8 @@ class _Group:
                 _floats(discounts),
                 _floats(ended) > 0,
                 steps == math.inf and t + 1 == MOST_STEPS,
+                outer,
+                self._inner(beneath) if request.judge and self.taps.outer else outer,
             )
             for i, observation in zip(rows, after, strict=True):
                 seen[i] = observation
@@ -135,14 +155,22 @@ class _Group:
             if not rows:
                 return
 
+    def _inner(self, observation: Any) -> Exchange:
+        tap = self.taps.taps[-1]
+        if len(tap.actions) != 1:
+            raise ValueError(
+                f"Inside {', '.join(names(self.taps.outer))}, one step of the policy is "
+                f"{len(tap.actions)} steps of the model."
+            )
+        before, after = (
+            _batched(tap.layer.observation_space, [seen]) for seen in (observation, tap.observation)
+        )
+        taken = _batched_actions(tap.layer.action_space, tap.actions)
+        return Exchange(before, taken, _floats(tap.reward), after)
+
     def _length(self) -> float:
-        limits = [
-            layer._max_episode_steps
-            for layer in _layers(self.envs[0])
-            if isinstance(layer, wrappers.TimeLimit)
-        ]
         horizon = self.model.horizon if self.is_model else None
-        given = self.request.steps or min(limits, default=horizon)
+        given = self.request.steps or time_limit(self.envs[0]) or horizon
         if given:
             return given
         # Only a model's own environment is known never to end by itself.
@@ -171,10 +199,7 @@ class _Group:
         return actions if self.own else [actions[i] for i in rows]
 
     def _read(self, observations: Any) -> Named:
-        assert self.own is not None
-        return record_of(self.own).rule.encoding.state(
-            record_of(self.own).rule.encoding.read(observations)[0]
-        )
+        return self.port.states(observations)[0]
 
     def _states(self, observations: Any) -> Named:
         named = self._read(observations) if self.own else {}
@@ -183,17 +208,21 @@ class _Group:
 
     def _actions(self, actions: list[Any]) -> Named:
         space = self.envs[0].action_space
-        if space.shape is None:
-            return _by_name("action", _batched(space, actions))
-        batch = torch.as_tensor(np.array(actions))
-        return {"action": batch} | (
-            record_of(self.own).rule.encoding.decode(batch) if self.own else {}
-        )
+        batch = _batched(space, actions) if space.shape is None else np.array(actions)
+        named = self.port.encoding.decode(self.port.encoded(batch)) if self.own else {}
+        return _by_name("action", batch) | named
 
 
 def _batched(space: gymnasium.Space[Any], entries: list[Any]) -> Any:
     empty: Any = create_empty_array(space, len(entries))
     return concatenate(space, entries, empty)
+
+
+def _batched_actions(space: gymnasium.Space[Any], actions: list[Any]) -> Any:
+    """A function's actions may have any shape that the environment puts up with."""
+    if space.shape is None:
+        return _batched(space, actions)
+    return np.array(actions).reshape(len(actions), *space.shape)
 
 
 def _by_name(name: str, batch: Any) -> Named:

@@ -26,6 +26,20 @@ class Request:
     deterministic: bool | None
     records: bool
     """Whether the states and actions are wanted, or the rewards alone."""
+    exchanges: bool = False
+    """Whether what passed between the policy and an environment is wanted."""
+    judge: Any = None
+    """The `Encoding` of a model in whose terms an environment's steps are wanted too."""
+
+
+@dataclass
+class Exchange:
+    """B steps in an environment's own spaces. All but the rewards are batches of those."""
+
+    observations: Any
+    actions: Any
+    rewards: Tensor
+    next_observations: Any
 
 
 @dataclass
@@ -45,6 +59,10 @@ class Step:
     terminated: Tensor
     cut: bool
     """Whether the episodes that go on are stopped here by `MOST_STEPS` alone."""
+    outer: Exchange | None = None
+    """As the policy met it."""
+    inner: Exchange | None = None
+    """Beneath the wrappers that the `judge` does not know."""
 
 
 def steps_that_count(discount: float) -> float:

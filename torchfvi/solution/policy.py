@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.queries import check_periods, parse_query
 from torchfvi.solution.handle import Handle
+from torchfvi.solution.interface import Port
 from torchfvi.solvers.record import Record
 
 
@@ -42,19 +43,26 @@ class Policy(Handle, nn.Module):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[np.ndarray, None]:
+    ) -> tuple[Any, None]:
         """As in Stable-Baselines3: an environment's observation, or a batch, to its actions."""
-        problem, encoding = self._record.problem, self._record.rule.encoding
+        port = Port.reading(self._record.rule.encoding, observation)
+        return self._predict(port, observation, deterministic), None
+
+    def _predict(self, port: Port, observation: Any, deterministic: bool) -> Any:
+        problem = self._record.problem
         with torch.no_grad():
-            batch, single = encoding.read(observation)
-            x = encoding.state(batch)
+            x, single = port.states(observation)
             if problem.horizon is not None:
                 # A vector environment asks for an action after the last period, and ignores it.
                 check_periods(problem, x["t"], last=0)
                 x["t"] = x["t"].clamp(max=problem.horizon - 1)
             random = None if deterministic else self._random
-            actions = self._record.rule.encoded(x, random, loud=True).cpu().numpy()
-        return (actions[0, ...] if single else actions), None
+            return port.actions(self._record.rule.encoded(x, random, loud=True), single)
+
+
+def predict_through(port: Port, policy: Policy, observations: Any, deterministic: bool) -> Any:
+    """The actions of `predict`, for a caller that knows which spaces it is in."""
+    return policy._predict(port, observations, deterministic)
 
 
 def drawing_from(policy: Policy, random: np.random.Generator) -> Policy:

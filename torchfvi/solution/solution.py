@@ -3,7 +3,6 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,7 +68,7 @@ class Solution(Handle):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[np.ndarray, None]:
+    ) -> tuple[Any, None]:
         """Short for `policy.predict`."""
         return self.policy.predict(observation, state, episode_start, deterministic)
 
