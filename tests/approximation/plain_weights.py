@@ -92,7 +92,7 @@ class PlainWeights:
         own = (self._on_cloud if self.scattered else self._on_grid)(state[self.smooth])
         return alike * (own / own.sum())[self.point_of]
 
-    def on_grid(self, point):
+    def _on_grid(self, point):
         method, pairs = self.approximator, list(zip(self.lines, point, strict=True))
         if isinstance(method, fvi.Simplex):
             return self._kuhn([line.cell(value) for line, value in pairs])
@@ -119,7 +119,7 @@ class PlainWeights:
         weights[tuple(corner)] += left
         return weights.ravel()
 
-    def on_cloud(self, point):
+    def _on_cloud(self, point):
         method = self.approximator
         gaps = np.array([line.gaps(v) for line, v in zip(self.lines, point, strict=True)]).T
         lengths = np.array([line.length for line in self.lines])
