@@ -43,7 +43,10 @@ class MarkovChain(Discrete):
             raise ModelError(f"n_std must be positive, not {n_std!r}.")
         offsets = np.linspace(-1, 1, n) * n_std * deviation * (n > 1)
         edges = np.concatenate([[-np.inf], (offsets[1:] + offsets[:-1]) / 2, [np.inf]])
-        matrix = np.diff(special.ndtr((edges - rho * offsets[:, None]) / sigma))
+        scores = (edges - rho * offsets[:, None]) / sigma
+        # Each tail from its own side: near one, the rare moves up would be lost to rounding.
+        below, above = np.diff(special.ndtr(scores)), -np.diff(special.ndtr(-scores))
+        matrix = np.where(scores[:, :-1] > 0, above, below)
         return cls(mean + offsets, matrix)._made_from(given)
 
     @classmethod

@@ -1,22 +1,65 @@
-"""The stationary distribution of the policy's chain on the nodes."""
+"""The stationary distribution of the policy's chain on the nodes.
+
+A smoothing approximator also moves mass to nodes that the model never nears. So which nodes the
+policy keeps to is read from the *lottery*: the chain that splits each next state between the
+corners of its own cell.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse import csgraph
 from torch import Tensor
 
-from torchfvi.bellman.shard import Shard
-from torchfvi.bellman.sparse import Matrix
-from torchfvi.bellman.transition_matrix import Chain
-from torchfvi.solvers.node_policy import policy_chain
-from torchfvi.solvers.policy_evaluation import LinearSolver
+from torchfvi.approximation.linear import linear_basis
+from torchfvi.bellman.memory import cache_budget
+from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.search.greedy import Choice
+from torchfvi.errors import AccuracyWarning, warn
+from torchfvi.solution.corners import Corner
+from torchfvi.solvers.ergodic import closed_classes, stationary_shares
+from torchfvi.solvers.fixed_point import Limits, fixed_point
+from torchfvi.solvers.node_policy import policy_chain, sharpest_choice
+from torchfvi.solvers.progress import Start
 from torchfvi.solvers.record import Record
 
-_GAP = 1e-10
-"""The shift of the inverse iteration."""
+
+@dataclass
+class _Walk:
+    """The chain of a `choice` of actions at the nodes."""
+
+    record: Record
+    choice: Choice
+    matrix: sparse.csr_array
+    ending: np.ndarray
+    """[N]: where an episode can end, or is lost."""
+
+    @classmethod
+    def of(cls, record: Record, choice: Choice) -> Self:
+        matrix, slack = _moves(record, choice), torch.finfo(record.problem.dtype).eps ** 0.5 * 10
+        dead = ~record.iterate.values.isfinite().cpu().numpy()
+        return cls(record, choice, matrix, dead | (matrix.sum(1) < 1 - slack))
+
+    @cached_property
+    def classes(self) -> list[np.ndarray]:
+        return closed_classes(self.matrix, self.ending)
+
+    def shut(self, nodes: np.ndarray, ending: np.ndarray) -> Self:
+        """Without the moves into the `nodes` [N] from others, which stay where they are instead."""
+        cut = self.matrix.copy()
+        cut.data[nodes[cut.indices] & ~np.repeat(nodes, np.diff(cut.indptr))] = 0
+        cut.eliminate_zeros()
+        cut += sparse.diags_array(self.matrix.sum(1) - cut.sum(1)).maximum(0)
+        return replace(self, matrix=cut, ending=ending)
+
+    def shares(self, nodes: np.ndarray) -> np.ndarray:
+        return stationary_shares(self.matrix[nodes][:, nodes])
 
 
+@torch.no_grad()
 def stationary_distribution(record: Record) -> Tensor:
     """See `Solution.stationary_distribution`. It is zero at every node that the chain leaves."""
     problem, basis = record.problem, record.basis
@@ -24,56 +67,91 @@ def stationary_distribution(record: Record) -> Tensor:
         raise ValueError(f"{problem.name} has a horizon, so it has no stationary distribution.")
     if not basis.averages:
         raise ValueError("Chebyshev's weights are no probabilities. Solve with Linear or Spline.")
-    matrix = policy_chain(record, discounted=False).to_scipy()
-    rounding = torch.finfo(problem.dtype).eps
-    if problem.states.intervals:
-        # A point on a node gives its neighbour a weight of rounding size, which is no way out.
-        matrix.data[matrix.data < min(rounding * 64 * basis.size, 1e-6)] = 0
-        matrix.eliminate_zeros()
-    live = record.iterate.values.isfinite().cpu().numpy()
-    classes = _closed_classes(matrix, live, rounding**0.5 * 10)
-    if not classes:
-        raise ValueError(
-            f"Every episode of {problem.name} ends, so there is no stationary distribution."
-        )
-    if len(classes) > 1:
-        places = "; ".join(basis.describe(int(nodes[0])) for nodes in classes[:3])
-        raise ValueError(
-            f"The stationary distribution is not unique: the policy has {len(classes):,} closed "
-            f"sets of nodes, which hold {places}. Where the chain ends up depends on where it "
-            "starts, so simulate from there."
-        )
+    own = _Walk.of(record, record.iterate.choice or sharpest_choice(record))
+    lottery = own
+    blurs = not (basis.interpolates and basis.continuous)
+    if blurs and basis.axes and all(len(factor.columns) == 1 for factor in basis.factors):
+        plain = record.discretisation.on(linear_basis(basis.space, basis.axes))
+        lottery = _Walk.of(replace(record, discretisation=plain), own.choice)
+    walk = _without_corners(lottery)
+    nodes = _only(record, walk.classes)
+    if walk is lottery and len(own.classes) == 1 and np.isin(own.classes[0], nodes).any():
+        walk, nodes = own, own.classes[0]
     shares = np.zeros(basis.size)
-    shares[classes[0]] = _perron(matrix[classes[0]][:, classes[0]])
+    shares[nodes] = walk.shares(nodes)
     return torch.from_numpy(shares).to(problem.device, problem.dtype)
 
 
-def _closed_classes(matrix: sparse.csr_array, live: np.ndarray, slack: float) -> list[np.ndarray]:
-    """The nodes of each strongly connected set that the chain never leaves, nor ends in."""
-    count, label = csgraph.connected_components(matrix, connection="strong")
-    entries = matrix.tocoo()
-    is_open = np.zeros(count, bool)
-    is_open[label[entries.row[label[entries.row] != label[entries.col]]]] = True
-    is_open[label[~live | (matrix.sum(1) < 1 - slack)]] = True
-    members = np.flatnonzero(~is_open[label])
-    members = members[np.argsort(label[members], kind="stable")]
-    return np.split(members, np.flatnonzero(np.diff(label[members])) + 1) if len(members) else []
+def _moves(record: Record, choice: Choice) -> sparse.csr_array:
+    """The policy's matrix, less the weight that rounding gives the neighbour of a node."""
+    matrix, basis = policy_chain(record, discounted=False, choice=choice).to_scipy(), record.basis
+    rounding = min(torch.finfo(record.problem.dtype).eps * 64 * basis.size, 1e-6)
+    small = np.flatnonzero(matrix.data < rounding)
+    if not basis.space.intervals or not len(small):
+        return matrix
+    # A discrete move is real however rare, so weights are held against its own chance.
+    columns, kind = basis.space.split(basis.nodes), np.zeros(basis.size, int)
+    for i, variable in basis.space.discretes.items():
+        kind = kind * variable.n + variable.index(columns[i]).cpu().numpy()
+    chances = matrix @ sparse.csr_array((np.ones(basis.size), kind, np.arange(basis.size + 1)))
+    rows = np.searchsorted(matrix.indptr, small, side="right") - 1
+    matrix.data[small] *= (
+        matrix.data[small] >= rounding * chances[rows, kind[matrix.indices[small]]]
+    )
+    matrix.eliminate_zeros()
+    return matrix
 
 
-def _perron(matrix: sparse.csr_array) -> np.ndarray:
-    """The stationary distribution of an irreducible chain, by shifted inverse iteration."""
-    size = matrix.shape[0]
-    moves = (sparse.diags_array(1 / matrix.sum(1)) @ matrix).T.tocsr()
-    starts, columns = (torch.from_numpy(a).int() for a in (moves.indptr, moves.indices))
-    rows = Matrix(starts, columns, torch.from_numpy(moves.data), size)
-    chain = Chain(size, [rows], 1.0, None, Shard(), on_host=True)
-    solver = LinearSolver(extrapolate=False)
-    shares = torch.full((size,), 1 / size, dtype=torch.float64, device="cpu")
-    for _ in range(20):
-        residual = chain @ shares - shares
-        step = solver.solve(chain, residual, 1e-9 * residual.abs().max().item(), 1 - _GAP)
-        before, shares = shares, (shares + step).clamp(min=0)
-        shares /= shares.sum()
-        if (shares - before).abs().sum() < 1e-10:
-            break
-    return shares.numpy()
+def _without_corners(walk: _Walk) -> _Walk:
+    """The chain without the corners, and the ways into them, that only the grid makes."""
+    basis = walk.record.basis
+    traps, sealed = np.zeros((2, basis.size), bool)
+    # A grid has few corners. Where there are many classes, they are the model's own.
+    for nodes in walk.classes if len(walk.classes) <= 8 else ():
+        corners = list(Corner.around(walk.record, nodes))
+        if any(corner.is_chosen and not _is_real(corner) for corner in corners):
+            traps |= corners[0].basin(walk.matrix)
+        elif any(c.only_leaks_in(walk.matrix, walk.choice) for c in corners if not c.is_chosen):
+            sealed[nodes] = True
+    if not (traps | sealed).any():
+        return walk
+    cut = walk.shut(traps | sealed, walk.ending | traps)
+    if cut.classes:
+        return cut
+    warn(
+        f"The policy ends up on an edge of the box, at {basis.describe(int(walk.classes[0][0]))}, "
+        "but with finer cells there it leaves the edge. So this stationary distribution is the "
+        "grid's, and not the model's. Solve with more nodes, or in a smaller box.",
+        AccuracyWarning,
+    )
+    return walk
+
+
+def _is_real(corner: Corner) -> bool:
+    """Whether a solve with finer cells on that edge stays there too."""
+    record, basis = corner.record, corner.close_up()
+    budget = cache_budget(record.problem, basis.size, None)
+    operator = Operator(record.discretisation.on(basis), record.settings.search, budget)
+    again = fixed_point(
+        operator, replace(record.settings, method="policy"), Limits(), Start(), None
+    )
+    if again.iterate.failure is not None:
+        return True
+    walk = _Walk.of(again, again.iterate.choice or sharpest_choice(again))
+    return any(corner.holds(basis, nodes) for nodes in walk.classes)
+
+
+def _only(record: Record, classes: list[np.ndarray]) -> np.ndarray:
+    if not classes:
+        raise ValueError(
+            f"Every episode of {record.problem.name} ends, so there is no stationary distribution."
+        )
+    if len(classes) > 1:
+        places = "; ".join(record.basis.describe(int(nodes[0])) for nodes in classes[:3])
+        raise ValueError(
+            f"The stationary distribution is not unique: the policy has {len(classes):,} closed "
+            f"sets of nodes, which hold {places}. Where the chain ends up depends on where it "
+            "starts, so simulate from there, or declare the states without a set that is never "
+            "reached."
+        )
+    return classes[0]

@@ -120,8 +120,11 @@ def _declared(problem: Problem) -> Named:
             numbers[f"list of values of {name}"] = variable.values
         else:
             numbers[f"range of {name}"] = [variable.low, variable.high]
-    numbers |= {f"matrix of {name}": chain.matrix for name, chain in problem.chains.items()}
-    return {name: _summary(given) for name, given in numbers.items()}
+    summaries = {name: _summary(given) for name, given in numbers.items()}
+    for name, chain in problem.chains.items():
+        summaries[f"matrix of {name}"] = summary = _summary(chain.matrix)
+        summary[1] += 1e-13  # A chance that is found as a difference is rounded as one is.
+    return summaries
 
 
 def _held(problem: Problem) -> Named:
