@@ -136,3 +136,15 @@ class Port:
         if self.done is None:
             return as_numbers(actions)
         return torch.from_numpy(self.done.rows(actions)[0] - self.first_actions)
+
+    def decoded(self, actions: Any) -> Named:
+        """A user's action for the environment, or a batch, as the model's actions."""
+        given, shape = self.encoded(actions), self.encoding.action_shape
+        if self.done is None and shape not in (given.shape, given.shape[1:]):
+            raise ValueError(
+                f"An action has the shape {list(shape)}, and a batch of them {['N', *shape]}; "
+                f"this has the shape {list(given.shape)}."
+            )
+        if given.isnan().any():
+            raise ValueError("An action holds NaN.")
+        return self.encoding.decode(given)

@@ -73,13 +73,25 @@ class Solution(Handle):
         return self.policy.predict(observation, state, episode_start, deterministic)
 
     @in_plain_mode
-    def q_values(self, states: Any, t: Any = 0) -> Tensor:
+    def q_values(self, states: Any, t: Any = 0, actions: Any = None) -> Tensor:
         """The value [N, actions] of each discrete action, or -inf where it is infeasible.
 
         Several discrete actions are combined with the last the fastest. Continuous ones are at
         their best for each combination. It looks one step ahead, whatever the `lookahead`.
+
+        With `actions` [N, m] of any kind, in the forms that `states` takes, it is their values [N].
         """
-        return queries.q_values(self._record, states, t)
+        return queries.q_values(self._record, states, t, actions)
+
+    @in_plain_mode
+    def predict_values(self, observations: Any) -> Tensor:
+        """`value` at an environment's observation, or at a batch, as `predict` takes them."""
+        return queries.predict_values(self._record, observations)
+
+    @in_plain_mode
+    def predict_q_values(self, observations: Any, actions: Any = None) -> Tensor:
+        """`q_values` at observations, and of `actions` as an environment takes and clips them."""
+        return queries.predict_q_values(self._record, observations, actions)
 
     @in_plain_mode
     def choice_probabilities(self, states: Any, t: Any = 0) -> Tensor:
