@@ -11,7 +11,7 @@ import torchfvi
 
 ROOT = Path(torchfvi.__file__).parent
 LAYERS = """
-    errors extras files pacing threads model approximation bellman solvers storage solution
+    errors memory extras files pacing threads model approximation bellman solvers storage solution
     exporting simulation accuracy gradients monitor solving calibration rl cli __main__
 """.split()  # noqa: SIM905
 MODULES = {

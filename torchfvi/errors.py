@@ -1,9 +1,12 @@
 """What the library raises and warns, and the pieces that its messages share."""
 
 import contextlib
+import decimal
 import difflib
 import inspect
+import math
 import numbers
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -103,19 +106,31 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"The known names are {', '.join(map(repr, names))}." if names else "There are none."
 
 
+def in_digits(count: int) -> str:
+    """A count of any size, for a message."""
+    return f"{count:,}" if count < 10**15 else f"{decimal.Decimal(count):.2e}"
+
+
 def require_count(
-    name: str, value: Any, least: int = 1, error: type[ValueError] = ValueError
+    name: str,
+    value: Any,
+    least: int = 1,
+    error: type[ValueError] = ValueError,
+    most: float = math.inf,
 ) -> int:
-    """`value` as an int, if it is a whole number of at least `least`."""
+    """`value` as an int, if it is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise error(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise error(f"{name} is {in_digits(int(value))}, and the limit is {most:,}.")
     return int(value)
 
 
 def require_positive(name: str, value: Any) -> float:
     """`value` as a float, if it is a finite number above zero."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not 0 < float(value) < float("inf"):
+    is_vast = isinstance(value, int) and abs(value) > sys.float_info.max
+    if not is_number or is_vast or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 

@@ -8,7 +8,8 @@ import torch
 
 import torchfvi as fvi
 from tests.small_models import FAMILIES, Growth, close, drift, random_table, solve
-from torchfvi.bellman import discretisation, memory, operator
+from torchfvi import memory
+from torchfvi.bellman import discretisation, operator
 
 
 def solve_within(monkeypatch, budget, model, **options):

@@ -87,7 +87,7 @@ def test_a_file_does_not_depend_on_the_random_generators(name, path, monkeypatch
     solution = solved(name)
     solution.save(path)
     for sampler in (samplers.MonteCarlo, samplers.Sobol):
-        monkeypatch.setattr(sampler, "_unit_points", None)
+        monkeypatch.setattr(sampler, "unit_points", None)
     monkeypatch.setattr(samplers, "_sobol", None)
     states = random_states(solution.model, 10)
     assert answers(fvi.load(path, Growth()), states) == answers(solution, states)

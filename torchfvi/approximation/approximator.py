@@ -172,7 +172,9 @@ def _count_or_nodes(what: str, given: Any) -> int | Tensor:
     try:
         nodes = as_numbers(given).detach().cpu().clone()
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} must be a count or an array of nodes, not {given!r}.") from error
+        raise ValueError(
+            f"{what} must be a count or an array of nodes, not {given!r} ({error})."
+        ) from error
     if nodes.ndim not in (1, 2) or nodes.numel() == 0 or not nodes.isfinite().all():
         raise ValueError(f"{what} must be a count or a non-empty array of finite nodes.")
     return nodes

@@ -15,6 +15,8 @@ from torchfvi.approximation.axis import Axis
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, lattice, take
 
+HIGHEST_DEGREE = 1000
+
 Weights = tuple[Tensor, Tensor | None]
 """Node numbers [W, ...], int32, and their weights [W, ...]; None if W is 1. They broadcast."""
 

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.axis import Axis
-from torchfvi.approximation.basis import AxisFactor, Basis, Weights, steps_like
+from torchfvi.approximation.basis import HIGHEST_DEGREE, AxisFactor, Basis, Weights, steps_like
 from torchfvi.errors import require_count
+from torchfvi.memory import require_memory
 from torchfvi.model.space import Space
 
 
@@ -32,7 +33,8 @@ class Chebyshev(Approximator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "degree", require_count("Chebyshev's degree", self.degree, 0))
+        degree = require_count("Chebyshev's degree", self.degree, 0, most=HIGHEST_DEGREE)
+        object.__setattr__(self, "degree", degree)
 
     def default_count(self, dimension: int) -> int:
         return 2 * (self.degree + 1)
@@ -51,6 +53,9 @@ class _ChebyshevAxis(AxisFactor):
     def __init__(self, column: int, axis: Axis, degree: int, extrapolate: bool) -> None:
         if axis.count <= degree:
             raise ValueError(f"Chebyshev of degree {degree} needs more than {axis.count} points.")
+        require_memory(
+            f"A fit of degree {degree} on {axis.count:,} points", 40 * degree * axis.count
+        )
         if axis.counted:
             angles = (
                 torch.arange(axis.count, dtype=torch.float64, device="cpu") + 0.5

@@ -57,8 +57,9 @@ class Sobol(PointSet):
 
 
 def _sobol(count: int, dimension: int, seed: int) -> Tensor:
+    require_count("The number of Sobol points", count, most=2**30)
     with torch.device("cpu"):
-        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
+        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed % 2**64)
         points = engine.draw(count, dtype=torch.float64)
     points[0] = engine.shift.double() / 2**engine.MAXBIT  # It was rounded to the default dtype.
     return points + _OFF_THE_ENDS

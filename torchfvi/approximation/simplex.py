@@ -15,9 +15,11 @@ from torchfvi.approximation.axis import Axis
 from torchfvi.approximation.basis import Basis, Factor, Weights, grid_nodes, strides_of
 from torchfvi.approximation.cloud import CloudFactor, on_host
 from torchfvi.approximation.linear import linear_basis
+from torchfvi.errors import require_count
 from torchfvi.model.space import Space
 
 _MOST_NUMBERS = 2**27
+_MOST_POINTS = 2**23
 """In the maps of a mesh, of which each simplex has one with the square of the dimension."""
 
 
@@ -86,6 +88,7 @@ def _check_size(points: np.ndarray) -> None:
     """Refuse a mesh that growing subsets show to be too large: Qhull cannot be interrupted."""
     count, dimension = points.shape
     most = _MOST_NUMBERS // dimension**2
+    require_count("The number of Simplex's scattered points", count, most=_MOST_POINTS)
     order, size, before = np.random.default_rng(0).permutation(count), dimension + 2, (0, 0)
     while dimension > 4 and size < count / 1.5:
         found = len(scipy.spatial.Delaunay(points[order[:size]], qhull_options="QJ").simplices)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.axis import Axis, piecewise_position
-from torchfvi.approximation.basis import AxisFactor, Basis, Weights, steps_like
+from torchfvi.approximation.basis import HIGHEST_DEGREE, AxisFactor, Basis, Weights, steps_like
 from torchfvi.errors import require_count
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import take
@@ -42,6 +42,7 @@ class _SplineAxis(AxisFactor):
 
     def __init__(self, column: int, axis: Axis, degree: int) -> None:
         self.degree = degree = min(degree, axis.count - 1)
+        require_count("Spline's degree", degree, 0, most=HIGHEST_DEGREE)
         self.width, self.interpolates = degree + 1, degree < 2
         self.spans = axis.count if axis.periodic else axis.count - degree
         self.curve = None

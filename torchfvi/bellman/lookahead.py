@@ -6,9 +6,11 @@ from torch import Tensor
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Discretisation, Outlook
 from torchfvi.bellman.search.greedy import Greedy
+from torchfvi.errors import require_count
 from torchfvi.model.tensors import Named
 
 _MOST_LEAVES = 2**24
+_DEEPEST = 64
 
 
 class Outlooks:
@@ -85,10 +87,13 @@ def check_lookahead(discretisation: Discretisation, depth: int) -> None:
         raise ValueError(
             f"lookahead needs discrete actions, and {problem.name} has a continuous one."
         )
+    if not problem.states.intervals:
+        return
+    require_count("lookahead", depth, most=_DEEPEST)
     backup = discretisation.backup
     branches = problem.actions.combinations * max(backup.entries // discretisation.basis.width, 1)
-    if problem.states.intervals and branches**depth > _MOST_LEAVES:
+    if branches**depth > _MOST_LEAVES:
         raise ValueError(
-            f"lookahead={depth} would try {branches:,}^{depth} paths from each state. "
-            "Look fewer steps ahead, or use fewer draws."
+            f"lookahead={depth} would try {branches:,}^{depth} paths from each state, and "
+            f"the limit is {_MOST_LEAVES:,}. Look fewer steps ahead, or use fewer draws."
         )

@@ -10,13 +10,12 @@ from typing import Any
 import click
 import numpy as np
 
+from torchfvi.calibration.sweeps.entry import MOST_POINTS
 from torchfvi.cli.console import quoted
 from torchfvi.cli.literals import read_assignments, read_value
 from torchfvi.cli.options import SolverOptions, log_dir_option, model_argument, solver_options
 from torchfvi.cli.runs import Run, new_folder, tensorboard_hint
 from torchfvi.cli.sources import ModelSource
-
-_MOST_POINTS = 10**6
 
 
 @click.command()
@@ -81,8 +80,8 @@ def _grid(source: ModelSource, vary: tuple[str, ...]) -> list[dict[str, Any]]:
     }
     for name in axes.keys() & source.texts.keys():
         raise click.UsageError(f"{name} is given with both -p and --vary.")
-    if math.prod(map(len, axes.values())) > _MOST_POINTS:
-        raise click.UsageError(f"--vary makes more than {_MOST_POINTS:,} points.")
+    if math.prod(map(len, axes.values())) > MOST_POINTS:
+        raise click.UsageError(f"--vary makes more than {MOST_POINTS:,} points.")
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
@@ -90,7 +89,7 @@ def _values(name: str, text: str, as_text: bool) -> list[Any]:
     if not as_text and re.fullmatch(r"[-+.\deE ]*(:[-+.\deE ]*)+", text):
         match [read_value(part) for part in text.split(":")]:
             case [int() | float() as start, int() | float() as stop, int(count)] if (
-                0 < count <= _MOST_POINTS
+                0 < count <= MOST_POINTS
             ):
                 values = [float(f"{value:.14g}") for value in np.linspace(start, stop, count)]
                 whole = isinstance(start + stop, int) and all(v.is_integer() for v in values)

@@ -8,9 +8,12 @@ import torch
 from scipy import special
 
 from torchfvi.errors import ModelError, require_count
+from torchfvi.memory import require_memory
 from torchfvi.model.probabilities import normalised
 from torchfvi.model.tensors import as_numbers, has_gradient, number
 from torchfvi.model.variables import Discrete
+
+_MOST_VALUES = 2**14
 
 
 class MarkovChain(Discrete):
@@ -76,7 +79,8 @@ class MarkovChain(Discrete):
 
 
 def _stationary_moments(n: int, rho: float, sigma: float, mu: float) -> tuple[float, float]:
-    require_count("The number of values n", n, error=ModelError)
+    n = require_count("The number of values n", n, 1, ModelError, _MOST_VALUES)
+    require_memory(f"A MarkovChain of {n:,} values", 40 * n**2)
     if not abs(rho) < 1:
         raise ModelError(f"rho must lie strictly between -1 and 1, not {rho!r}.")
     if not sigma > 0:

@@ -13,7 +13,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchfvi.errors import ModelError
+from torchfvi.errors import ModelError, require_count
 from torchfvi.model.caller import Caller
 from torchfvi.model.calls import View, names_read
 from torchfvi.model.copying import private_copy
@@ -24,7 +24,7 @@ from torchfvi.model.shocks.laws import Law, empirical_law, scalar_law
 from torchfvi.model.shocks.parameters import has_integer_parameter, invalid_parameter, leniently
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, number, with_rank
-from torchfvi.model.variables import Interval
+from torchfvi.model.variables import LONGEST_VECTOR, Interval
 
 
 @dataclass
@@ -117,6 +117,9 @@ class Problem(Caller):
         """The law of one of the distributions that `shocks` returned."""
         what = f"The shock {name!r} of {self.name}"
         law = self.call(what, as_law, given, self.device, self.dtype)
+        require_count(
+            f"The size of the shock {name!r}", law.size or 1, 1, ModelError, LONGEST_VECTOR
+        )
         return scalar_law(law) if self._adapted and law.size == 1 else law
 
     def _shocks(self, x: Named, a: Named) -> Mapping[str, Any]:

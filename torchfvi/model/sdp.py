@@ -173,7 +173,7 @@ def _check_objective(owner: str, model: SDP) -> None:
     if temperature > 0 and all(isinstance(v, Interval) for v in model.actions.values()):
         raise ModelError(f"{owner} has a temperature, which needs a Discrete action to act on.")
     if model.horizon is not None:
-        require_count(f"The horizon of {owner}", model.horizon, error=ModelError)
+        require_count(f"The horizon of {owner}", model.horizon, 1, ModelError, 10**9)
     if model.average_reward and discount != 1:
         raise ModelError(f"{owner} has average_reward, which needs discount=1.0, not {discount:g}.")
     if model.average_reward and model.horizon is not None:

@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from torchfvi.errors import ModelError
+from torchfvi.memory import require_memory
 from torchfvi.model.copying import Frozen
 from torchfvi.model.probabilities import check_totals
 from torchfvi.model.sdp import SDP, Transition
@@ -101,6 +102,7 @@ class Tabular(SDP):
                 f"The indices must be whole numbers from 0, and s_indices below {count}."
             )
         width = int(a.max()) + 1
+        require_memory(f"A table of {count:,} states and {width:,} actions", 40 * count * width)
         rows = s.astype(np.int64) * width + a.astype(np.int64)
         repeated = np.flatnonzero(np.bincount(rows) > 1)
         if len(repeated):

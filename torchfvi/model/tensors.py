@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import withheld
+from torchfvi.memory import require_memory
 
 Named = dict[str, Tensor]
 """One tensor per variable. A vector variable has one more axis, the last."""
@@ -17,6 +18,8 @@ tracing = torch.compiler.is_exporting
 
 def as_numbers(data: Any) -> Tensor:
     """`data` as int64 or float64, whichever its own type is nearer. A tensor keeps its graph."""
+    if isinstance(data, range):
+        require_memory(repr(data), 64 * ((data.stop - data.start) // data.step))
     if not isinstance(data, Tensor):
         try:
             array = np.array(data)

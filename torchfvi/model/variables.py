@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError, require_count
+from torchfvi.memory import require_memory
 from torchfvi.model.tensors import as_numbers, has_gradient, number, take, tracing
+
+LONGEST_VECTOR = 10_000
 
 
 def _checked_size(size: int | None) -> int | None:
-    return None if size is None else require_count("size", size, error=ModelError)
+    return None if size is None else require_count("size", size, 1, ModelError, LONGEST_VECTOR)
 
 
 @dataclass(frozen=True)
@@ -151,12 +154,15 @@ class Discrete:
 
 def _distinct_values(kind: str, given: Any) -> Tensor:
     if isinstance(given, numbers.Number):
-        count = require_count(f"The count of a {kind}", given, error=ModelError)
+        count = require_count(f"The count of a {kind}", given, 1, ModelError, 2**31 - 1)
+        require_memory(f"A {kind} of {count:,} values", 64 * count)
         return torch.arange(count, device="cpu")
     try:
         values = as_numbers(given).detach().cpu().clone()
     except (TypeError, ValueError) as error:
-        raise ModelError(f"{kind} takes a count or a list of numbers, not {given!r}.") from error
+        raise ModelError(
+            f"{kind} takes a count or a list of numbers, not {given!r} ({error})."
+        ) from error
     if values.ndim != 1 or len(values) == 0 or not values.isfinite().all():
         raise ModelError(f"{kind} needs a flat, non-empty list of finite numbers, not {given!r}.")
     distinct, counts = values.unique(return_counts=True)

@@ -18,6 +18,7 @@ from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
 
 _FORMATS = {".gif": "GIF", ".png": "PNG", ".webp": "WEBP"}
+_MOST_FRAMES = 100_000
 _DEFAULT_STEPS = 200
 
 
@@ -48,7 +49,8 @@ def save_animation(
 
     film = _Film(_rendering(env, policy))
     fps = require_positive("fps", film.metadata.get("render_fps", 30) if fps is None else fps)
-    length = _length(film) if steps is None else require_count("steps", steps)
+    length = _limit(film) or _DEFAULT_STEPS if steps is None else require_count("steps", steps)
+    require_count("The number of frames", min(length, _limit(film) or length), most=_MOST_FRAMES)
     evaluate(policy, film, 1, length, seed)
     first, *rest = map(Image.fromarray, film.frames)
     with atomic(path) as temporary:
@@ -85,8 +87,8 @@ def _rendering(env: Any, policy: Any) -> gymnasium.Env:
     )
 
 
-def _length(env: gymnasium.Env) -> int:
+def _limit(env: gymnasium.Env) -> int | None:
     limit = env.spec and env.spec.max_episode_steps
     if not limit and isinstance(env.unwrapped, SDPEnv):
         limit = episodes_of(env.unwrapped).limit or env.unwrapped.model.horizon
-    return limit or _DEFAULT_STEPS
+    return limit

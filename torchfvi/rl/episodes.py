@@ -20,6 +20,7 @@ from torchfvi.model.sdp import SDP
 from torchfvi.model.simulator import Move, advance, final_values, initial_states
 from torchfvi.model.tensors import Named, count_of, rows_of
 from torchfvi.rl import spaces
+from torchfvi.simulation.sizes import require_room
 
 _LONG_RUN = 200
 """The fewest steps that an episode without a horizon is taken to last."""
@@ -43,6 +44,7 @@ class Episodes:
         self.observation_space = spaces.observation_space(self.encoding)
         self.action_space = spaces.action_space(self.problem)
         self.count = count
+        require_room(self.problem, count)
         # Gymnasium writes "no limit" as -1.
         unlimited = max_episode_steps is None or max_episode_steps == -1
         self.limit = None if unlimited else require_count("max_episode_steps", max_episode_steps)

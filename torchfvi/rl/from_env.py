@@ -56,7 +56,7 @@ def from_env(
         raise ValueError(f"from_env takes a single Gymnasium environment or an id, not {env!r}.")
     if (observe is None) != (state_from is None):
         raise ValueError("Give both observe and state_from, or neither.")
-    draws = require_count("draws", draws)
+    draws = require_count("draws", draws, most=2**16)
     actions = variables_of(env.action_space, "action")
     has_table = isinstance(getattr(env.unwrapped, "P", None), Mapping | list | tuple)
     with global_generators_restored():

@@ -14,6 +14,7 @@ from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import count_of
 from torchfvi.simulation.env_rollout import env_steps
 from torchfvi.simulation.model_rollout import model_steps, parse_initial
+from torchfvi.simulation.sizes import check_request
 from torchfvi.simulation.steps import Request, Step
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
@@ -53,6 +54,7 @@ class Rollout:
             deterministic,
             records,
         )
+        check_request(self.world, self.request)
 
     def __iter__(self) -> Iterator[Step]:
         if isinstance(self.world, Problem):

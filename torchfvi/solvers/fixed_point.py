@@ -9,7 +9,7 @@ import torch
 from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.expectation.structure import draw_sample
 from torchfvi.bellman.lookahead import check_lookahead
-from torchfvi.bellman.memory import cache_budget
+from torchfvi.bellman.memory import cache_budget, check_weights
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.shard import Shard
 from torchfvi.errors import require_count, require_positive, warn
@@ -34,9 +34,10 @@ class Limits:
     memory_budget: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("iterations", "max_iterations"):
-            if getattr(self, name) is not None:
-                require_count(name, getattr(self, name))
+        if self.iterations is not None:
+            require_count("iterations", self.iterations, most=10**9)
+        if self.max_iterations is not None:
+            require_count("max_iterations", self.max_iterations)
         if self.memory_budget is not None and self.memory_budget != 0:
             require_positive("memory_budget, in bytes,", self.memory_budget)
         if self.iterations is not None and self.max_iterations is not None:
@@ -62,6 +63,7 @@ def plan_operator(
     if not settings.density:
         settings = replace(settings, approximator=layout.settled(settings.seed))
     basis = layout.build(settings.seed)
+    check_weights(problem.name, basis, settings.density)
     if not basis.averages:
         warn(
             "Chebyshev is not an averager, so nothing is guaranteed: the iteration may diverge, "

@@ -11,6 +11,7 @@ import safetensors.torch
 import torch
 
 from torchfvi.files import atomic
+from torchfvi.memory import require_memory
 from torchfvi.model.tensors import Named
 
 FORMAT, VERSION = "torchfvi", 1
@@ -42,6 +43,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Named]:
         with Path(path).expanduser().open("rb") as file:
             start = file.read(9)
             metadata = _metadata(path, start, file)
+            require_memory(f"Reading {path}", 2 * file.seek(0, os.SEEK_END))
             file.seek(0)
             content = file.read()
     except FileNotFoundError as error:
@@ -85,6 +87,8 @@ def _metadata(path: str | os.PathLike[str], start: bytes, file: Any) -> dict[str
         raise foreign
     _check_version(path, str(metadata.get("format_version")))
     _require_size(path, size, 8 + length + end)
+    if size > 8 + length + end:
+        raise corrupted(path, f"it has {size:,} bytes, and should end after {8 + length + end:,}")
     return metadata
 
 

@@ -11,13 +11,15 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.samplers import PointSet, Quadrature, Sampler, Sobol, gauss_rule
-from torchfvi.errors import ModelError
+from torchfvi.errors import ModelError, require_count
+from torchfvi.memory import require_memory
 from torchfvi.model.probabilities import ROUNDING, TYPING
 from torchfvi.model.problem import Problem
 from torchfvi.model.shocks.laws import FiniteLaw, Law
 from torchfvi.model.tensors import Named, lattice, tracing
 
 LARGEST_JOINT = 2**22
+_HIGHEST_RULE = 2**16
 
 
 @dataclass
@@ -177,6 +179,7 @@ def shock_axes(
         if sampler.n ** sum(laws[name].dimension for name in smooth) > LARGEST_JOINT:
             raise ValueError(f"{sampler} over these shocks has too many nodes. Use Sobol instead.")
         for name in smooth:
+            require_count("Quadrature's n", sampler.n, most=_HIGHEST_RULE)
             scores, weights = gauss_rule(sampler.n, laws[name].gaussian)
             scores, weights = (
                 torch.stack(lattice([t] * laws[name].dimension), 1) for t in (scores, weights)
@@ -186,6 +189,8 @@ def shock_axes(
     if sampled:
         points = sampler if isinstance(sampler, PointSet) else Sobol(256)
         widths = [laws[name].dimension for name in sampled]
+        require_count("The number of draws", points.n, most=4 * LARGEST_JOINT)
+        require_memory(f"A sample of {points.n:,} draws", 64 * points.n * sum(widths))
         parts = points.scores(sum(widths), seed).split(widths, 1)
         weights = torch.full((points.n,), 1 / points.n, dtype=torch.float64, device="cpu")
         axes.append(ShockAxis(sampled, dict(zip(sampled, parts, strict=True)), weights))

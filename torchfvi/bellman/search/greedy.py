@@ -15,6 +15,7 @@ from torchfvi.bellman.search.bracket import Peak, Precision
 from torchfvi.bellman.search.continuous import Searcher
 from torchfvi.bellman.search.objective import pairs_at
 from torchfvi.bellman.search.settings import Effort, Search, scan_size
+from torchfvi.errors import in_digits
 from torchfvi.model.tensors import Named, count_of, joined, lattice, lifted, rows_of, slices, take
 
 _MOST_OPTIONS = 2**24
@@ -73,7 +74,8 @@ class Greedy:
         """The options, times the points of the scan."""
         if self.candidates > _MOST_OPTIONS:
             raise ValueError(
-                f"{problem.name} has {self.candidates:,} actions to try at each state, too many."
+                f"{problem.name} has {in_digits(self.candidates)} actions to try at each state, "
+                f"too many: the limit is {_MOST_OPTIONS:,}."
             )
         tolerance = max(search.tolerance, 64 * torch.finfo(problem.dtype).eps)
         smooth = discretisation.basis.continuous or discretisation.density

@@ -36,6 +36,8 @@ _SETTINGS = [field.name for field in dataclasses.fields(Settings)]
 _WITNESSES = 3
 """The models that are watched, to see whether building later ones changes them."""
 
+MOST_POINTS = 10**6
+_MOST_PROCESSES = 1024
 _WORTH_SHARING = 0.5
 """The seconds of work that repay starting processes."""
 
@@ -158,7 +160,10 @@ def _maker(make_model: Any) -> Callable[[dict[str, Any]], tuple[Any, dict[str, A
 def _listed(parameter_dicts: Any) -> list[dict[str, Any]]:
     if hasattr(parameter_dicts, "columns"):
         return parameter_dicts.to_dict("records")
-    entries: list[Any] = list(parameter_dicts) if isinstance(parameter_dicts, Iterable) else [None]
+    given = parameter_dicts if isinstance(parameter_dicts, Iterable) else [None]
+    entries: list[Any] = list(itertools.islice(given, MOST_POINTS + 1))
+    if len(entries) > MOST_POINTS:
+        raise ValueError(f"parameter_dicts has more points than the limit, {MOST_POINTS:,}.")
     if not all(isinstance(entry, Mapping) for entry in entries):
         raise ValueError(
             "parameter_dicts must hold one dict of keywords for each point, such as "
@@ -225,7 +230,9 @@ def _solved(
     """Yields the outcomes, from Ray, from processes or from this process."""
     if not points:
         return
-    options = points[0].options
+    options, workers = points[0].options, workers and min(workers, max(len(points), 2))
+    if workers and not isinstance(ray, str):
+        require_count("workers", workers, most=_MOST_PROCESSES)
     if ray:
         with connected(ray, workers, options.get("device")) as cluster:
             tasks = RayWorkers(cluster, workers, options.get("device"))

@@ -18,10 +18,10 @@ import cloudpickle
 import torch
 from torch import Tensor
 
-from torchfvi.bellman.memory import free_memory
 from torchfvi.calibration.sweeps.points import Point, dealt
 from torchfvi.calibration.sweeps.warm_starts import Outcome, solve_points
 from torchfvi.errors import withheld
+from torchfvi.memory import free_memory
 from torchfvi.model.checks import resolve_device
 from torchfvi.model.copying import private_copy
 from torchfvi.solution.handle import record_of

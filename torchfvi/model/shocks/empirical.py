@@ -58,4 +58,4 @@ def _stacked(what: str, given: Any) -> Tensor:
         entries = torch.broadcast_tensors(*(as_numbers(e).to(tensors[0].device) for e in given))
         return torch.stack(entries, 0 if entries[0].ndim == 1 else -1)
     except (TypeError, ValueError) as error:
-        raise ModelError(f"Empirical's {what} must be numbers, not {given!r}.") from error
+        raise ModelError(f"Empirical's {what} must be numbers, not {given!r} ({error}).") from error
