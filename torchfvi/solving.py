@@ -29,6 +29,7 @@ from torchfvi.solvers.fixed_point import (
 )
 from torchfvi.solvers.progress import Start
 from torchfvi.solvers.record import Record
+from torchfvi.solvers.rounding import warn_of_rounding
 from torchfvi.solvers.settings import Settings
 
 
@@ -69,7 +70,8 @@ def solve(
         search: The search over continuous actions. Default: `Search()`.
         method: "policy" (default), or "value" for the papers' plain iteration.
         tolerance: A bound on the value's distance to the fitted operator's fixed point. Default:
-            1e-6. It is relative where all values are below 1, and floored at what `dtype` resolves.
+            1e-6. It tightens where the values or their local differences are small, and is floored
+            at what `dtype` resolves.
         seed: Fixes the sample. Default: 0. The global random state is neither read nor changed.
         device: Default: CUDA where there is one.
         dtype: torch.float64 (default) or torch.float32.
@@ -96,6 +98,7 @@ def solve(
         ConvergenceError: If there is no answer. Its `solution` is what was reached.
 
     Warns:
+        AccuracyWarning: If rounding has swallowed the differences between the rewards.
         BoxWarning: If the policy spends over 1% of its discounted time at an edge of the box.
     """
     session = Session(log_dir, resume, progress)
@@ -175,5 +178,6 @@ def solve_in(
         make_differentiable(record)
     solution = Solution(record)
     conclude(solution)
+    warn_of_rounding(record)
     warn_of_edges(record)
     return solution

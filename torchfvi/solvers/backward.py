@@ -9,6 +9,7 @@ from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
+from torchfvi.solvers.differences import Differences
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
 
@@ -32,8 +33,8 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
     for t in reversed(range(first)):
         if t + 1 < horizon:
             outlook = discretisation.outlook(values[t + 1], on_nodes=True)
-        scale = min(1.0, shown.abs().nan_to_num(posinf=0.0).max().item())
-        choice = operator.sweep(outlook, Effort.GLOBAL, task.tolerance * scale / (4 * horizon), t=t)
+        slack = _slack(task.tolerance, shown) / horizon if operator.greedy.refines else 0.0
+        choice = operator.sweep(outlook, Effort.GLOBAL, slack, t=t)
         values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
         previous, shown = shown, Fitted(basis, values[t]).at_nodes()
         history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())
@@ -62,3 +63,9 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             "horizon. Check action_bounds, the rewards and final_value."
         )
     return Iterate(values, history, True, 0.0, actions=actions if first == horizon else None)
+
+
+def _slack(tolerance: float, later: torch.Tensor) -> float:
+    """What the searches may leave in all. Flat `later` values give no measure, and so no slack."""
+    rise, scale = Differences(later).least, later.abs().nan_to_num(posinf=0.0).max().item()
+    return tolerance * min(1.0, scale, rise) / 4 if rise < math.inf else 0.0

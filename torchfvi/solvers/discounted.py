@@ -9,12 +9,17 @@ Where a step can end, the end counts as one more state, with d = 0.
 
 import math
 
+import torch
+from torch import Tensor
+
 from torchfvi.bellman.search.settings import Effort
+from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.solvers.policy_evaluation import LinearSolver
 from torchfvi.solvers.progress import Iterate
-from torchfvi.solvers.run import Run
+from torchfvi.solvers.run import Run, Sweep
 from torchfvi.solvers.schedule import Schedule
 
+_MOST_GRADES = 12
 _DIVERGED = 1e4
 """A step this many times the smallest so far is divergence: a contraction's steps never grow."""
 
@@ -24,7 +29,8 @@ def value_iteration(run: Run) -> Iterate:
     beta, averages = run.problem.discount, run.basis.averages
     weight, smallest, limit = beta / (1 - beta), math.inf, 1000 + math.ceil(80 / (1 - beta))
     while True:
-        sweep = run.sweep(Effort.GLOBAL, run.tolerance * (1 - beta) / 64)
+        slack = run.finest * (1 - beta) / 64 if run.operator.greedy.refines else 0.0
+        sweep = run.sweep(Effort.GLOBAL, slack)
         bound = weight * sweep.size if sweep.comparable else math.inf
         met = run.met(sweep, bound, weight)
         run.move_to(sweep.new, bound)
@@ -57,7 +63,12 @@ def policy_iteration(run: Run) -> Iterate:
         least, most = sweep.extremes
         if can_end:
             least, most = min(least, 0), max(most, 0)
-        bound = weight * (most - least) / 2 if sweep.comparable else math.inf
+        bound, shift = weight * (most - least) / 2, weight * (least + most) / 2
+        if not sweep.comparable:
+            bound = math.inf
+        elif bound > run.finest and (bound <= run.tolerance or run.polishing):
+            # The middle of brackets this wide would drown the smallest values.
+            bound, shift = weight * sweep.size, 0.0
         met = run.met(sweep, bound, weight)
         converged = met and (
             sweep.conclusive or (run.task.coarse and sweep.effort is not Effort.SCAN)
@@ -66,7 +77,7 @@ def policy_iteration(run: Run) -> Iterate:
             run.move_to(sweep.new)
             return run.result(False, math.inf, _divergence(run))
         if met:
-            run.move_to(sweep.new + weight * (least + most) / 2, bound)
+            run.move_to(sweep.new + shift, bound)
         elif not sweep.comparable:
             run.move_to(sweep.new)
         else:
@@ -74,9 +85,12 @@ def policy_iteration(run: Run) -> Iterate:
             if sweep.effort is not Effort.SCAN:
                 exact, last = exact or bound > last / 4, bound
             target, patience = evaluation_effort(
-                run, sweep.effort, (most - least) / 2, run.tolerance * (1 - beta) / 4
+                run, sweep.effort, (most - least) / 2, run.finest * (1 - beta) / 4
             )
-            step = solver.solve(run.chain(exact), sweep.residual, target, patience=patience)
+            if run.polishing and run.finest < run.tolerance:
+                step = _graded_step(solver, run.chain(), sweep, run.finest * (1 - beta) / 4)
+            else:
+                step = solver.solve(run.chain(exact), sweep.residual, target, patience=patience)
             values = run.values + step
             if least >= 0 and run.stuck:
                 # From below, the values can only rise. Where rounding lowers them, policies cycle.
@@ -85,6 +99,21 @@ def policy_iteration(run: Run) -> Iterate:
         if (converged and run.task.iterations is None) or run.exhausted(default_limit(run)):
             return run.result(converged, bound)
         schedule.after(sweep, bound, met)
+
+
+def _graded_step(solver: LinearSolver, chain: Chain, sweep: Sweep, target: float) -> Tensor:
+    """Newton's step where the residuals span more digits than one linear solve resolves."""
+    b, eps = sweep.resolved, torch.finfo(sweep.new.dtype).eps
+    step, left = torch.zeros_like(b), b
+    for _ in range(_MOST_GRADES):
+        size = left.abs().max().item()
+        step += solver.solve(chain, left, max(target, eps**0.5 * size))
+        left = b - step + chain @ step
+        noise = 64 * eps * (b.abs() + chain @ step.abs())
+        left = left.masked_fill(left.abs() <= noise.clamp(min=2 * target), 0)
+        if not left.any():
+            break
+    return step
 
 
 def default_limit(run: Run) -> int:

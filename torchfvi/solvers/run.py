@@ -15,9 +15,12 @@ from torchfvi.bellman.search.settings import Effort
 from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
+from torchfvi.solvers.differences import Differences
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
 _COARSE_GAIN = 0.01
+_LOCAL = 10
+"""A node's error may be this many tolerances, as a share of the values' rise there."""
 
 
 @dataclass
@@ -47,13 +50,22 @@ class Sweep:
         return self.new.abs().nan_to_num_(posinf=0.0)
 
     @cached_property
+    def differences(self) -> Differences:
+        return Differences(self.new)
+
+    @cached_property
+    def rises(self) -> Tensor:
+        return self.differences.at_nodes()
+
+    @cached_property
     def resolved(self) -> Tensor:
         """The residual less its rounding error, node by node.
 
         One node with a vast value, as CRRA utility has near zero, must not excuse the others.
         """
         typical = self.magnitudes[:: len(self.new) // 256 + 1].median()
-        noise = self.magnitudes.clamp(min=typical).mul_(4 * torch.finfo(self.new.dtype).eps)
+        noise = self.magnitudes.maximum(self.rises.clamp(max=typical))
+        noise *= 4 * torch.finfo(self.new.dtype).eps
         resolved = self.residual - self.residual.clamp(-noise, noise)
         if self.dead is None:
             return resolved
@@ -70,6 +82,11 @@ class Sweep:
     @property
     def size(self) -> float:
         return max(-self.extremes[0], self.extremes[1])
+
+    @cached_property
+    def local_size(self) -> float:
+        """The largest residual, as a share of the values' rise at its node."""
+        return (self.resolved / self.rises).abs_().masked_fill_(self.new.isinf(), 0).max().item()
 
 
 class Run:
@@ -104,6 +121,10 @@ class Run:
         self.scale = 0.0 if self.cold else self.values.abs().max().item()
         self._start_scale = self.scale
         self._best_bound, self._since_best = math.inf, 0
+        self._best_local, self._since_local = math.inf, 0
+        self._last: Sweep | None = None
+        self.polishing = False
+        """Whether the largest values are settled, so that what is left is among the smaller."""
         self.gain: float | None = None
 
     @property
@@ -113,6 +134,14 @@ class Run:
         # A coarse level need only beat the error of its grid, which its first sweep shows.
         rough = self._first_bound * _COARSE_GAIN if self.task.coarse else 0.0
         return max(self.task.tolerance * min(1.0, scale), rough)
+
+    @property
+    def finest(self) -> float:
+        """The tolerance where the values differ least. Searches and evaluations aim for it."""
+        if self.task.coarse:
+            return self.tolerance
+        differences = self._last.differences if self._last else Differences(self.values)
+        return min(self.tolerance, _LOCAL * self.task.tolerance * differences.least)
 
     @property
     def stuck(self) -> bool:
@@ -152,7 +181,9 @@ class Run:
         self.scale = max(abs(least), abs(most), abs(self.gain or 0))
         self.changed = self._share_changed(choice)
         self.choice = choice
-        return Sweep(self.values, new, effort, function is None and not died, dead, self.scale)
+        comparable = function is None and not died
+        self._last = Sweep(self.values, new, effort, comparable, dead, self.scale)
+        return self._last
 
     def _share_changed(self, choice: Choice) -> float:
         before = self.choice
@@ -180,11 +211,27 @@ class Run:
         if sweep.effort is not Effort.SCAN:
             self._since_best = 0 if bound < self._best_bound else self._since_best + 1
             self._best_bound = min(bound, self._best_bound)
-        self._rounding = 4 * torch.finfo(sweep.new.dtype).eps * self.scale * amplification
+        noise = 4 * torch.finfo(sweep.new.dtype).eps
+        self._rounding = noise * self.scale * amplification
         # While actions still change, a bound that stands still may just be news on its way.
         settled = self.task.method == "policy" and self.changed == 0
-        stalled = self._since_best >= (8 if settled else 100) and bound <= 16 * self._rounding
-        return sweep.comparable and (bound <= self.tolerance or stalled)
+        stalled = bound <= 16 * self._rounding and (
+            self._since_best >= (8 if settled else 100) or (settled and sweep.local_size <= noise)
+        )
+        self.polishing |= sweep.comparable and bound <= max(self.tolerance, 1e3 * self._rounding)
+        met = sweep.comparable and (bound <= self.tolerance or stalled)
+        return met and (self.task.coarse or self._met_locally(sweep, bound))
+
+    def _met_locally(self, sweep: Sweep, bound: float) -> bool:
+        """Whether each node is settled beside its own differences, or will get no nearer."""
+        if bound <= self.finest:
+            return True
+        error = sweep.local_size * bound / max(sweep.size, 1e-300)
+        if sweep.conclusive:
+            self._since_local = 0 if error < 0.99 * self._best_local else self._since_local + 1
+            self._best_local = min(error, self._best_local)
+        patience = 4 if self.task.method == "policy" else 100
+        return error <= _LOCAL * self.task.tolerance or self._since_local >= patience
 
     def _is_telling(self, sweep: Sweep) -> bool:
         """Whether the sweep's bound says something about the grid, and not about a cold start."""

@@ -29,8 +29,8 @@ class Schedule:
 
     def sweep(self, damping: float = 1.0) -> Sweep:
         """The next sweep. It is `conclusive` if its search left nothing that matters."""
-        final = self.run.tolerance / 4
-        slack = max(final, _SLACK * self.expected)
+        final = self.run.finest / 4
+        slack = final if self.run.polishing else max(final, _SLACK * self.expected)
         sweep = self.run.sweep(self.effort, slack / self.amplification, damping)
         thorough = slack <= 2 * final
         sweep.conclusive = not self.active or (sweep.effort is Effort.GLOBAL and thorough)
@@ -57,7 +57,7 @@ class Schedule:
         self._local_sweeps = self._local_sweeps + 1 if sweep.effort is Effort.LOCAL else 0
         if met or not self.expected < math.inf:
             self.expected = 0.0
-        ending = self.expected <= 25 * run.tolerance
+        ending = run.polishing or self.expected <= 25 * run.tolerance
         hopping = run.operator.greedy.dimension == 1 and run.hopped
         due = (ending or self._local_sweeps >= _MOST_LOCAL) and not run.task.coarse
         self.effort = Effort.GLOBAL if due or hopping else Effort.LOCAL

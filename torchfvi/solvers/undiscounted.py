@@ -27,7 +27,7 @@ def plain_sweeps(run: Run) -> Iterate | None:
     """
     average, sizes = run.problem.average_reward, []
     while True:
-        sweep = run.sweep(Effort.GLOBAL, run.tolerance * 1e-3)
+        sweep = run.sweep(Effort.GLOBAL, run.finest * 1e-3)
         least, most = sweep.extremes
         sizes.append(most - least if average else sweep.size)
         if average and sweep.comparable:
@@ -100,7 +100,7 @@ def _undamped(run: Run, solver: LinearSolver, epsilon: float, bound: float) -> I
         term = solver.solve(chain, b, 1e-6 * b.abs().max().item(), 1 - epsilon)
         before, size = size, term.abs().max().item()
         run.values = run.values + term
-        if size <= run.tolerance / 16:
+        if size <= run.finest / 16:
             break
         if count and before / 2 < size <= rounding:
             # No sweep can see rounding error in a closed set that pays nothing. It is what stays
@@ -137,17 +137,17 @@ def average_reward(run: Run) -> Iterate:
     )
     while True:
         sweep = schedule.sweep()
-        bound = math.inf
+        bound, centred = math.inf, sweep
         if sweep.comparable:
             run.gain = _gain(sweep)
             centred = replace(sweep, old=sweep.old + run.gain)
             bound = centred.size
-        met = run.met(sweep, bound, 1.0)
+        met = run.met(centred, bound, 1.0)
         converged = met and sweep.conclusive
         if met or not sweep.comparable:
             run.move_to(_anchored(run.values if met else sweep.new), bound)
         else:
-            target, patience = evaluation_effort(run, sweep.effort, bound, run.tolerance / 8)
+            target, patience = evaluation_effort(run, sweep.effort, bound, run.finest / 8)
             unmoved = before is not None and (centred.residual - before).abs().max() <= bound / 20
             stalls = stalls + 1 if unmoved and patience is None else 0
             if stalls and epsilon > rounding**0.75:

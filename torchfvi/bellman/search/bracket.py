@@ -16,6 +16,7 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from torchfvi.bellman.search.settings import ROUNDINGS
 from torchfvi.model.tensors import joined
 
 _FEW = 2**14
@@ -48,8 +49,6 @@ class Precision:
     """Whether the function is free of small jumps, so that its shape can be trusted."""
     sweeping: bool
     """Whether this is a solver's sweep, whose results may vary with the batch within the slack."""
-    guesses: bool
-    """Whether a value may be that of a parabola's top, which can be too high by the slack."""
     device: torch.device
     dtype: torch.dtype
 
@@ -68,7 +67,7 @@ class Precision:
 
 @lru_cache
 def _noise(dtype: torch.dtype) -> float:
-    return 8 * torch.finfo(dtype).eps
+    return ROUNDINGS * torch.finfo(dtype).eps
 
 
 class Peak(NamedTuple):
@@ -154,7 +153,7 @@ def best_of(bracket: Tensor) -> Peak:
 def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
     """Narrow each bracket until nothing is left to gain."""
     finished: list[tuple[Tensor, Tensor]] = []
-    rows = None
+    whole, rows = f, None
     while True:
         best = bracket[2:5].amax(0)
         gain = torch.add(bracket[2] + bracket[4], bracket[3], alpha=-2).abs_()
@@ -181,24 +180,24 @@ def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
             joined([at for at, _ in finished]),
         )
         bracket = torch.empty_like(bracket).scatter_(1, rows.expand(7, -1), bracket)
-    return _topped(bracket, precision) if precision.guesses else best_of(bracket)
+    wide = precision.smooth and precision.slack > 0
+    return _topped(whole, bracket, precision) if wide else best_of(bracket)
 
 
-def _topped(bracket: Tensor, precision: Precision) -> Peak:
-    """`best_of`, moved to the top of the parabola where that is within the slack of the truth."""
+def _topped(f: Line, bracket: Tensor, precision: Precision) -> Peak:
+    """`best_of`, or the top of the parabola if the function proves no lower there."""
     best = best_of(bracket)
     left, middle, right = bracket[2:5].unbind()
-    curvature, tilt = torch.add(middle - left, middle - right), right - left
-    shift = tilt / curvature
-    usable = (shift.abs() < 2) & (curvature > 0) & (curvature <= precision.slack)
+    curvature = torch.add(middle - left, middle - right)
+    shift = (right - left) / curvature
+    usable = (shift.abs() < 2) & (curvature > 0) & (bracket[1] > precision.tolerance)
     # The next sweep starts from this radius, which is best as wide as the slack allows.
     room = (precision.slack / 4 / curvature.abs()).sqrt_().nan_to_num_(1.0).clamp_(1, 4)
+    best = best._replace(radius=best.radius * room)
+    if not usable.any():
+        return best
     point = torch.where(usable, torch.addcmul(bracket[0], bracket[1], shift, value=0.5), best.point)
-    return Peak(
-        point,
-        torch.where(usable, torch.addcmul(middle, tilt, shift, value=0.125), best.value),
-        best.radius * room,
-    )
+    return Peak(point, f(point[None])[0], best.radius).improved(best)
 
 
 def _aim(bracket: Tensor, precision: Precision) -> tuple[Tensor, Tensor]:

@@ -74,7 +74,10 @@ class Searcher:
             peak = direction_set.climb(f, *warm, precision)
         elif scanned is None and (estimates := self._estimates(f, precision, effort)) is not None:
             if effort is Effort.SCAN:
-                return direction_set.as_cube(line_search.estimated_peak(estimates, precision))
+                point, _, width = direction_set.as_cube(
+                    line_search.estimated_peak(estimates, precision)
+                )
+                return direction_set.value_at(f, point, width)
             start, radius = (None, None) if warm is None else (warm[0][:, 0], warm[1])
             peak = direction_set.as_cube(
                 line_search.screened_search(f, estimates, precision, start, radius)

@@ -79,10 +79,8 @@ class Greedy:
             )
         tolerance = max(search.tolerance, 64 * torch.finfo(problem.dtype).eps)
         smooth = discretisation.basis.continuous or discretisation.density
-        # In a total without a discount, a value that is too high makes waiting for ever look best.
-        guesses = sweeping and smooth and not problem.total_reward
         self.precision = Precision(
-            scan, tolerance, 0.0, smooth, sweeping, guesses, problem.device, problem.dtype
+            scan, tolerance, 0.0, smooth, sweeping, problem.device, problem.dtype
         )
         self.refines = bool(self.dimension) and self.precision.spacing > tolerance
         self.discrete = dict(

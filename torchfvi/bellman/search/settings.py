@@ -1,9 +1,17 @@
-"""The settings of the search over continuous actions."""
+"""The settings of the search over continuous actions, and the rule that ends it.
+
+A peak is refined until its bracket is narrower than `Search.tolerance`, or until the bracket's
+second difference is within the slack plus `ROUNDINGS` roundings of its best value. The slack is one
+number for a sweep, in the value's units. The solver sets it from the local differences of the
+values, and a query has none. The value returned is always one that was evaluated at its action.
+"""
 
 import enum
 from dataclasses import dataclass
 
 from torchfvi.errors import require_count, require_positive
+
+ROUNDINGS = 8
 
 _DEFAULT_SCANS = {1: 33, 2: 17, 3: 7, 4: 5}
 
