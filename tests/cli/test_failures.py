@@ -35,6 +35,10 @@ def edit(old, new):
         ("solve saver.py -p alpa=1", "Did you mean 'alpha'"),
         ("solve saver.py -p alpha", "NAME=VALUE"),
         ("solve saver.py -p alpha=0,3x", "must be such as 0.3"),
+        ("solve saver.py -p alpha=0,3", "the comma makes '0,3' a list"),
+        ("solve Growth -p sigma=1,000.5", "the comma makes"),
+        ("solve CartPole-v1 -p semi_implicit=False,", "the comma makes"),
+        ("sweep saver.py --vary alpha=1,000.5", "Write 1,000 as 1000"),
         ("solve saver.py -p beta=2", "must lie in [0, 1]"),
         ("solve Growth -p sigma=-1", "its scale"),
         ("solve saver.py --approximator Liner(9)", "Did you mean 'Linear'"),
@@ -111,6 +115,23 @@ def test_a_model_may_be_a_function_an_instance_or_a_registration_and_import_its_
     source = ModelSource.located("mine.py:entry", {})
     assert SolverOptions({}).keywords(source.recommended(source.make()))["seed"] == 5
     assert "'share'" in run("solve", "mine.py:make", status=1).stderr
+
+
+def test_commas_make_a_list_only_where_one_is_meant():
+    Path("mine.py").write_text(
+        "def make(plain, flag: bool, sizes=(1, 2), either: float | tuple = 1.0): ...\n"
+    )
+
+    def read(**texts):
+        return ModelSource.located("mine.py:make", texts).parameters
+
+    assert read(sizes="3,5", either="3,5") == {"sizes": (3, 5), "either": (3, 5)}
+    assert read(plain="(3, 5)") == {"plain": (3, 5)}
+    with pytest.warns(UserWarning, match=r"plain=3,5 the list \[3, 5\]"):
+        assert read(plain="3,5") == {"plain": (3, 5)}
+    with pytest.raises(ValueError, match="1000"):
+        read(sizes="1,000")
+    assert "True or False" in run("solve", "mine.py:make", "-p", "flag=false,", status=1).stderr
 
 
 def test_values_are_read_as_in_python():

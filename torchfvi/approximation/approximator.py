@@ -14,8 +14,9 @@ from torchfvi.approximation.axis import Axis
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.samplers import PointSet
 from torchfvi.errors import require_count, suggestion
+from torchfvi.model.labels import arranged, fields_of, is_pandas
 from torchfvi.model.space import Space
-from torchfvi.model.tensors import as_numbers
+from torchfvi.model.tensors import as_numbers, present
 from torchfvi.model.variables import Interval
 
 _DEFAULT_COUNTS = {1: 257, 2: 65, 3: 25, 4: 13, 5: 7, 6: 5}
@@ -73,6 +74,9 @@ class Layout:
         if not isinstance(approximator, Approximator):
             raise ValueError(f"approximator must be such as Linear(100), not {approximator!r}.")
         points = approximator.points
+        if isinstance(points, _Labelled):
+            points = points.over(space)
+            approximator = approximator.replaced(points=points)
         scattered = isinstance(points, PointSet) or (
             isinstance(points, Tensor) and points.ndim == 2
         )
@@ -148,7 +152,28 @@ class Layout:
         return nodes
 
 
+@dataclass(frozen=True)
+class _Labelled:
+    """Nodes [N, d], or counts [d], whose labels may turn out to name the states."""
+
+    labels: list[Any]
+    numbers: Tensor
+
+    def over(self, space: Space) -> Any:
+        named = dict(zip(self.labels, self.numbers.unbind(-1), strict=True))
+        if not any(label in space.variables or label in space.labels for label in named):
+            return self.numbers
+        if self.numbers.ndim == 1:
+            return {name: count.item() for name, count in named.items()}
+        wanted = [space.labels[i] for i in space.intervals]
+        if len(self.labels) != len(wanted) or named.keys() != {*wanted}:
+            raise ValueError(f"Scattered nodes must have the columns {wanted}, not {self.labels}.")
+        return torch.stack([named[label] for label in wanted], 1)
+
+
 def _brief(value: Any) -> str:
+    if isinstance(value, _Labelled):
+        value = value.numbers
     if isinstance(value, Tensor):
         return f"<{len(value)} nodes>"
     if isinstance(value, dict):
@@ -157,20 +182,24 @@ def _brief(value: Any) -> str:
 
 
 def _read_points(owner: str, points: Any) -> Any:
-    if points is None or isinstance(points, PointSet):
+    if points is None or isinstance(points, PointSet | _Labelled):
         return points
     if isinstance(points, Mapping):
         return {
             name: _count_or_nodes(f"{owner}'s points for {name!r}", p) for name, p in points.items()
         }
-    return _count_or_nodes(f"{owner}'s points", points)
+    what, labels = f"{owner}'s points", [label for label, _ in fields_of(points)]
+    if not any(isinstance(label, str) for label in labels):
+        return _count_or_nodes(what, points)
+    table = points if is_pandas(points) else arranged(what, points, labels)
+    return _Labelled(labels, torch.as_tensor(_count_or_nodes(what, table)))
 
 
 def _count_or_nodes(what: str, given: Any) -> int | Tensor:
     if isinstance(given, numbers.Number):
         return require_count(what, given)
     try:
-        nodes = as_numbers(given).detach().cpu().clone()
+        nodes = as_numbers(present(given)).detach().cpu().clone()
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{what} must be a count or an array of nodes, not {given!r} ({error})."

@@ -27,6 +27,12 @@ def read_value(text: str, as_text: bool = False) -> Any:
     return _WORDS.get(text.lower(), text)
 
 
+def refuse_thousands(name: str, text: str) -> None:
+    """Refuse a list, such as 1,000.5, whose comma can only have been meant to group digits."""
+    if re.search(r"(?<![\d.])\d{1,3},0\d\d(?!\d)", text):
+        raise ValueError(f"A comma splits {name}={text} into a list. Write 1,000 as 1000.")
+
+
 def read_assignments(texts: Iterable[str]) -> dict[str, str]:
     """The text of each value by name, from texts such as "alpha=0.4"."""
     assignments: dict[str, str] = {}

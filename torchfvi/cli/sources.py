@@ -4,17 +4,18 @@ import functools
 import hashlib
 import importlib.util
 import inspect
+import numbers
 import os
 import re
 import sys
 import types
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from torchfvi.cli.literals import read_value
-from torchfvi.errors import require_parameters, suggestion
+from torchfvi.cli.literals import read_value, refuse_thousands
+from torchfvi.errors import require_parameters, suggestion, warn
 from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.sdp import SDP
 
@@ -58,14 +59,33 @@ class ModelSource:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        typed = self.texts.items()
-        return {name: read_value(text, self.takes_text(name)) for name, text in typed}
+        return {name: self._read(name, text) for name, text in self.texts.items()}
+
+    def _read(self, name: str, text: str) -> Any:
+        if self.takes_text(name):
+            return read_value(text, as_text=True)
+        value, declared = read_value(text), self._declared(name)
+        if not isinstance(value, tuple) or text.strip().startswith("("):
+            return value
+        if _is_single(declared):
+            raise ValueError(
+                f"The {name} of {self.name} is one value, and the comma makes {text!r} a list. "
+                "Write a number as 1000.5; to solve for several, use sweep with --vary."
+            )
+        refuse_thousands(name, text)
+        if not _annotated(declared) and not isinstance(getattr(declared, "default", 0), Collection):
+            warn(
+                f"The comma makes {name}={text} the list {list(value)}. Write a list in brackets, "
+                "and a number as 1000.5."
+            )
+        return value
+
+    def _declared(self, name: str) -> inspect.Parameter | None:
+        return inspect.signature(self.registration.make).parameters.get(name)
 
     def takes_text(self, name: str) -> bool:
         """Whether the model declares a parameter as a `str`."""
-        declared = inspect.signature(self.registration.make).parameters.get(name)
-        names = re.findall(r"\w+", inspect.formatannotation(declared and declared.annotation))
-        return set(names) - {"Optional", "None"} == {"str"}
+        return _annotated(self._declared(name)) == {"str"}
 
     @property
     def registration(self) -> Registration:
@@ -107,6 +127,22 @@ class ModelSource:
     def recommended(self, model: SDP) -> dict[str, Any]:
         """The recommended keywords of `solve` for a model that `make` built."""
         return self.registration.settings_for(model)
+
+
+def _annotated(declared: inspect.Parameter | None) -> set[str]:
+    """The names of the types that a parameter is declared with."""
+    if declared is None or declared.annotation is declared.empty:
+        return set()
+    names = re.findall(r"\w+", inspect.formatannotation(declared.annotation))
+    return set(names) - {"Optional", "Union", "None"}
+
+
+def _is_single(declared: inspect.Parameter | None) -> bool:
+    """Whether a parameter is one number or truth value, by its annotation or else its default."""
+    kinds = _annotated(declared) - {"torch", "Tensor"}
+    if kinds and kinds != {"Any"}:
+        return kinds <= {"bool", "int", "float"}
+    return isinstance(getattr(declared, "default", None), numbers.Number)
 
 
 def _split(reference: str) -> tuple[str, str]:
@@ -183,11 +219,11 @@ def _check_parameters(owner: str, make: Callable[..., Any], given: Mapping[str, 
     declared = signature.parameters
     for name in given.keys() & declared.keys():
         # Python would take the text "flase" as true, and repeat "0,5" where it is multiplied.
-        if isinstance(declared[name].default, int | float) and isinstance(given[name], str):
-            raise ValueError(
-                f"The {name} of {owner} must be such as {declared[name].default}, "
-                f"not {given[name]!r}."
-            )
+        default = declared[name].default
+        is_typical = isinstance(default, int | float)
+        if isinstance(given[name], str) and (is_typical or _is_single(declared[name])):
+            wanted = f"such as {default}" if is_typical else "a number, True or False"
+            raise ValueError(f"The {name} of {owner} must be {wanted}, not {given[name]!r}.")
     try:
         signature.bind(**given)
     except TypeError as error:

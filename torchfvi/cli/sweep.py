@@ -12,7 +12,7 @@ import numpy as np
 
 from torchfvi.calibration.sweeps.entry import MOST_POINTS
 from torchfvi.cli.console import quoted
-from torchfvi.cli.literals import read_assignments, read_value
+from torchfvi.cli.literals import read_assignments, read_value, refuse_thousands
 from torchfvi.cli.options import SolverOptions, log_dir_option, model_argument, solver_options
 from torchfvi.cli.runs import Run, new_folder, tensorboard_hint
 from torchfvi.cli.sources import ModelSource
@@ -95,6 +95,8 @@ def _values(name: str, text: str, as_text: bool) -> list[Any]:
                 whole = isinstance(start + stop, int) and all(v.is_integer() for v in values)
                 return [int(value) for value in values] if whole else values
         raise click.UsageError(f"--vary {name}: write a range as START:STOP:COUNT, not {text!r}.")
+    if not as_text:
+        refuse_thousands(name, text)
     given = read_value(text, as_text and not text.startswith(("[", "'", '"')))
     if isinstance(given, str):
         given = [read_value(part.strip(), as_text) for part in text.split(",") if part.strip()]

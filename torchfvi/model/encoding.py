@@ -14,6 +14,7 @@ from torch import Tensor
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import clipped, place
 from torchfvi.model.checks import probe_points
+from torchfvi.model.labels import arranged
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
 from torchfvi.model.tensors import Named, as_numbers, count_of, lifted, take, tracing
@@ -69,6 +70,9 @@ class Encoding:
 
     def read(self, observation: Any) -> tuple[Tensor, bool]:
         """A user's observations as a batch, and whether they were a single one."""
+        if not self.observes and not self.indexed:
+            names = self.problem.states.labels + ["t"] * (self.problem.horizon is not None)
+            observation = arranged("An observation", observation, names)
         try:
             given = as_numbers(observation).to(self.problem.device)
         except (TypeError, ValueError) as error:
@@ -80,7 +84,7 @@ class Encoding:
                 f"{['N', *shape]}; this has the shape {list(given.shape)}."
             )
         if not given.isfinite().all():
-            raise ValueError("An observation holds NaN or inf.")
+            raise ValueError("An observation holds NaN or inf, or is masked.")
         return given.reshape(-1, *shape), given.shape == shape
 
     def state(self, observation: Tensor) -> Named:
@@ -105,6 +109,8 @@ class Encoding:
                     f"{name} from {what}", given[name], variable.size, shown.shape[:1]
                 )
                 columns += [column.expand(shown.shape[0]) for column in own]
+        for i, variable in states.intervals.items():
+            columns[i] = variable.unrounded(columns[i].to(problem.dtype), self.observes)
         if tracing() or not (states.discretes or self.observes):
             x = states.group(states.typed(columns))
         else:

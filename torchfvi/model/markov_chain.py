@@ -5,14 +5,24 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import sparse, special
 
 from torchfvi.errors import ModelError, require_count
 from torchfvi.memory import require_memory
-from torchfvi.model.probabilities import normalised
-from torchfvi.model.tensors import as_numbers, has_gradient, number
+from torchfvi.model.labels import (
+    as_frame,
+    counted,
+    is_pandas,
+    labels_of,
+    order_beside,
+    order_of,
+    taken,
+)
+from torchfvi.model.probabilities import normalised, sum_to_one
+from torchfvi.model.tensors import as_numbers, has_gradient, number, unmasked
 from torchfvi.model.variables import Discrete
 
+_TRANSPOSE = "Its columns sum to 1, so transpose it: a row is today's value, a column tomorrow's."
 _MOST_VALUES = 2**14
 
 
@@ -20,13 +30,21 @@ class MarkovChain(Discrete):
     """An exogenous state that the library advances: `x.z` is today's value, `u.z` tomorrow's.
 
     `matrix[i][j]` is the probability of moving from `values[i]` to `values[j]`. Rows that miss
-    one by up to 0.005 are rescaled with a warning.
+    one by up to 0.005 are rescaled with a warning. The matrix may be sparse, or a DataFrame, which
+    is read by its labels.
     """
 
     def __init__(self, values: Any, matrix: Any) -> None:
         super().__init__(values)
+        if sparse.issparse(matrix) or (torch.is_tensor(matrix) and matrix.layout != torch.strided):
+            require_memory(f"A MarkovChain of {self.n:,} values", 40 * math.prod(matrix.shape))
+            matrix = matrix.toarray() if sparse.issparse(matrix) else matrix.to_dense()
         try:
-            table = as_numbers(matrix).double()
+            table = as_numbers(
+                _by_labels(as_frame(unmasked(matrix, 0)), values, self.values)
+            ).double()
+        except ModelError:
+            raise
         except (TypeError, ValueError) as error:
             raise ModelError("A MarkovChain's matrix must be a square table of numbers.") from error
         if table.shape != (self.n, self.n):
@@ -34,7 +52,9 @@ class MarkovChain(Discrete):
                 f"A MarkovChain with {self.n} values needs a matrix of shape "
                 f"{[self.n, self.n]}, not {list(table.shape)}."
             )
-        self.matrix = normalised(table, lambda row: f"row {row} of the MarkovChain's matrix")
+        misses = [(table.detach().sum(axis) - 1).abs().max() for axis in (0, 1)]
+        cure = _TRANSPOSE if misses[0] < misses[1] and sum_to_one(table.sum(0)) else ""
+        self.matrix = normalised(table, lambda row: f"row {row} of the MarkovChain's matrix", cure)
 
     @classmethod
     def tauchen(cls, n: int, rho: float, sigma: float, mu: float = 0.0, n_std: float = 3.0) -> Self:
@@ -76,6 +96,24 @@ class MarkovChain(Discrete):
     def rows(self, today: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
         """The probabilities [..., n] of tomorrow's values, given today's values [...]."""
         return self.matrix.to(today.device, dtype)[self.index(today)]
+
+
+def _by_labels(matrix: Any, values: Any, numbers: torch.Tensor) -> Any:
+    """A DataFrame with its columns in the order of its rows, and both in that of the values."""
+    if not is_pandas(matrix) or matrix.ndim != 2:
+        return matrix
+    rows, columns = (labels_of(matrix, axis) for axis in (0, 1))
+    what, count = "the columns of the MarkovChain's matrix", len(matrix)
+    if rows is None or columns is None:
+        # An axis without labels follows the other, unless that one holds its numbers shuffled.
+        names = counted(rows or columns, count)
+        if len(names) != count or matrix.shape[1] != count:
+            return matrix
+        matrix = matrix.set_axis(names, axis=int(columns is None)) if rows or columns else matrix
+        rows, columns = rows or names, columns or names
+    table = taken(matrix, order_of(what, columns, rows), 1)
+    order = order_beside(what.replace("columns", "rows"), matrix, values, numbers.tolist())
+    return taken(taken(table, order), order, 1) if np.shape(table) == (count, count) else table
 
 
 def _stationary_moments(n: int, rho: float, sigma: float, mu: float) -> tuple[float, float]:

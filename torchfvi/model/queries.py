@@ -1,14 +1,15 @@
 """The states and periods that a user asks about, as batches."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfvi.model.labels import require_same_rows
 from torchfvi.model.problem import Problem
-from torchfvi.model.tensors import Named, count_of
+from torchfvi.model.tensors import Named, as_numbers, count_of
 
 
 def parse_query(problem: Problem, states: Any, t: Any, last: int = 0) -> Named:
@@ -18,8 +19,11 @@ def parse_query(problem: Problem, states: Any, t: Any, last: int = 0) -> Named:
         if not np.all(np.asarray(t) == 0):
             raise ValueError(f"t must be 0, since {problem.name} has no horizon.")
         return x
+    require_same_rows(
+        "The states and t", [t, *(states.values() if isinstance(states, Mapping) else [states])]
+    )
     try:
-        periods = torch.as_tensor(t, device=problem.device).expand(count_of(x))
+        periods = as_numbers(t).to(problem.device).expand(count_of(x))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"t must be one period, or one for each state, not {t!r}.") from error
     check_periods(problem, periods, last)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import suggestion
+from torchfvi.model.labels import arranged, by_name, fields_of, require_same_rows
 from torchfvi.model.tensors import Named, as_numbers, take
 from torchfvi.model.variables import Discrete, Interval, Variable
 
@@ -105,14 +106,32 @@ class Space:
         )
 
     def parse(self, given: Any) -> Named:
-        """A user's rows as a batch: a matrix [B, d], a dict by name, or a DataFrame."""
-        if hasattr(given, "columns") and not isinstance(given, Mapping):
-            named = all(isinstance(label, str) for label in given.columns)
-            given = {c: given[c].to_numpy() for c in given.columns} if named else given.to_numpy()
-        columns = self._named(given) if isinstance(given, Mapping) else self._positional(given)
+        """A user's rows as a batch: a matrix [B, d], or anything that is labelled by name."""
+        named = self.by_name(given)
+        if named is None and hasattr(given, "columns"):
+            # Words that are none of the names are more likely misspelt than meant by position.
+            worded = all(isinstance(label, str) for label in given.columns)
+            named, given = dict(fields_of(given)) if worded else None, given.to_numpy()
+        columns = self._positional(given) if named is None else self._named(named)
         for column, values in zip(self.columns, columns, strict=True):
             self._check(column, values)
+        for i, variable in self.intervals.items():
+            if columns[i].is_floating_point() and not columns[i].requires_grad:
+                is_single = columns[i] == columns[i].float()
+                columns[i] = variable.unrounded(columns[i]).where(is_single, columns[i])
         return self.group([column.contiguous() for column in self.typed(columns)])
+
+    def parse_rows(self, given: Any) -> Named:
+        """`parse`, where a single row may also be flat, [d]."""
+        named = self.by_name(given)
+        if named is None and not hasattr(given, "columns"):
+            given = self._numbers(given, f"The {self.kind}s")
+            given = given[None] if given.shape == (len(self.columns),) else given
+        return self.parse(given if named is None else named)
+
+    def by_name(self, given: Any) -> Mapping[str, Any] | None:
+        """A user's rows as a dict, if their labels name any of the variables."""
+        return by_name(given, {*self.variables, *self.labels})
 
     def _numbers(self, given: Any, what: str) -> Tensor:
         try:
@@ -139,6 +158,7 @@ class Space:
                 raise ValueError(
                     f"There is no {self.kind} {key!r}. {suggestion(key, self.variables)}"
                 )
+        require_same_rows(f"The {self.kind}s", given.values())
         columns: list[Tensor] = []
         for name, variable in self.variables.items():
             labels = [column.label for column in self.columns if column.name == name]
@@ -147,7 +167,8 @@ class Space:
                     self._numbers(given[label], f"The {self.kind} {label}") for label in labels
                 ]
             elif name in given:
-                vector = self._numbers(given[name], f"The {self.kind} {name}")
+                what = f"The {self.kind} {name}"
+                vector = self._numbers(arranged(what, given[name], labels), what)
                 if vector.shape[-1:] != (variable.size,):
                     raise ValueError(
                         f"The {self.kind} {name} must have the shape [N, {variable.size}], "
@@ -175,6 +196,7 @@ class Space:
         cure = (
             f"one of {variable.listing()}" if isinstance(variable, Discrete) else "a finite number"
         )
+        cure += ", and not masked" if values[row].isnan() else ""
         raise ValueError(
             f"The {self.kind} {column.label} is {value} in row {row}; it must be {cure}."
         )

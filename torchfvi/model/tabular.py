@@ -12,9 +12,11 @@ from torch import Tensor, nn
 from torchfvi.errors import ModelError
 from torchfvi.memory import require_memory
 from torchfvi.model.copying import Frozen
-from torchfvi.model.probabilities import check_totals
+from torchfvi.model.labelled_tables import by_labels, by_next_state
+from torchfvi.model.labels import require_same_rows
+from torchfvi.model.probabilities import check_totals, sum_to_one
 from torchfvi.model.sdp import SDP, Transition
-from torchfvi.model.tensors import as_numbers
+from torchfvi.model.tensors import as_numbers, unmasked
 from torchfvi.model.variables import Discrete
 
 
@@ -42,9 +44,9 @@ class Tabular(SDP):
     """An SDP from arrays, with one state `state` and one action `action`, both from 0.
 
     Args:
-        rewards: [S, A]. -inf marks an infeasible action, whose transitions are ignored.
+        rewards: [S, A]. -inf, or a mask, marks an infeasible action, whose transitions are ignored.
         transitions: [S, A, S] dense, or [S·A, S] sparse (SciPy or torch) with the row s·A + a.
-            Sparse input is never made dense.
+            Sparse input is never made dense. DataFrames are read by their labels.
         discount: β. It and the other keywords are those of `SDP`.
     """
 
@@ -60,6 +62,7 @@ class Tabular(SDP):
         temperature: float | Tensor = 0.0,
         average_reward: bool = False,
     ) -> None:
+        rewards, transitions = by_labels(rewards, transitions)
         table = _rewards(rewards)
         super().__init__(
             states={"state": Discrete(table.shape[0])},
@@ -89,9 +92,13 @@ class Tabular(SDP):
 
         `rewards`, `s_indices` and `a_indices` are [L]; `transitions` is [L, S], dense or sparse.
         """
-        matrix = _as_csr(transitions).tocoo()
+        require_same_rows(
+            "The arguments of from_pairs", [rewards, transitions, s_indices, a_indices]
+        )
+        matrix = _as_csr(by_next_state(transitions)).tocoo()
         pairs, count = matrix.shape
-        paid, s, a = (np.asarray(v) for v in (rewards, s_indices, a_indices))
+        paid = np.asarray(unmasked(rewards, -math.inf))
+        s, a = (np.asarray(unmasked(indices)) for indices in (s_indices, a_indices))
         if not paid.shape == s.shape == a.shape == (pairs,) or not pairs:
             raise ModelError(
                 f"rewards, s_indices and a_indices must each have the shape [{pairs}]."
@@ -132,7 +139,7 @@ def _pair(row: int, width: int) -> str:
 
 def _rewards(given: Any) -> Tensor:
     try:
-        rewards = as_numbers(given).double()
+        rewards = as_numbers(unmasked(given, -math.inf)).double()
     except (TypeError, ValueError) as error:
         raise ModelError("Tabular's rewards must be an array of numbers.") from error
     if rewards.ndim != 2 or rewards.numel() == 0:
@@ -150,6 +157,11 @@ def _rewards(given: Any) -> Tensor:
 
 def _as_csr(given: Any) -> sparse.csr_array:
     """A copy of a matrix, or of an array [S, A, S] as the matrix [S·A, S]."""
+    if isinstance(given, list | tuple) and any(map(sparse.issparse, given)):
+        raise ModelError(
+            "Tabular's sparse transitions must be one matrix [S·A, S], with the row s·A + a. From "
+            "one matrix for each action, make it as sparse.hstack(matrices).reshape(S * A, S)."
+        )
     if isinstance(given, Tensor):
         if given.requires_grad:
             raise ModelError(
@@ -163,7 +175,7 @@ def _as_csr(given: Any) -> sparse.csr_array:
         else:
             given = given.cpu().numpy()
     try:
-        given = given if sparse.issparse(given) else np.asarray(given, dtype=float)
+        given = given if sparse.issparse(given) else np.asarray(unmasked(given, 0), dtype=float)
         if given.ndim == 3:
             given = given.reshape(-1, given.shape[-1])
         if given.ndim != 2:
@@ -175,6 +187,33 @@ def _as_csr(given: Any) -> sparse.csr_array:
         ) from error
 
 
+def _other_layout(shape: tuple[int, ...], count: int, width: int) -> str:
+    """Advice for transitions whose `shape` fits the rewards in another order of the axes."""
+    cures = {
+        (width, count, width): "the rewards, which seem to be [A, S]",
+        (count * width, width): "the rewards, which seem to be [A, S]",
+        (count, width, width): "the rewards, and transitions [A, S, S] by np.swapaxes(P, 0, 1)",
+        (count, count * width): "the transitions",
+        (count, count, width): "transitions [S, S, A] by np.swapaxes(P, 1, 2)",
+        (width, count, count): "transitions [A, S, S] by np.swapaxes(P, 0, 1)",
+    }
+    return f" Transpose {cures[shape]}." if shape in cures else ""
+
+
+def _other_sums(matrix: sparse.csr_array, count: int, width: int) -> str:
+    """Advice for transitions [S, A, S] that sum to one along another axis than the last."""
+    entries = matrix.tocoo()
+    state, action = np.divmod(entries.row.astype(np.int64), width)
+    for axis, kept in enumerate([action, state] if count == width else [action]):
+        totals = np.bincount(kept * count + entries.col, entries.data)
+        if len(totals) == count * width and sum_to_one(totals):
+            return (
+                f"They sum to 1 along axis {axis} of [S, A, S], where the next state must be the "
+                f"last: transpose them by np.swapaxes(P, {axis}, 2)."
+            )
+    return ""
+
+
 def _successors(given: Any, feasible: np.ndarray) -> Successors:
     count, width = feasible.shape
     matrix = _as_csr(given)
@@ -183,8 +222,10 @@ def _successors(given: Any, feasible: np.ndarray) -> Successors:
         raise ModelError(
             f"With rewards of shape {[count, width]}, Tabular's transitions must have the shape "
             f"{[count, width, count]} or {[count * width, count]}, not {list(shape)}."
+            + _other_layout(shape, count, width)
         )
-    barred = np.flatnonzero(~feasible)
+    barred, typed = np.flatnonzero(~feasible), matrix.sum(1)[feasible.reshape(-1)]
+    cure = "" if sum_to_one(typed) else _other_sums(matrix, count, width)
     if len(barred):
         # An infeasible action stays where it is, so that every row is a distribution.
         matrix.data[np.repeat(~feasible.reshape(-1), np.diff(matrix.indptr))] = 0
@@ -196,7 +237,7 @@ def _successors(given: Any, feasible: np.ndarray) -> Successors:
         row = int(np.searchsorted(matrix.indptr, wrong[0], side="right")) - 1
         raise ModelError(f"The probabilities of {_pair(row, width)} hold a negative number or NaN.")
     totals = matrix.sum(1)
-    check_totals(torch.from_numpy(totals), lambda row: _pair(row, width))
+    check_totals(torch.from_numpy(totals), lambda row: _pair(row, width), cure)
     matrix.data /= np.repeat(totals, np.diff(matrix.indptr))
     if matrix.nnz >= 2**31:
         raise ModelError(f"Tabular holds fewer than 2³¹ transitions, not {matrix.nnz:,}.")

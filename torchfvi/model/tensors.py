@@ -16,13 +16,35 @@ tracing = torch.compiler.is_exporting
 """Whether a policy is being exported, when no branch may depend on a tensor's contents."""
 
 
+def unmasked(data: Any, fill: float = np.nan) -> Any:
+    """`data` with `fill` for the masked entries of a masked array, or of a list of such."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.where(data.mask, fill, data.data) if np.ma.is_masked(data) else data.data
+    if isinstance(data, list | tuple) and any(isinstance(e, np.ma.MaskedArray) for e in data):
+        return [unmasked(entry, fill) for entry in data]
+    return data
+
+
+def present(data: Any) -> Any:
+    """The rows of a masked array in which nothing is masked. Anything else stays as it is."""
+    return data.data[rows_present(data)] if np.ma.is_masked(data) and data.ndim else data
+
+
+def rows_present(data: np.ma.MaskedArray) -> np.ndarray:
+    """Which rows [n] of a masked array have no masked entry."""
+    return ~np.ma.getmaskarray(data).reshape(len(data), -1).any(1)
+
+
 def as_numbers(data: Any) -> Tensor:
-    """`data` as int64 or float64, whichever its own type is nearer. A tensor keeps its graph."""
+    """`data` as int64 or float64, whichever its own type is nearer. A tensor keeps its graph.
+
+    A masked entry becomes NaN, so that what lies under the mask is never taken for a number.
+    """
     if isinstance(data, range):
         require_memory(repr(data), 64 * ((data.stop - data.start) // data.step))
     if not isinstance(data, Tensor):
         try:
-            array = np.array(data)
+            array = np.array(unmasked(data))
         except RuntimeError:
             if not has_gradient(data):
                 raise

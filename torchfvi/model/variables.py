@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError, require_count
 from torchfvi.memory import require_memory
-from torchfvi.model.tensors import as_numbers, has_gradient, number, take, tracing
+from torchfvi.model.tensors import as_numbers, has_gradient, number, present, take, tracing
 
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
 LONGEST_VECTOR = 10_000
 
 
@@ -87,6 +88,20 @@ class Interval:
             values = values - period * ((values - self.low) / period).floor()
         return values.clamp(self.low, self.high)
 
+    def unrounded(self, values: Tensor, derived: bool = False) -> Tensor:
+        """`values` that went through float32, with each end in place of what it was rounded to.
+
+        That is its nearest float32, or a number just beyond it. Where the values are `derived` from
+        rounded ones they miss on either side, and miss zero by as much as the other end.
+        """
+        for end, other in () if self.periodic else ((self.low, self.high), (self.high, self.low)):
+            size = abs(end or (other if derived else 0))
+            if size < _LARGEST_SINGLE:
+                slack = math.copysign(2.0**-22 * size, end - other)
+                near = end + slack, end - slack * derived, float(np.float32(end))
+                values = values.masked_fill((values >= min(near)) & (values <= max(near)), end)
+        return values
+
 
 class Discrete:
     """A variable that takes 0..n-1, or the given numbers. It is never interpolated.
@@ -158,7 +173,7 @@ def _distinct_values(kind: str, given: Any) -> Tensor:
         require_memory(f"A {kind} of {count:,} values", 64 * count)
         return torch.arange(count, device="cpu")
     try:
-        values = as_numbers(given).detach().cpu().clone()
+        values = as_numbers(present(given)).detach().cpu().clone()
     except (TypeError, ValueError) as error:
         raise ModelError(
             f"{kind} takes a count or a list of numbers, not {given!r} ({error})."

@@ -14,11 +14,12 @@ from torchfvi.errors import require_count, require_parameters, suggestion
 from torchfvi.model.bounds import snapped
 from torchfvi.model.checks import prepare
 from torchfvi.model.encoding import Encoding
+from torchfvi.model.labels import arranged
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.sdp import SDP
 from torchfvi.model.simulator import Move, advance, final_values, initial_states
-from torchfvi.model.tensors import Named, count_of, rows_of
+from torchfvi.model.tensors import Named, count_of, rows_of, unmasked
 from torchfvi.rl import spaces
 from torchfvi.simulation.sizes import require_room
 
@@ -100,18 +101,17 @@ class Episodes:
         rows = np.arange(self.count) if mask is None else np.flatnonzero(mask)
         if not len(rows):
             return
-        fresh = initial_states(problem, len(rows), random) if state is None else self._given(state)
+        fresh = (
+            initial_states(problem, len(rows), random)
+            if state is None
+            else problem.states.parse_rows(state)
+        )
         if count_of(fresh) not in (1, len(rows)):
             raise ValueError(f"{count_of(fresh)} states were given for {len(rows)} episodes.")
         fresh = {name: t.expand(len(rows), *t.shape[1:]) for name, t in fresh.items()}
         fresh = problem.with_period(self._wrapped(fresh), 0)
         self._x = fresh if len(rows) == self.count else self._replaced(rows, fresh)
         self._steps[rows] = 0
-
-    def _given(self, state: Any) -> Named:
-        one_row = not isinstance(state, Mapping) and np.ndim(state) == 1
-        one_row = one_row and len(state) == len(self.problem.states.columns)
-        return self.problem.states.parse(np.asarray(state)[None] if one_row else state)
 
     def _replaced(self, rows: np.ndarray, new: Named) -> Named:
         index = torch.from_numpy(rows).to(self.problem.device)
@@ -171,8 +171,9 @@ class Episodes:
     def _read(self, actions: Any) -> np.ndarray:
         """The actions as a matrix [count, m]. An axis of length one may be there or not."""
         shape = (self.count, len(self.problem.actions.columns))
+        actions = arranged("An action", actions, self.problem.actions.labels)
         try:
-            given = actions.detach().cpu() if isinstance(actions, Tensor) else actions
+            given = actions.detach().cpu() if isinstance(actions, Tensor) else unmasked(actions)
             matrix = np.asarray(given, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise ValueError(f"An action must be an array of numbers, not {actions!r}.") from error

@@ -1,7 +1,7 @@
 """Any kind of policy, as a function from a model's states to its actions."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from torchfvi.model.modes import precision
 from torchfvi.model.problem import Problem
 from torchfvi.model.queries import by_period, check_periods, in_order
 from torchfvi.model.simulator import inside_bounds
-from torchfvi.model.tensors import Named, as_numbers, cast, count_of, rows_of
+from torchfvi.model.tensors import Named, count_of, rows_of
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.interface import Port
 from torchfvi.solution.policy import Policy
@@ -145,20 +145,12 @@ class _Function:
         with precision(self.problem.device, self.problem.dtype):
             given = (self.call or self._first_call)(x)
         try:
-            a = actions.parse(given if isinstance(given, Mapping) else self._matrix(given))
+            a = actions.parse_rows(given)
             if count_of(a) not in (1, len(rows)):
                 raise ValueError(f"There are {count_of(a)} of them for {len(rows)} states.")
         except ValueError as error:
             raise ValueError(f"The policy returned no valid actions. {error}") from error
         return {name: t.expand(len(rows), *t.shape[1:]) for name, t in a.items()}, None
-
-    def _matrix(self, given: Any) -> Any:
-        """One action for all states, such as [0.5, 1], as a matrix of one row."""
-        width = len(self.problem.actions.columns)
-        is_row = not isinstance(given, list | tuple) or not any(map(torch.is_tensor, given))
-        if is_row and width > 1 and np.shape(given) == (width,):
-            return cast(as_numbers(given), self.problem.device, self.problem.dtype)[None]
-        return given
 
     def _first_call(self, x: Named) -> Any:
         failures = []

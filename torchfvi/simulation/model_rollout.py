@@ -62,21 +62,13 @@ def _length(problem: Problem, request: Request) -> float:
 def _starts(problem: Problem, request: Request, random: np.random.Generator) -> Named:
     if request.initial is None:
         return initial_states(problem, request.episodes, random)
-    x = parse_initial(problem, request.initial)
+    x = problem.states.parse_rows(request.initial)
     if count_of(x) not in (1, request.episodes):
         raise ValueError(
             f"initial holds {count_of(x)} states for {request.episodes} episodes. "
             "Give one state, or one for each episode."
         )
     return {name: t.expand(request.episodes, *t.shape[1:]).clone() for name, t in x.items()}
-
-
-def parse_initial(problem: Problem, initial: Any) -> Named:
-    """A user's initial states, which may also be a single row [d]."""
-    is_row = isinstance(initial, list | tuple | np.ndarray | Tensor) and np.ndim(initial) == 1
-    return problem.states.parse(
-        [initial] if is_row and len(problem.states.columns) > 1 else initial
-    )
 
 
 def _replaced(batch: Named, rows: Tensor, new: Named) -> Named:

@@ -13,7 +13,7 @@ from torchfvi.model.registry import lookup, registrations
 from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import count_of
 from torchfvi.simulation.env_rollout import env_steps
-from torchfvi.simulation.model_rollout import model_steps, parse_initial
+from torchfvi.simulation.model_rollout import model_steps
 from torchfvi.simulation.sizes import check_request
 from torchfvi.simulation.steps import Request, Step
 from torchfvi.solution.handle import record_of
@@ -44,7 +44,7 @@ class Rollout:
         self.made = isinstance(world, str)
         self.world = _world(self.policy, _by_name(world) if self.made else world)
         if episodes is None and initial is not None and isinstance(self.world, Problem):
-            starts = count_of(parse_initial(self.world, initial))
+            starts = count_of(self.world.states.parse_rows(initial))
             episodes = starts if starts > 1 else None
         self.request = Request(
             _EPISODES if episodes is None else require_count("episodes", episodes),

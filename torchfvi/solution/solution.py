@@ -25,7 +25,8 @@ class Solution(Handle):
     """A solved model, as `solve` and `load` return it.
 
     `states` is a matrix [N, d] in the order of declaration (a list, an array or a tensor), a dict
-    by name, or a DataFrame. Discrete variables are given by value, and `t` is the period.
+    by name, or a DataFrame or Series with the states as labels. Discrete variables are given by
+    value, and `t` is the period.
 
     Attributes:
         policy: The greedy `Policy`.

@@ -138,7 +138,7 @@ def _numbers(thing: Any, path: str, above: tuple[int, ...]) -> Iterator[tuple[st
             yield path, thing
     elif isinstance(thing, float | np.floating | np.ndarray):
         if np.asarray(thing).dtype.kind in "biuf":
-            yield path, thing
+            yield path, thing.data if isinstance(thing, np.ma.MaskedArray) else thing
     elif isinstance(thing, list | tuple) and thing and {*map(type, thing)} <= {int, float}:
         if all(isinstance(entry, float) or abs(entry) < 1e300 for entry in thing):
             yield path, thing

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError
+from torchfvi.model.labels import is_pandas, labels_of, order_beside, taken
 from torchfvi.model.probabilities import normalised
-from torchfvi.model.tensors import as_numbers, tracing
+from torchfvi.model.tensors import as_numbers, present, rows_present, tracing, unmasked
 
 _MANY = 1024
 
@@ -16,10 +18,17 @@ class Empirical:
     """A shock that takes each of `values` with the matching one of `probs` (default: equal).
 
     `values` is [n], or [n, d] for a vector shock, and keeps its type. Inside `shocks`, the
-    entries of either list may be tensors that depend on the state and the action.
+    entries of either list may be tensors that depend on the state and the action. A Series of
+    `probs` whose labels are the values is read by them, and masked values are left out.
     """
 
     def __init__(self, values: Any, probs: Any = None) -> None:
+        if is_pandas(probs) and probs.ndim == 1:
+            numbers = _stacked("values", values).tolist()
+            probs = taken(probs, order_beside("Empirical's probs", probs, values, numbers))
+        elif probs is None and is_pandas(values) and getattr(values, "name", "") == "proportion":
+            _refuse_shares(values)
+        values, probs = _observed(values, unmasked(probs, 0))
         self.values = _stacked("values", values)
         if not 1 <= self.values.ndim <= 3 or self.values.numel() == 0:
             raise ModelError(
@@ -46,6 +55,24 @@ class Empirical:
 
     def __repr__(self) -> str:
         return f"Empirical({self.probs.shape[-1]} values)"
+
+
+def _refuse_shares(values: Any) -> None:
+    if labels_of(values) is not None and abs(values.sum() - 1) < 1e-9:
+        raise ModelError(
+            "Empirical's values are the shares that value_counts gives. Write "
+            "Empirical(shares.index, shares), or give the observations themselves."
+        )
+
+
+def _observed(values: Any, probs: Any) -> tuple[Any, Any]:
+    """Without the masked values. The others share out the probability that those had."""
+    if probs is not None and np.ma.is_masked(values) and values.ndim:
+        probs, kept = _stacked("probs", probs).double(), torch.from_numpy(rows_present(values))
+        if probs.shape[-1:] == kept.shape:
+            whole, probs = probs.sum(-1, keepdim=True), probs[..., kept.to(probs.device)]
+            probs = probs * whole / probs.sum(-1, keepdim=True)
+    return present(values), probs
 
 
 def _stacked(what: str, given: Any) -> Tensor:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from torchfvi.model.randomness import OwnGenerator
 from torchfvi.model.shocks import quantiles, supports
 from torchfvi.model.shocks.empirical import Empirical
 from torchfvi.model.shocks.laws import FiniteLaw, Law, count_law, empirical_law, finite_law, layout
-from torchfvi.model.tensors import cast, compact, take
+from torchfvi.model.tensors import cast, compact, take, unmasked
 
 _POOL = 2**16
 _FINITE = (dist.Bernoulli, dist.Categorical, *supports.COUNTS)
@@ -41,7 +41,11 @@ def as_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
         mean, covariance = (
             torch.tensor(p, dtype=dtype, device=device) for p in (given.mean, given.cov)
         )
-        return torch_law(dist.MultivariateNormal(mean, covariance), dtype)
+        root, is_singular = torch.linalg.cholesky_ex(covariance)
+        if is_singular:
+            variances, axes = torch.linalg.eigh(covariance)
+            root = axes * variances.clamp(min=0).sqrt()
+        return torch_law(dist.MultivariateNormal(mean, scale_tril=root, validate_args=False), dtype)
     raise ModelError(
         f"it is a {type(given).__name__}, not a distribution. Give a torch.distributions object, "
         "a frozen scipy.stats distribution or an Empirical; the library does the drawing."
@@ -143,10 +147,22 @@ def _by_tails(lower: Callable[..., Any], upper: Callable[..., Any], z: np.ndarra
     return np.where(z < 0, lower(tail), upper(tail))
 
 
+def _point(quantile: Callable[..., np.ndarray], parameters: Sequence[np.ndarray]) -> np.ndarray:
+    """Where a distribution shrinks to as its parameters that are zero go there, or else NaN.
+
+    SciPy has only NaN for a scale of zero.
+    """
+    nearly = [np.where(parameter == 0, 1e-300, parameter) for parameter in parameters]
+    with np.errstate(all="ignore"):
+        ends = [quantile(*nearly, level) for level in (0.01, 0.99)]
+    low, high = (np.where(np.abs(end) < 1e-200, 0, end) for end in ends)
+    return np.where((low == high) & np.isfinite(low), low, np.nan)
+
+
 def scipy_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
     family, names = given.dist, list(given.kwds)
     parameters = [
-        (p if isinstance(p, Tensor) else torch.from_numpy(np.array(p, float))).to(device)
+        (p if isinstance(p, Tensor) else torch.from_numpy(np.array(unmasked(p), float))).to(device)
         for p in (*given.args, *given.kwds.values())
     ]
     shape = np.broadcast_shapes(*(tuple(parameter.shape) for parameter in parameters))
@@ -182,7 +198,11 @@ def scipy_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
 
     def at_scores(*arrays: np.ndarray) -> np.ndarray:
         lower, upper = (partial(call, side, *arrays[:-1]) for side in (family.ppf, family.isf))
-        return _by_tails(lower, upper, arrays[-1])
+        with np.errstate(invalid="ignore"):
+            draws = _by_tails(lower, upper, arrays[-1])
+        if not np.isnan(draws).any():
+            return draws
+        return np.where(np.isnan(draws), _point(partial(call, family.ppf), arrays[:-1]), draws)
 
     def from_scores(scores: Tensor) -> Tensor:
         return quantiles.on_host(at_scores, *parameters, scores if size else scores[..., 0])
