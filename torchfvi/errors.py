@@ -33,7 +33,7 @@ class AccuracyWarning(UserWarning):
 
 
 class BoxWarning(UserWarning):
-    """The policy leans on the edge of the state box, where the value is not the model's."""
+    """An edge of the state box shapes the value or the policy. It says roughly by how much."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -99,7 +99,8 @@ def solve(
 
     Warns:
         AccuracyWarning: If rounding has swallowed the differences between the rewards.
-        BoxWarning: If the policy spends over 1% of its discounted time at an edge of the box.
+        BoxWarning: If moving an edge of the box would change the value or the policy from the
+            initial states by about 1% or more.
     """
     session = Session(log_dir, resume, progress)
     return solve_in(

@@ -224,7 +224,8 @@ class Insurance(gym.Env):
 def test_a_rare_event_keeps_its_chance():
     solution = fvi.solve(fvi.from_env(Insurance(), 0.0))
     assert solution.value([0]).item() == pytest.approx(-5, rel=0.3)
-    assert "32 seeds" in fvi.estimate_error(solution).note
+    estimate = fvi.estimate_error(solution)
+    assert "32 seeds" in estimate.note and "32 seeds" in estimate.advice
 
 
 class Dam(Drift):

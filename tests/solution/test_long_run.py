@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from quantecon.markov import gth_solve
-from scipy import stats
 
 import torchfvi as fvi
 from tests.bellman.brute_force import NODES, BruteForce
@@ -68,66 +67,3 @@ def test_no_one_stationary_distribution():
     )
     with pytest.raises(ValueError, match="ends"):
         solve(ending).stationary_distribution()
-
-
-def leaving(after, **rest):
-    return model_of(
-        {"calm": fvi.Interval(0, 1), "w": rest.pop("w", fvi.Interval(0, 1))},
-        {"i": fvi.Discrete(1)},
-        lambda x, a, u: ({"calm": 0.5, "w": after(x, u)}, x.w, rest.get("ends", lambda: False)()),
-        shocks=lambda x, a: {"e": stats.uniform()},
-        **rest,
-    )
-
-
-@pytest.mark.parametrize("averager", FAMILIES)
-@pytest.mark.parametrize("horizon", [None, 8])
-@pytest.mark.parametrize(("shift", "side"), [(0.03, "upper"), (-0.03, "lower")])
-def test_leaving_the_box_warns_with_the_variable_and_the_side(shift, side, horizon, averager):
-    model = leaving(lambda x, u: u.e + shift, horizon=horizon)
-    with pytest.warns(fvi.BoxWarning, match=f"[23].[0-9]% at the {side} edge of w") as caught:
-        fvi.solve(model, approximator=FAMILIES[averager](5))
-    assert caught[0].filename == __file__
-    assert "calm" not in str(caught[0].message)
-
-
-@pytest.mark.parametrize("horizon", [None, 8])
-@pytest.mark.parametrize(
-    ("after", "settings"),
-    [
-        (lambda x, u: u.e + 0.004, {}),
-        (lambda x, u: (2 * u.e).clamp(max=1), {}),
-        (lambda x, u: 2 * u.e, {"w": fvi.Interval(0, 1, periodic=True)}),
-        (lambda x, u: 2 * u.e, {"ends": lambda: True}),
-        (lambda x, u: torch.where(x.w > 0.6, 2, 0.25), {"initial_state": lambda: {"w": 0.0}}),
-    ],
-    ids=["seldom", "clamped by the model", "periodic", "at the end", "never reached"],
-)
-def test_no_warning_without_cause(after, settings, horizon, recwarn):
-    fvi.solve(leaving(after, horizon=horizon, **settings), approximator=fvi.Linear(5))
-    assert not recwarn
-
-
-def saving_within(highest, next_capital=lambda a: a.saved, action=None):
-    """Capital would settle at 0.177, beyond the box."""
-    return model_of(
-        {"k": fvi.Interval(0.01, 0.1)},
-        {"saved": action or fvi.Interval(0, 1)},
-        lambda x, a, u: ({"k": next_capital(a)}, torch.log(x.k**0.33 - a.saved)),
-        0.95,
-        action_bounds=lambda x, a: {"saved": (0.01, (x.k**0.33).clamp(max=highest))},
-    )
-
-
-@pytest.mark.parametrize("kind", [fvi.Linear, fvi.Spline, fvi.Kernel])
-@pytest.mark.parametrize("action", [None, fvi.Discrete(np.arange(1, 21) / 100)])
-def test_a_policy_that_stops_on_the_edge_warns(kind, action):
-    with pytest.warns(fvi.BoxWarning, match="upper edge of k"):
-        fvi.solve(saving_within(1, action=action), kind(30))
-
-
-@pytest.mark.parametrize(
-    "model", [saving_within(0.1), saving_within(1, lambda a: a.saved.clamp(max=0.1))]
-)
-def test_a_limit_that_the_model_states_does_not_warn(model):
-    assert fvi.estimate_error(fvi.solve(model, fvi.Linear(30))).box_share == 0

@@ -1,5 +1,6 @@
 """How far a solution is from the truth. The result estimates a bound; it is not a proof."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -7,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfvi.accuracy.boundary import live_end
-from torchfvi.accuracy.box import NOTABLE, edge_shares
+from torchfvi.accuracy.box import box_effect, is_inside
 from torchfvi.accuracy.probes import Probes
 from torchfvi.accuracy.propagation import Propagation
-from torchfvi.accuracy.reference import Reference
+from torchfvi.accuracy.reference import Reference, is_sampled
 from torchfvi.accuracy.residuals import PARTS, Residuals, measure
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.samplers import MonteCarlo
+from torchfvi.errors import ModelError
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.sdp import unestimated
 from torchfvi.model.tensors import count_of
@@ -28,9 +29,11 @@ _BUDGET = 2**25
 _MARGIN = 1.25
 """For what the test points miss: their largest residual is a little below the true largest."""
 
+_REACHES = 7.0, 5.0
+"""In a normal shock's deviations, how far the tails are probed: the first that a model bears."""
+
 _FEWEST_POINTS, _PER_NODE = 32, 8
 _MOST_PERIODS = 12
-_SMALLEST_SHARE = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,28 +93,28 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
     if not isinstance(solution, Solution):
         raise ValueError(f"estimate_error takes a Solution, not {type(solution).__name__}.")
     record = record_of(solution)
-    estimate, shares = estimate_on_box(record), edge_shares(record, _SMALLEST_SHARE)
-    estimate = replace(estimate, box_share=min(1.0, sum(shares.values(), 0.0)))
-    if max(shares.values(), default=0) <= NOTABLE:
+    effect = box_effect(record, exact=True)
+    estimate = replace(estimate_on_box(record), box_share=effect.share)
+    if not effect.edges:
         return estimate
-    column, side = max(shares, key=shares.__getitem__)
-    label, rest = record.problem.states.labels[column], estimate.advice
+    edge, rest = effect.edges[0], estimate.advice
+    side, label = (
+        "upper" if edge.side[1] > 0 else "lower",
+        record.problem.states.labels[edge.side[0]],
+    )
     first = f"Widen the box at the {side} edge of {label}"
-    if (end := live_end(record, (column, side))) is not None:
-        first = f"Move the {side} edge of {label} to where the feasible states end, near {end:.3g},"
+    if is_inside(record, edge):
+        place = f"where the feasible states end, near {edge.end:.3g}"
+        first = f"Move the {side} edge of {label} to {place},"
     return replace(estimate, advice=f"{first} first, then {rest[0].lower()}{rest[1:]}")
 
 
 @torch.no_grad()
 def estimate_on_box(record: Record) -> ErrorEstimate:
-    """`estimate_error` without the time spent outside the box."""
+    """`estimate_error` without regard to what lies beyond the box."""
     problem = record.problem
-    periods = _periods(problem.horizon)
-    reference = Reference(record, _BUDGET / len(periods))
-    probes = Probes(record.basis, reference.seed)
-    count = _count(reference, len(periods))
-    measured = [measure(reference, probes, t, count, 1 if problem.horizon else 2) for t in periods]
-    disputed = sum(found.disputed for found in measured)
+    reference, measured = _with_tails(record)
+    count, disputed = _count(reference, len(measured)), _disputed(measured)
     if not all(count_of(found.x) for found in measured):
         note = "No bound applies: at every test point, the value or its next sweep is -inf."
         advice = "Narrow the box to the states from which some action stays feasible."
@@ -128,9 +131,37 @@ def estimate_on_box(record: Record) -> ErrorEstimate:
     parts = {name: total * size / (sum(sizes.values()) or 1.0) for name, size in sizes.items()}
     if not any(parts.values()):
         parts["iteration"] = total
-    advice, note = _advice(record, parts), _note(record, disputed)
+    advice, note = _advice(record, parts, disputed), _note(reference, disputed)
     worst = _worst(record, measured, errors)
     return ErrorEstimate(error, _MARGIN * loss, residual, parts, worst, 0.0, advice, note)
+
+
+def _with_tails(record: Record) -> tuple[Reference, list[Residuals]]:
+    """The residuals, with draws as far out as the model gives numbers for.
+
+    A normal income, say, turns negative somewhere, and its logarithm is then NaN or -inf.
+    """
+    found = []
+    for reach in _REACHES if is_sampled(record) and not record.settings.density else ():
+        with contextlib.suppress(ModelError):
+            found.append(_measured(record, reach))
+            if not _disputed(found[-1][1]):
+                return found[-1]
+    found.append(_measured(record, None))
+    allowed = 2 * _disputed(found[-1][1])
+    return next(own for own in found if _disputed(own[1]) <= allowed)
+
+
+def _measured(record: Record, reach: float | None) -> tuple[Reference, list[Residuals]]:
+    periods = _periods(record.problem.horizon)
+    reference = Reference(record, _BUDGET / len(periods), reach)
+    probes, count = Probes(record.basis, reference.seed), _count(reference, len(periods))
+    rounds = 1 if record.problem.horizon else 2
+    return reference, [measure(reference, probes, t, count, rounds) for t in periods]
+
+
+def _disputed(measured: list[Residuals]) -> int:
+    return sum(found.disputed for found in measured)
 
 
 def _periods(horizon: int | None) -> list[int]:
@@ -201,13 +232,20 @@ def _worst(record: Record, measured: list[Residuals], errors: list[Tensor]) -> d
     return dict(zip(states.labels, row, strict=True)) | period
 
 
-def _advice(record: Record, parts: dict[str, float]) -> str:
+def _advice(record: Record, parts: dict[str, float], disputed: int) -> str:
     settings, largest = record.settings, max(parts, key=parts.__getitem__)
     scale = record.iterate.values.abs().nan_to_num(posinf=0.0).max().item()
     steps = record.problem.horizon or 1 / max(1 - record.problem.discount, 1e-4)
     if sum(parts.values()) <= max(32 * torch.finfo(settings.dtype).eps, 1e-13) * scale * steps:
+        problem = record.problem
+        if unestimated(problem.model):
+            return (
+                f"The solve shows only rounding, but that leaves out {unestimated(problem.model)}."
+            )
         if settings.dtype == torch.float32:
-            return "Use dtype=torch.float64: what is left is rounding."
+            return "Use dtype=torch.float64: the error that was found is rounding."
+        if is_sampled(record) or disputed or problem.states.intervals or problem.actions.intervals:
+            return "The states, actions and draws that were tested show no error but rounding."
         return "Nothing needs to be increased: what is left is rounding."
     if largest == "iteration" and record.problem.horizon is not None and record.converged:
         largest = "search"  # Backward induction has no tolerance: two searches disagreed.
@@ -228,8 +266,8 @@ def _advice(record: Record, parts: dict[str, float]) -> str:
     return f"Use more draws than {settings.sampler}."
 
 
-def _note(record: Record, disputed: int) -> str:
-    problem = record.problem
+def _note(reference: Reference, disputed: int) -> str:
+    problem = reference.problem
     note = "These are estimates of bounds on the box, from test points; they are not a proof."
     if problem.average_reward:
         note = (
@@ -238,6 +276,14 @@ def _note(record: Record, disputed: int) -> str:
         )
     elif problem.total_reward:
         note = "With discount 1 no bound applies: the residual is the error of a single step."
+    if reference.reach is not None:
+        chance = math.erfc(reference.reach / math.sqrt(2)) / 2
+        note += f" They leave out shocks rarer than about {chance:.0e}"
+        note += "." if reference.reach == _REACHES[0] else ", where the model gives NaN or -inf."
+    elif reference.record.settings.density:
+        note += " They leave out events too rare or narrow for a few thousand nodes to show."
+    elif reference.others:
+        note += " They leave out the far tails of the shocks, where the model gives NaN or -inf."
     if unestimated(problem.model):
         note += f" They leave out {unestimated(problem.model)}."
     if disputed:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
+from torchfvi.accuracy.tails import TailedQuadrature, TailedSobol
 from torchfvi.approximation.approximator import Layout
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import MonteCarlo, Quadrature, Sampler, Sobol
@@ -13,6 +14,8 @@ from torchfvi.bellman.expectation.structure import draw_sample
 from torchfvi.bellman.lookahead import Outlooks
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.bellman.search.settings import Search, scan_size
+from torchfvi.model.shocks.laws import FiniteLaw
+from torchfvi.model.tabular import is_tabulated
 from torchfvi.solvers.record import Record
 
 _STREAM = 104_729
@@ -46,8 +49,9 @@ class Views:
 class Reference:
     """What a solution is measured against. `budget` bounds the work, in look-ups of the value."""
 
-    def __init__(self, record: Record, budget: float) -> None:
-        self.record, self.problem = record, record.problem
+    def __init__(self, record: Record, budget: float, reach: float | None) -> None:
+        """The samples go out to normal scores of `reach`, or else have no draws for the tails."""
+        self.record, self.problem, self.reach = record, record.problem, reach
         own, settings = record.discretisation, record.settings
         self.seed = settings.seed + _STREAM
         self.greedy = record.greedy
@@ -55,7 +59,7 @@ class Reference:
         self.others: list[Discretisation] = []
         if settings.density:
             self.others = [own.on(layout.build(self.seed)) for layout in self._clouds(budget)]
-        elif any(axis.scores for axis in own.structure.sample.axes):
+        elif is_sampled(record):
             self.others = [
                 Discretisation(draw_sample(self.problem, sampler, self.seed + k), own.basis)
                 for k, sampler in enumerate(self._samplers())
@@ -90,21 +94,31 @@ class Reference:
         return other.outlook(record.value(x, later))
 
     def _samplers(self) -> list[Sampler]:
-        sampler = self.record.settings.sampler
+        sampler, reach = self.record.settings.sampler, self.reach
         axes = self.record.discretisation.structure.sample.axes
         draws = math.prod(len(axis.weights) for axis in axes if axis.weights is not None)
         if isinstance(sampler, Quadrature):
             # Against a rule that is exact for smooth values, any drawn sample would be the worse.
             dimension = sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
             most = min(int(4096 ** (1 / dimension)), max(512, 4 * sampler.n))
-            if most >= 2 * sampler.n + 2:
+            # Strata for the tails would swell a product of many short rules.
+            laws = self.problem.laws(*self.record.discretisation.structure.point).values()
+            reaches = most >= 16 and all(law.gaussian or isinstance(law, FiniteLaw) for law in laws)
+            if most >= 2 * sampler.n + 2 and (reach is None or dimension <= 2 or reaches):
                 # One rule has a node in the middle and one a gap, or both would miss a jump there.
                 larger = max(most // 4, (3 * sampler.n + 1) // 2)
-                return [Quadrature(larger + (most - larger + 1) % 2), Quadrature(most)]
+                sizes = larger + (most - larger + 1) % 2, most
+                return [
+                    Quadrature(n)
+                    if reach is None or (dimension > 2 and n < most)
+                    else TailedQuadrature(n, reach)
+                    for n in sizes
+                ]
         if isinstance(sampler, MonteCarlo) and draws > 1024:
             draws = max(draws // 8, 1024)  # So few Sobol points still do far better.
         larger = min(2 ** math.ceil(math.log2(max(2 * draws, 256))), _MOST_DRAWS)
-        return [Sobol(larger), Sobol(min(8 * larger, 2 * _MOST_DRAWS))]
+        sizes = larger, min(8 * larger, 2 * _MOST_DRAWS)
+        return [Sobol(n) if reach is None else TailedSobol(n, reach) for n in sizes]
 
     def _clouds(self, budget: float) -> list[Layout]:
         """More nodes for the density form. The value at each of them takes a search."""
@@ -113,6 +127,12 @@ class Reference:
         wanted = max(16 * own.basis.size / states.combinations, 2048)
         count = 2 ** int(math.log2(max(min(wanted, affordable), 512)))
         return [Layout.of(Nearest(Sobol(n)), states) for n in (count // 2, count)]
+
+
+def is_sampled(record: Record) -> bool:
+    """Whether some shock is not summed exactly."""
+    axes = record.discretisation.structure.sample.axes
+    return any(axis.scores for axis in axes) and not is_tabulated(record.problem.model)
 
 
 def sweep_work(record: Record) -> float:

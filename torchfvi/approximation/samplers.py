@@ -33,6 +33,11 @@ class PointSet(Sampler):
         """Standard normal scores [n, dimension]."""
         return torch.special.ndtri(self.unit_points(dimension, seed))
 
+    def weighted(self, dimension: int, seed: int) -> tuple[Tensor, Tensor]:
+        """The scores of the draws, and their weights."""
+        weights = torch.full((self.n,), 1 / self.n, dtype=torch.float64, device="cpu")
+        return self.scores(dimension, seed), weights
+
 
 class MonteCarlo(PointSet):
     """`n` independent draws, as in the papers. The error falls like 1/√n."""
@@ -68,16 +73,15 @@ def _sobol(count: int, dimension: int, seed: int) -> Tensor:
 class Quadrature(Sampler):
     """`n` nodes per shock: Gauss–Hermite for the normal family, else Gauss–Legendre."""
 
-
-def gauss_rule(n: int, gaussian: bool) -> tuple[Tensor, Tensor]:
-    """The standard normal scores [n] of one scalar shock, and their weights [n]."""
-    if gaussian:
-        scores, weights = special.roots_hermitenorm(n)
-    else:
-        levels, weights = special.roots_legendre(n)
-        scores = special.ndtri((levels + 1) / 2)
-    kept = weights > 1e-30
-    return torch.from_numpy(scores[kept]), torch.from_numpy(weights[kept] / weights.sum())
+    def rule(self, gaussian: bool) -> tuple[Tensor, Tensor]:
+        """The standard normal scores [n] of one scalar shock, and their weights [n]."""
+        if gaussian:
+            scores, weights = special.roots_hermitenorm(self.n)
+        else:
+            levels, weights = special.roots_legendre(self.n)
+            scores = special.ndtri((levels + 1) / 2)
+        kept = weights > 1e-30
+        return torch.from_numpy(scores[kept]), torch.from_numpy(weights[kept] / weights.sum())
 
 
 @dataclass(frozen=True)

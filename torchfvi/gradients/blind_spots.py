@@ -10,10 +10,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchfvi.accuracy.boundary import node_pairs
+from torchfvi.bellman.backup import Pairs
 from torchfvi.bellman.search.objective import pairs_at, pairs_inside
 from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points, spread_points
+from torchfvi.model.tensors import lifted, rows_of
 from torchfvi.solvers.record import Record
 
 _PROBES = 96
@@ -137,7 +138,7 @@ class _Probe:
         problem, size = self.problem, self.record.basis.size
         rows = (spread_points(_NODES, 1)[:, 0] * size).long().unique().to(problem.device)
         for t in self.periods:
-            best = node_pairs(self.record, rows, t)
+            best = _node_pairs(self.record, rows, t)
             assert best.allowed is not None
             x, columns = (
                 {name: own[0] for name, own in best.x.items()},
@@ -165,3 +166,11 @@ class _Probe:
             "comparison or a mixture's weights on its way. Make that smooth (draw a mixture's "
             "component as a Categorical shock), or set requires_grad=False on it."
         )
+
+
+def _node_pairs(record: Record, rows: slice | Tensor, t: int) -> Pairs:
+    problem, actions = record.problem, record.problem.actions
+    x = problem.with_period(rows_of(record.basis.nodes, rows), t)
+    a = actions.group(actions.typed(list(record.node_actions(t)[rows].unbind(1))))
+    # The actions passed the solver's checks, unless the node is dead and they do not matter.
+    return Pairs(lifted(x), lifted(a), record.outlooks.values_at(t)[rows].isfinite()[None])

@@ -24,7 +24,7 @@ from torchfvi.model.shocks.laws import Law, empirical_law, scalar_law
 from torchfvi.model.shocks.parameters import has_integer_parameter, invalid_parameter, leniently
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, number, with_rank
-from torchfvi.model.variables import LONGEST_VECTOR, Interval
+from torchfvi.model.variables import LONGEST_VECTOR, Interval, Variable
 
 
 @dataclass
@@ -82,6 +82,13 @@ class Problem(Caller):
         other = Problem(model, self.device, self.dtype, linked, self._adapted)
         other.full_shapes, other.alike_shapes = self.full_shapes, self.alike_shapes
         other._lenient, other._varying = self._lenient, set(self._varying)
+        return other
+
+    def with_ranges(self, states: Mapping[str, Variable], actions: Mapping[str, Variable]) -> Self:
+        """The same model, unaware that its variables are given other ranges."""
+        other = copy.copy(self)
+        other.states = Space("state", states, self.device, self.dtype)
+        other.actions = Space("action", actions, self.device, self.dtype)
         return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

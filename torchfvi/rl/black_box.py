@@ -33,8 +33,12 @@ class SteppedModel(SDP):
             states=declared.states, actions=declared.actions, discount=declared.discount
         )
         self.seeds, self.chances, self.starts = list(seeds), list(seeds.values()), starts
-        if len(seeds) > 1:
-            self._unestimated = f"the error of letting {len(seeds)} seeds stand for a random step"
+        self._unestimated = (
+            f"the error of letting {len(seeds)} seeds stand for a random step, which more draws in "
+            "from_env would lower"
+            if len(seeds) > 1
+            else "whatever is random in a step, since one seed stands for all"
+        )
         # Only its methods: a saved solution takes every number that a model holds for a parameter,
         # and the environment's change with each step.
         self.outcomes, self.read = stepper.outcomes, stepper.read

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.samplers import PointSet, Quadrature, Sampler, Sobol, gauss_rule
+from torchfvi.approximation.samplers import PointSet, Quadrature, Sampler, Sobol
 from torchfvi.errors import ModelError, require_count
 from torchfvi.memory import require_memory
 from torchfvi.model.probabilities import ROUNDING, TYPING
@@ -180,7 +180,7 @@ def shock_axes(
             raise ValueError(f"{sampler} over these shocks has too many nodes. Use Sobol instead.")
         for name in smooth:
             require_count("Quadrature's n", sampler.n, most=_HIGHEST_RULE)
-            scores, weights = gauss_rule(sampler.n, laws[name].gaussian)
+            scores, weights = sampler.rule(laws[name].gaussian)
             scores, weights = (
                 torch.stack(lattice([t] * laws[name].dimension), 1) for t in (scores, weights)
             )
@@ -191,8 +191,8 @@ def shock_axes(
         widths = [laws[name].dimension for name in sampled]
         require_count("The number of draws", points.n, most=4 * LARGEST_JOINT)
         require_memory(f"A sample of {points.n:,} draws", 64 * points.n * sum(widths))
-        parts = points.scores(sum(widths), seed).split(widths, 1)
-        weights = torch.full((points.n,), 1 / points.n, dtype=torch.float64, device="cpu")
+        scores, weights = points.weighted(sum(widths), seed)
+        parts = scores.split(widths, 1)
         axes.append(ShockAxis(sampled, dict(zip(sampled, parts, strict=True)), weights))
     return axes
 

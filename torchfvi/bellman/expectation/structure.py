@@ -1,6 +1,8 @@
 """What each output of a model depends on, read from the shapes that it returns."""
 
+import copy
 import math
+import operator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -87,6 +89,18 @@ class Structure:
         """Of the discount and of termination together."""
         self.can_end = step.terminated is not None or step.discount is not None
         self.terminates = step.terminated is not None
+
+    def redrawn(self, axes: list[ShockAxis]) -> "Structure":
+        """With other draws, more than one, on the axes that are not summed exactly."""
+        if all(map(operator.is_, axes, self.sample.axes)):
+            return self
+        other = copy.copy(self)
+        other.sample = Sample(self.sample.problem, axes)
+        other.sizes = [
+            size if axis.weights is None else len(axis.weights)
+            for size, axis in zip(self.sizes, axes, strict=True)
+        ]
+        return other
 
     @cached_property
     def successor(self) -> Reach:
