@@ -18,6 +18,7 @@ from torchfvi.model.sdp import SDP, Transition
 from torchfvi.model.shocks.empirical import Empirical
 from torchfvi.model.tabular import Tabular
 from torchfvi.model.variables import Discrete, Interval
+from torchfvi.rl import twins  # noqa: F401 (lets solve take environments and their ids)
 from torchfvi.rl.animation import save_animation
 from torchfvi.rl.env import SDPEnv
 from torchfvi.rl.from_env import from_env

@@ -1,4 +1,4 @@
-"""Torch twins of Gymnasium's classic control environments, under Gymnasium's own names."""
+"""Torch twins of Gymnasium's classic control and Blackjack, under Gymnasium's own names."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,6 +7,7 @@ import torch
 
 import torchfvi as fvi
 from torchfvi_envs.control.acrobot import Acrobot
+from torchfvi_envs.control.blackjack import Blackjack
 from torchfvi_envs.control.cart_pole import CartPole
 from torchfvi_envs.control.mountain_car import MountainCar, MountainCarContinuous
 from torchfvi_envs.control.pendulum import Pendulum
@@ -68,4 +69,5 @@ MODELS = [
         approximator=fvi.Linear({"position": 7, "velocity": 15, "angle": 11, "spin": 13}),
     ),
     replace(_ACROBOT, settings=_acrobot_settings),
+    fvi.Registration("Blackjack-v1", Blackjack, twin_of="Blackjack-v1", from_twin=Blackjack.like),
 ]

@@ -32,6 +32,17 @@ def test_a_table_is_solved_exactly(name):
     assert solution.value(np.arange(len(expected))).tolist() == pytest.approx(expected, abs=1e-8)
 
 
+def test_a_table_inside_wrappers_is_explored_exactly():
+    lake = gym.make("FrozenLake-v1")
+    env = gym.wrappers.TransformReward(gym.wrappers.FlattenObservation(lake), lambda r: 3 * r)
+    env = gym.wrappers.TransformAction(env, lambda action: action + 2, spaces.Discrete(4, start=-2))
+    solution = fvi.solve(fvi.from_env(env, 0.9), tolerance=1e-10)
+    expected = 3 * np.array(table_values(lake.unwrapped.P, 0.9))
+    assert solution.predict_values(np.eye(16)).numpy() == pytest.approx(expected, abs=1e-8)
+    plain = fvi.evaluate(fvi.solve(fvi.from_env(lake, 0.9)), lake, 10).returns
+    assert fvi.evaluate(solution, env, 10).returns == pytest.approx(3 * plain)
+
+
 def test_the_policy_of_a_table_acts_in_the_environment_and_in_the_model():
     solution = fvi.solve(fvi.from_env("CliffWalking-v1", 1.0))
     assert fvi.evaluate(solution, "CliffWalking-v1", 2).mean == -13
@@ -41,8 +52,6 @@ def test_the_policy_of_a_table_acts_in_the_environment_and_in_the_model():
 def test_a_table_that_is_wrong_is_refused():
     with pytest.raises(ValueError, match="P does not describe this TaxiEnv"):
         fvi.from_env(gym.make("Taxi-v4", fickle_passenger=True), 0.9)
-    with pytest.raises(ValueError, match="wrapper TransformReward"):
-        fvi.from_env(gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), abs), 0.9)
     env = gym.make("FrozenLake-v1")
     for entries in ([(0.5, 0, 0, False)], [(1, 16, 0, False)], [(1, 0, math.nan, False)], []):
         env.unwrapped.P[3][1] = entries
@@ -191,7 +200,7 @@ def test_a_discrete_state_needs_no_table(space):
 @pytest.mark.parametrize(
     ("env", "options", "message"),
     [
-        ("Blackjack-v1", {}, "cannot take states from Tuple"),
+        ("Blackjack-v1", {}, "also depends on dealer"),
         ("CartPole-v1", {}, "states are unbounded"),
         ("Pendulum-v1", {}, "cannot be set"),
         ("Pendulum-v1", {"states": spaces.Box(-3, 3, (2,))}, "pass observe and state_from"),
@@ -240,10 +249,3 @@ class Dam(Drift):
 def test_a_rare_event_in_a_corner_keeps_its_chance():
     model = fvi.from_env(Dam(), 0.0, states={"level": fvi.Interval(0, 10)})
     assert fvi.solve(model, fvi.Linear(3)).value([10]).item() == pytest.approx(-2, rel=0.3)
-
-
-def test_a_box_of_whole_actions_is_refused():
-    env = gym.make("Pendulum-v1").unwrapped
-    env.action_space = spaces.Box(-2, 2, (1,), dtype=np.int64)
-    with pytest.raises(ValueError, match="Box of whole numbers"):
-        fvi.from_env(env, discount=0.9)

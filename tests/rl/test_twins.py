@@ -122,7 +122,6 @@ def test_an_environment_that_no_twin_follows_is_refused():
     subclass = type("Heavy", (type(pendulum),), {})()
     pendulum.step, cart.length, acrobot.book_or_nips = print, 1.0, "nips"
     for env, message in [
-        (gym.make("FrozenLake-v1"), "from_env"),
         (gym.make_vec("CartPole-v1", 2), "single one"),
         (subclass, "Heavy has no torch twin"),
         (pendulum, "a step of its own"),

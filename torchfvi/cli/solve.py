@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from torchfvi.bellman.shard import join_processes
-from torchfvi.cli.evaluate import EPISODES, try_out
+from torchfvi.cli.evaluate import EPISODES, heading, try_out
 from torchfvi.cli.options import (
     Command,
     SolverOptions,
@@ -67,8 +67,9 @@ def solve(
 ) -> None:
     """Solve MODEL, roll its policy out, and keep the result in a new run folder.
 
-    MODEL is a registered name, as `torchfvi list` shows them, or my_model.py:Growth. A solver
-    option that is left out takes the model's recommended value, or else the default.
+    MODEL is a registered name, as `torchfvi list` shows them, a Gymnasium id, or
+    my_model.py:Growth. A solver option that is left out takes the model's recommended value, or
+    else the default.
     """
     if initial is not None:
         options = SolverOptions({**options.typed, "initial": str(initial.absolute())})
@@ -139,7 +140,7 @@ def _carry_out(run: Run, session: Session, arguments: dict[str, Any], episodes: 
         assert session.board is not None
         session.board.show(report)
     places = [("Run folder", run.folder), ("TensorBoard", tensorboard_hint(run.folder.parent))]
-    click.echo(f"{table([('Model', run.source.name)])}\n{report}\n\n{table(places)}")
+    click.echo(f"{table(heading(solution, run.source))}\n{report}\n\n{table(places)}")
 
 
 def _keep(run: Run, solution: Solution) -> None:

@@ -10,14 +10,18 @@ import re
 import sys
 import types
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
+
+import gymnasium
 
 from torchfvi.cli.literals import read_value, refuse_thousands
 from torchfvi.errors import require_parameters, suggestion, warn
 from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.sdp import SDP
+from torchfvi.rl.from_env import copied
+from torchfvi.rl.twins import EnvMaker
 
 _users_files: set[str] = set()
 
@@ -32,7 +36,7 @@ class ModelSource:
     """A model as the command line names it. It holds only text, so it can be saved or pickled.
 
     Attributes:
-        reference: A registered name, "path/to/file.py:Name" or "package.module:Name".
+        reference: A registered name or id, "path/to/file.py:Name" or "package.module:Name".
         texts: The model's parameters by name, as they were typed.
     """
 
@@ -95,11 +99,17 @@ class ModelSource:
             return lookup(name)
         module = _import_module(place) if self.file is None else _import_file(self.file)
         name = name or _only_model(module, place)
+        if not hasattr(module, name) and name in gymnasium.registry:
+            return lookup(name)
         if not hasattr(module, name):
             raise ValueError(f"{place} has no {name!r}. {suggestion(name, _own_names(module))}")
         target = getattr(module, name)
         if isinstance(target, Registration):
             return target
+        if isinstance(target, gymnasium.Env):
+            return EnvMaker(functools.partial(copied, target), lambda: target).registration(name)
+        if _gives_env(target):
+            return EnvMaker(target).registration(name)
         is_maker = callable(target) and not isinstance(target, SDP)
         return Registration(name, target if is_maker else lambda: target)
 
@@ -120,9 +130,20 @@ class ModelSource:
         if not isinstance(model, SDP):
             raise ValueError(
                 f"{registration.name} gives a {type(model).__name__}, and not an SDP. Name a "
-                "subclass of torchfvi.SDP, an instance of one, or a function that returns one."
+                "subclass of torchfvi.SDP or gymnasium.Env, an instance of one, or a function that "
+                "returns one."
             )
         return model
+
+    def bound(self) -> Registration:
+        """The registration of the model with the parameters that were typed."""
+        registration = self.registration
+        if isinstance(registration.make, EnvMaker):
+            _check_parameters(registration.name, registration.make, self.parameters)
+            return replace(registration, make=registration.make.given(self.parameters))
+        # Gymnasium's own environment would not have any other parameter.
+        twin = registration.twin_of if set(self.texts) <= {"discount"} else None
+        return replace(registration, make=self.make, twin_of=twin)
 
     def recommended(self, model: SDP) -> dict[str, Any]:
         """The recommended keywords of `solve` for a model that `make` built."""
@@ -197,6 +218,26 @@ def _is_model(thing: Any) -> bool:
     return isinstance(thing, type) and issubclass(thing, SDP)
 
 
+def _is_env(thing: Any) -> bool:
+    return isinstance(thing, type) and issubclass(thing, gymnasium.Env)
+
+
+def _gives_env(target: Any) -> bool:
+    """A function is only called to find out if its file has to do with Gymnasium."""
+    if not inspect.isfunction(target):
+        return _is_env(target)
+    around = target.__globals__.values()
+    return any(thing is gymnasium or _is_env(thing) for thing in around) and _returns_env(target)
+
+
+@functools.cache
+def _returns_env(function: Callable[..., Any]) -> bool:
+    try:
+        return isinstance(function(), gymnasium.Env)
+    except TypeError:
+        return False
+
+
 def _own_names(module: types.ModuleType) -> Iterable[str]:
     return (
         name
@@ -207,6 +248,7 @@ def _own_names(module: types.ModuleType) -> Iterable[str]:
 
 def _only_model(module: types.ModuleType, place: str) -> str:
     names = [name for name in _own_names(module) if _is_model(getattr(module, name))]
+    names = names or [name for name in _own_names(module) if _is_env(getattr(module, name))]
     if len(names) != 1:
         found = f"the models {', '.join(names)}" if names else "no subclass of torchfvi.SDP"
         raise ValueError(f"{place} defines {found}. Name the model, as in {Path(place).name}:Name.")

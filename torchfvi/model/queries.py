@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torchfvi.model.labels import require_same_rows
 from torchfvi.model.problem import Problem
+from torchfvi.model.sdp import interface_of
 from torchfvi.model.tensors import Named, as_numbers, count_of
 
 
 def parse_query(problem: Problem, states: Any, t: Any, last: int = 0) -> Named:
     """A user's states and period as a batch. The last period is the horizon plus `last`."""
-    x = problem.states.parse(states)
+    interface = interface_of(problem.model)
+    x = problem.states.parse(states if interface is None else interface.as_states(states))
     if problem.horizon is None:
         if not np.all(np.asarray(t) == 0):
             raise ValueError(f"t must be 0, since {problem.name} has no horizon.")

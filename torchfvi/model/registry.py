@@ -3,6 +3,7 @@
 Each entry point names a list of `Registration`s.
 """
 
+import difflib
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -41,6 +42,10 @@ class Registration:
     def settings_for(self, model: SDP) -> dict[str, Any]:
         """The recommended keywords of `solve` for `model`, which `make` built."""
         return dict(self.settings(model) if callable(self.settings) else self.settings)
+
+
+OTHERS: list[Callable[[], Mapping[str, Callable[[], Registration]]]] = []
+"""Each gives further names that `lookup` takes. `rl` adds Gymnasium's ids."""
 
 
 @functools.cache
@@ -83,8 +88,11 @@ def lookup(name: str) -> Registration:
     """The registration of `name`. The version may be left out where there is only one."""
     known, faults = available()
     bare = name.removeprefix("torchfvi/")
-    matches = [bare] if bare in known else [n for n in known if n.rpartition("-v")[0] == bare]
-    if len(matches) != 1:
-        missing = f"There is no registered model {name!r}."
-        raise ValueError(" ".join([missing, suggestion(bare, known), *faults]))
-    return known[matches[0]]
+    others = {n: find for source in OTHERS for n, find in source().items() if n not in known}
+    for names in (known, others):
+        matches = [bare] if bare in names else [n for n in names if n.rpartition("-v")[0] == bare]
+        if len(matches) == 1:
+            return known.get(matches[0]) or others[matches[0]]()
+    close = difflib.get_close_matches(bare, others, cutoff=0.7)
+    missing = f"There is no registered model {name!r}."
+    raise ValueError(" ".join([missing, suggestion(bare, [*known, *close]), *faults]))

@@ -1,7 +1,6 @@
 """The model of an environment whose state can be set, and the trial that it must pass first."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,15 @@ from torch import Tensor
 from torchfvi.model.sdp import SDP, Transition
 from torchfvi.model.shocks.empirical import Empirical
 from torchfvi.model.space import Space
-from torchfvi.rl.replay import Stepper, global_draws
-from torchfvi.rl.seeds import representatives
+from torchfvi.rl.attributes import Setter, fitted_setter, named_setter, numbers_in
+from torchfvi.rl.replay import Stepper, Trial, global_draws
+from torchfvi.rl.seeds import error_of, spread_seeds, with_seeds
+from torchfvi.simulation.wrappers import interface_to, meddlers, names
 
 _TRIAL_EPISODES = 8
 _LONGEST_TRIAL = 250
 _RESETS = 256
-_TRIES = 64
-_CANDIDATES = 128
-"""How many seeds are tried for each one that is kept."""
+_WATCHED = 400
 
 
 class SteppedModel(SDP):
@@ -34,14 +33,14 @@ class SteppedModel(SDP):
         )
         self.seeds, self.chances, self.starts = list(seeds), list(seeds.values()), starts
         self._unestimated = (
-            f"the error of letting {len(seeds)} seeds stand for a random step, which more draws in "
-            "from_env would lower"
-            if len(seeds) > 1
-            else "whatever is random in a step, since one seed stands for all"
+            error_of(len(seeds)) or "whatever is random in a step, since one seed stands for all"
         )
+        way = "by setting its state and stepping it" + with_seeds(len(seeds))
+        self._interface = interface_to(stepper.env, way)
         # Only its methods: a saved solution takes every number that a model holds for a parameter,
         # and the environment's change with each step.
-        self.outcomes, self.read = stepper.outcomes, stepper.read
+        self.outcomes = stepper.outcomes
+        self.read: Callable[[Any], Any] = stepper.read
         self.width, self.state_type = stepper.width, stepper.dtype
 
     def shocks(self, x: Any, a: Any) -> dict[str, Any]:
@@ -78,43 +77,81 @@ class ObservedModel(SteppedModel):
 
 
 def stepped_model(
-    stepper: Stepper, declared: SDP, observe: Callable[[np.ndarray], Any] | None, draws: int
+    stepper: Stepper,
+    declared: SDP,
+    set_state: Setter | None,
+    observe: Callable[[np.ndarray], Any] | None,
+    draws: int,
 ) -> SteppedModel:
     """A model with the variables of `declared`, once setting the state has proved to be enough."""
     states, space = _space(declared.states), stepper.env.observation_space
     one_index = stepper.width == 1 and not states.intervals
-    if isinstance(space, spaces.Discrete):
-        listed = one_index and states.values[0].tolist() == list(range(space.n))
-        if observe is not None or not listed or space.start:
-            raise ValueError(f"With observations in {space}, the one state must be that index.")
-    elif space.shape is None or len(space.shape) != 1:
-        raise ValueError(f"A policy takes an index or a flat vector, not observations in {space}.")
-    elif one_index and observe is None:
+    is_index = isinstance(space, spaces.Discrete) and not space.start
+    is_index = is_index and one_index and states.values[0].tolist() == list(range(space.n))
+    if one_index and observe is None and not is_index:
         observe = np.asarray  # The library would otherwise show this state by its index.
-    stepper.seeds_globals = _draws_globally(stepper, declared)
-    trial = _episodes(stepper, _space(declared.actions))
-    _require_replay(stepper, trial, states)
-    if observe is not None:
+    trial = _ready(stepper, declared, set_state) if set_state else _find_setter(stepper, declared)
+    if observe is not None and stepper.state_from is not None:
         _require_inverse(stepper, observe, trial.states[:: len(trial.states) // 16 + 1], states)
     starts = np.stack([stepper.reset(seed) for seed in range(_RESETS)])
-    seeds = _spread_seeds(stepper, trial, states, draws)
+    seeds = spread_seeds(stepper, trial, _all_over(trial, states), draws)
     if observe is None:
         return SteppedModel(stepper, declared, seeds, starts)
     model = ObservedModel(stepper, declared, seeds, starts)
     model.show = observe
+    if stepper.state_from is None:
+        model.read = np.asarray
+    elif stepper.observations.nested or len(space.shape) != 1:
+        model.show = lambda state: stepper.observations.row(observe(state))
+        model.read = lambda row: stepper.read(stepper.observations.member(row))
     return model
 
 
-@dataclass
-class _Trial:
-    """B steps that the environment took by itself. Step i had the seed i."""
+def _ready(stepper: Stepper, declared: SDP, setter: Setter) -> Trial:
+    """A trial that `setter` has passed, in which step i had the seed i."""
+    stepper.set_state = setter
+    stepper.seeds_globals = _draws_globally(stepper, declared)
+    trial = _episodes(stepper, _space(declared.actions))
+    _require_replay(stepper, trial, _space(declared.states))
+    return trial
 
-    states: np.ndarray
-    actions: np.ndarray
-    outcomes: np.ndarray
+
+def _find_setter(stepper: Stepper, declared: SDP) -> Trial:
+    """Try the attributes with telling names, and then those that are seen to follow the state."""
+    failure = None
+    if named := named_setter(stepper.inner, declared.states):
+        try:
+            return _ready(stepper, declared, named)
+        except ValueError as error:
+            failure = error
+    stepper.seeds_globals = True
+    watched = [(state, numbers_in(stepper.inner)) for state, *_ in stepper.play(_WATCHED, 25)]
+    states = np.stack([state for state, _ in watched])
+    setter, others = fitted_setter(states, [numbers for _, numbers in watched])
+    try:
+        trial = _ready(stepper, declared, setter)
+        _require_still(stepper, trial, _space(declared.states), np.ptp(states, 0) == 0)
+    except ValueError as error:
+        changing = ", ".join(dict.fromkeys(str(path[0]) for path in others))
+        seen = f"What changes in {changing} is no linear function of the state. " * bool(others)
+        around = f" inside {', '.join(names(meddlers(stepper.env)))}" * bool(meddlers(stepper.env))
+        raise failure or ValueError(
+            f"The state of {stepper.name}{around} cannot be set from its attributes. {seen}{error}"
+        ) from None
+    return trial
 
 
-def _episodes(stepper: Stepper, actions: Space, count: int = _TRIAL_EPISODES) -> _Trial:
+def _require_still(stepper: Stepper, trial: Trial, states: Space, unseen: np.ndarray) -> None:
+    """No attribute was found for an entry that never moved, so it must not move elsewhere."""
+    x, a = _all_over(trial, states)
+    x[:, unseen] = trial.states[0, unseen]
+    moved = _differs(x, stepper.outcomes(x, a, np.arange(len(x)))[:, :-2], states).any(0) & unseen
+    if moved.any():
+        label = states.labels[moved.argmax()]
+        raise ValueError(f"Random episodes never changed {label}. Pass set_state.")
+
+
+def _episodes(stepper: Stepper, actions: Space, count: int = _TRIAL_EPISODES) -> Trial:
     random, steps = np.random.default_rng(0), []  # type: ignore[var-annotated]
     for episode in range(count):
         state = stepper.reset(episode)
@@ -124,7 +161,7 @@ def _episodes(stepper: Stepper, actions: Space, count: int = _TRIAL_EPISODES) ->
             state = outcome[:-2]
             if ended:
                 break
-    return _Trial(*map(np.stack, zip(*steps, strict=True)))
+    return Trial(*map(np.stack, zip(*steps, strict=True)))
 
 
 def _draws_globally(stepper: Stepper, declared: SDP) -> bool:
@@ -135,7 +172,7 @@ def _draws_globally(stepper: Stepper, declared: SDP) -> bool:
     return global_draws() != before
 
 
-def _require_replay(stepper: Stepper, trial: _Trial, states: Space) -> None:
+def _require_replay(stepper: Stepper, trial: Trial, states: Space) -> None:
     """Take the trial's steps again in another order, by setting the state before each."""
     order = np.random.default_rng(1).permutation(len(trial.states))
     stepper.reset(_TRIAL_EPISODES)
@@ -157,11 +194,16 @@ def _require_replay(stepper: Stepper, trial: _Trial, states: Space) -> None:
 
 
 def _require_inverse(stepper: Stepper, observe: Any, samples: np.ndarray, states: Space) -> None:
-    back = np.stack([stepper.read(np.asarray(observe(s.astype(stepper.dtype)))) for s in samples])
+    back = np.stack([stepper.read(_seen(stepper, observe, s)) for s in samples])
     wrong = _differs(samples, back, states).any(1)
     if wrong.any():
         place = states.describe(samples[wrong][0].tolist())
         raise ValueError(f"state_from is not the inverse of observe, at {place}.")
+
+
+def _seen(stepper: Stepper, observe: Any, state: np.ndarray) -> Any:
+    observation = observe(state.astype(stepper.dtype))
+    return observation if stepper.observations.nested else np.asarray(observation)
 
 
 def _differs(one: np.ndarray, other: np.ndarray, states: Space) -> np.ndarray:
@@ -175,29 +217,7 @@ def _differs(one: np.ndarray, other: np.ndarray, states: Space) -> np.ndarray:
     return np.abs(gap) > 1e-4 * scale + 1e-12
 
 
-def _spread_seeds(stepper: Stepper, trial: _Trial, states: Space, draws: int) -> dict[int, float]:
-    """One seed if no step is random, and else `draws` of them, with the chance that each has."""
-    places = zip((trial.states, trial.actions), _all_over(trial, states), strict=True)
-    x, a = map(np.concatenate, places)
-    rows = np.r_[np.arange(len(x)).repeat(2), np.arange(len(x) - _RESETS, len(x)).repeat(_TRIES)]
-    outcomes = stepper.outcomes(x[rows], a[rows], np.arange(len(rows)))
-    outcomes = np.nan_to_num(outcomes, posinf=0, neginf=0)
-    # How far each output is from the same row's first.
-    surprise = np.abs(outcomes - outcomes[2 * rows])
-    random_rows = np.unique(rows[surprise.any(1)])
-    if not len(random_rows):
-        return {0: 1.0}
-    # An event may happen in a part of the box alone, so the rows where one did are probed too.
-    extreme = rows[surprise.argmax(0)[surprise.any(0)][-4:]]
-    seeds = np.arange(_CANDIDATES * draws)
-    probes = np.union1d(random_rows[:: len(random_rows) // 4 + 1], extreme)
-    repeated = (np.full(len(seeds), row) for row in probes)
-    return representatives(
-        np.hstack([stepper.outcomes(x[r], a[r], seeds) for r in repeated]), draws
-    )
-
-
-def _all_over(trial: _Trial, states: Space) -> tuple[np.ndarray, np.ndarray]:
+def _all_over(trial: Trial, states: Space) -> tuple[np.ndarray, np.ndarray]:
     """States from the whole box, which episodes may not reach, with actions from the trial."""
     random = np.random.default_rng(2)
     return _uniform(states, _RESETS, random), random.choice(trial.actions, _RESETS)

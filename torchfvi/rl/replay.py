@@ -4,6 +4,7 @@ import contextlib
 import functools
 import random
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ from gymnasium import spaces
 
 from torchfvi.model.copying import Frozen
 from torchfvi.model.variables import Discrete, Variable
+from torchfvi.rl.attributes import GENERATORS, Setter
+from torchfvi.rl.enumeration import Script, scripted_module, stand_in
+from torchfvi.simulation.wrappers import layers
+from torchfvi.solution.layout import Layout
 from torchfvi.threads import ONE_AT_A_TIME
 
 
@@ -31,9 +36,18 @@ def global_draws() -> tuple[Any, ...]:
     return legacy[1].tobytes(), legacy[2:], random.getstate()
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(2**14)
 def _generator_state(seed: int, stream: int) -> Any:
     return np.random.PCG64([seed, stream]).state
+
+
+@dataclass
+class Trial:
+    """B steps that the environment took by itself."""
+
+    states: np.ndarray
+    actions: np.ndarray
+    outcomes: np.ndarray
 
 
 class Stepper(Frozen):
@@ -42,25 +56,35 @@ class Stepper(Frozen):
     An outcome is the next state, the reward, and whether the step terminated.
     """
 
+    set_state: Setter
+
     def __init__(
         self,
         env: Any,
-        states: Mapping[str, Variable],
-        set_state: Callable[[Any, np.ndarray], None] | None,
-        state_from: Callable[[Any], Any] | None,
+        states: Mapping[str, Variable] | None = None,
+        state_from: Callable[[Any], Any] | None = None,
     ) -> None:
+        """Without `states`, a state is the numbers of an observation."""
         self.env, self.inner, self.state_from = env, env.unwrapped, state_from
         self.name = type(self.inner).__name__
-        self.width = sum(variable.size or 1 for variable in states.values())
-        self.dtype = int if all(map(_is_whole, states.values())) else float
+        self.observations = Layout(env.observation_space, "observation")
+        self.actions = Layout(env.action_space, "action")
+        self.width, self.dtype = self.observations.width, float
+        if states is not None:
+            self.width = sum(variable.size or 1 for variable in states.values())
+            self.dtype = int if all(map(_is_whole, states.values())) else float
         self.seeds_globals = True
         self.reset(0)
-        self.set_state = set_state or self._default_setter(states)
-        self._generators = {
-            name: np.random.default_rng(0) if isinstance(own, np.random.Generator) else own
-            for name, own in vars(self.inner).items()
-            if isinstance(own, np.random.Generator | np.random.RandomState | random.Random)
-        }
+        self.inner.np_random  # noqa: B018 (it is made when first read)
+        self._generators = [
+            (layer, name, np.random.default_rng(0) if type(own) is np.random.Generator else own)
+            for layer in reversed(layers(env))
+            for name, own in vars(layer).items()
+            if isinstance(own, GENERATORS)
+        ]
+        # A step may sample the action space, which then shares the environment's own generator.
+        first = next(own for _, name, own in self._generators if name == "_np_random")
+        self._holders = [*self._generators, (self.inner.action_space, "_np_random", first)]
 
     def reset(self, seed: int) -> np.ndarray:
         """The state in which an episode starts."""
@@ -69,8 +93,10 @@ class Stepper(Frozen):
 
     def read(self, observation: Any) -> np.ndarray:
         """The state behind an observation."""
-        given = observation if self.state_from is None else self.state_from(observation)
-        state = np.array(given, dtype=float).reshape(-1)
+        if self.state_from is None:
+            state = self.observations.row(observation)
+        else:
+            state = np.array(self.state_from(observation), dtype=float).reshape(-1)
         if len(state) != self.width:
             raise ValueError(
                 f"The states have {self.width} entries, but an observation of {self.name} gives "
@@ -78,23 +104,46 @@ class Stepper(Frozen):
             )
         return state
 
-    def step(self, action: np.ndarray, seed: int) -> tuple[np.ndarray, bool]:
+    def describe(self, row: np.ndarray) -> str:
+        """The numbers of an observation, as a message shows them."""
+        return np.array2string(row.squeeze(), threshold=16, formatter={"all": "{:g}".format})
+
+    @contextlib.contextmanager
+    def following(self, script: Script) -> Iterator[None]:
+        """Let every draw without a seed follow the `script`, or else fail."""
+        for holder, name, own in self._holders:
+            setattr(holder, name, stand_in(own, script))
+        try:
+            with scripted_module(np.random, script), scripted_module(random, script):
+                yield
+        finally:
+            for holder, name, own in self._holders:
+                setattr(holder, name, own)
+
+    def step(self, action: np.ndarray, seed: int | None) -> tuple[np.ndarray, bool]:
         """The outcome of a step from wherever the environment is, and whether it was the last."""
-        self._seed_globals(seed)
-        for stream, (name, generator) in enumerate(self._generators.items()):
-            if isinstance(generator, np.random.Generator):
-                generator.bit_generator.state = _generator_state(seed, stream)
-            else:
-                generator.seed(seed)
-            setattr(self.inner, name, generator)
-        space = self.env.action_space
-        chosen = (
-            int(action[0]) if isinstance(space, spaces.Discrete) else action.astype(space.dtype)
-        )
+        if seed is not None:
+            self._seed(seed)
+        is_index = isinstance(self.actions.space, spaces.Discrete)
+        chosen = int(action[0]) if is_index else self.actions.member(action)
         observation, reward, terminated, truncated, _ = self.env.step(chosen)
         outcome = np.empty(self.width + 2)
         outcome[:-2], outcome[-2:-1], outcome[-1:] = self.read(observation), reward, terminated
         return outcome, bool(terminated or truncated)
+
+    def play(
+        self, steps: int, longest: int = 100, start: Callable[[int], np.ndarray] | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+        """Act at random. Each step's state, action and seed are given before it is taken."""
+        layout, left = self.actions, 0
+        ends = layout.low, layout.high + layout.whole
+        actions = np.random.default_rng(0).uniform(*ends, (steps, layout.width))
+        for seed, action in enumerate(np.where(layout.whole, np.floor(actions), actions)):
+            if not left:
+                state, left = (start or self.reset)(seed), longest
+            yield state, action, seed + 1
+            outcome, ended = self.step(action, seed + 1)
+            state, left = outcome[:-2], 0 if ended else left - 1
 
     def outcomes(self, states: np.ndarray, actions: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """The outcomes [B, d + 2] of `actions` [B, m] in `states` [B, d], with `seeds` [B]."""
@@ -108,55 +157,21 @@ class Stepper(Frozen):
                     self.env.reset()
         return outcomes
 
+    def _seed(self, seed: int) -> None:
+        self._seed_globals(seed)
+        for stream, (_, _, generator) in enumerate(self._generators):
+            if isinstance(generator, np.random.Generator):
+                generator.bit_generator.state = _generator_state(seed, stream)
+            else:
+                generator.seed(seed)
+        for holder, name, generator in self._holders:
+            setattr(holder, name, generator)
+
     def _seed_globals(self, seed: int) -> None:
         if self.seeds_globals:
             np.random.seed(seed)
             random.seed(seed)
 
-    def _default_setter(self, states: Mapping[str, Variable]) -> Callable[[Any, np.ndarray], None]:
-        for name in ("state", "s", "_state"):
-            example = getattr(self.inner, name, None)
-            if _holds(example, self.width):
-                return functools.partial(_assign, [(name, slice(None), example)])
-        parts, start = [], 0
-        for name, variable in states.items():
-            size, example = variable.size or 1, getattr(self.inner, name, None)
-            if not _holds(example, size):
-                raise ValueError(
-                    f"The state of {self.name} cannot be set: it has no table P, and no attribute "
-                    f"`state` of {self.width} numbers. Pass set_state, or name the states like "
-                    "the attributes that hold them."
-                )
-            parts.append((name, slice(start, start + size), example))
-            start += size
-        return functools.partial(_assign, parts)
-
-
-def _assign(parts: list[tuple[str, slice, Any]], env: Any, state: np.ndarray) -> None:
-    """Set each attribute to its entries of `state`, in the form of the example."""
-    for name, entries, example in parts:
-        own = state[entries]
-        if isinstance(example, np.ndarray):
-            setattr(env, name, own.reshape(example.shape))
-        elif isinstance(example, list | tuple):
-            build = getattr(example, "_make", type(example))
-            setattr(env, name, build(map(_like, own.tolist(), example)))
-        else:
-            setattr(env, name, _like(own.item(), example))
-
-
-def _like(value: float, example: Any) -> float:
-    """A whole number as an int where the environment keeps one, since it may index with it."""
-    return int(value) if isinstance(example, int | np.integer) and value % 1 == 0 else value
-
 
 def _is_whole(variable: Variable) -> bool:
     return isinstance(variable, Discrete) and variable.integer
-
-
-def _holds(value: Any, count: int) -> bool:
-    """Whether `value` is so many numbers."""
-    try:
-        return np.asarray(value).dtype.kind in "biuf" and np.size(value) == count
-    except ValueError:
-        return False

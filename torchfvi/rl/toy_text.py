@@ -6,8 +6,7 @@ need not absorb, and a successor may come twice with different rewards, so each 
 
 import contextlib
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,7 +15,9 @@ from torch import Tensor
 from torchfvi.model.probabilities import check_totals
 from torchfvi.model.sdp import SDP, Transition
 from torchfvi.model.shocks.empirical import Empirical
-from torchfvi.model.variables import Variable
+from torchfvi.model.variables import Discrete
+from torchfvi.rl.seeds import error_of
+from torchfvi.simulation.wrappers import interface_to
 
 _TRIAL_STEPS = 10_000
 _LONGEST_TRIAL = 100
@@ -24,7 +25,13 @@ _RESETS = 256
 
 
 class TableModel(SDP):
-    """One state `state` and one action `action`. The shock `entry` picks from their list."""
+    """The shock `entry` picks from the list of a state and an action.
+
+    Args:
+        table: [S, A, entries, 4], for all combinations of the variables, the last the fastest.
+        starts: The chances [S] of the first state, under which its variables are independent.
+        seeds: How many stood for a random step when the table was made.
+    """
 
     chances: Tensor
     successors: Tensor
@@ -33,34 +40,70 @@ class TableModel(SDP):
     starts: Tensor
 
     def __init__(
-        self,
-        env: Any,
-        states: Mapping[str, Variable],
-        actions: Mapping[str, Variable],
-        discount: float,
+        self, declared: SDP, table: np.ndarray, starts: np.ndarray, interface: Any, seeds: int = 0
     ) -> None:
-        super().__init__(states=states, actions=actions, discount=discount)
-        table = _read(env)
-        # A bare table, with no step to compare it with, is taken at its word.
-        with contextlib.suppress(NotImplementedError):
-            _try_out(env, table)
+        super().__init__(
+            states=declared.states, actions=declared.actions, discount=declared.discount
+        )
+        self._interface, self._unestimated = interface, error_of(seeds)
         chances, successors, rewards, ends = torch.from_numpy(table).unbind(-1)
         self.register_buffer("chances", chances.clone())
         self.register_buffer("successors", successors.long())
         self.register_buffer("rewards", rewards.clone())
         self.register_buffer("ends", ends > 0)
-        self.register_buffer("starts", torch.from_numpy(_start_chances(env, len(table))))
+        self.register_buffer("starts", torch.from_numpy(starts))
 
     def shocks(self, x: Any, a: Any) -> dict[str, Any]:
         entries = torch.arange(self.chances.shape[-1])
-        return {"entry": Empirical(entries, self.chances[x.state, a.action])}
+        pair = _index(self.states, x), _index(self.actions, a)
+        return {"entry": Empirical(entries, self.chances[pair])}
 
     def transition(self, x: Any, a: Any, u: Any) -> Transition:
-        entry = x.state, a.action, u.entry
-        return Transition({"state": self.successors[entry]}, self.rewards[entry], self.ends[entry])
+        entry = _index(self.states, x), _index(self.actions, a), u.entry
+        index, state = self.successors[entry], {}
+        variables: Any = list(self.states.items())
+        for name, variable in reversed(variables):
+            state[name] = variable.values.to(index.device)[index % variable.n]
+            index = index // variable.n
+        return Transition(state, self.rewards[entry], self.ends[entry])
 
     def initial_state(self) -> dict[str, Any]:
-        return {"state": Empirical(torch.arange(len(self.starts)), self.starts)}
+        variables: Any = self.states
+        joint = self.starts.view([variable.n for variable in variables.values()])
+        return {
+            name: Empirical(variable.values, joint.movedim(i, 0).reshape(variable.n, -1).sum(1))
+            for i, (name, variable) in enumerate(variables.items())
+        }
+
+
+class ListedModel(TableModel):
+    """A `TableModel` whose one state picks from a list of observations."""
+
+    def observe(self, x: Any) -> Tensor:
+        shown = torch.as_tensor(self._interface.shown, device=x.state.device)
+        return shown[_index(self.states, x)]
+
+    def state_from(self, observation: Tensor) -> dict[str, Tensor]:
+        rows, variable = observation.cpu().numpy(), cast(Discrete, self.states["state"])
+        found = self._interface.find(rows.reshape(-1, rows.shape[-1]).astype(float))
+        return {"state": variable.values[found].view(rows.shape[:-1]).to(observation.device)}
+
+
+def _index(variables: Any, given: Any) -> Any:
+    index = 0
+    for name, variable in variables.items():
+        index = index * variable.n + variable.index(getattr(given, name))
+    return index
+
+
+def table_model(env: Any, declared: SDP) -> TableModel:
+    """The model of the table `P`, once the environment's own steps have borne it out."""
+    table = _read(env)
+    # A bare table, with no step to compare it with, is taken at its word.
+    with contextlib.suppress(NotImplementedError):
+        _try_out(env, table)
+    starts = _start_chances(env, len(table))
+    return TableModel(declared, table, starts, interface_to(env, "from its table P"))
 
 
 def _read(env: Any) -> np.ndarray:

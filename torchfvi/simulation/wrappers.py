@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium import wrappers
 
 from torchfvi.errors import warn
-from torchfvi.solution.interface import Port
+from torchfvi.solution.interface import Interface, Port
 
 _WATCHERS = (
     wrappers.TimeLimit,
@@ -49,6 +49,13 @@ def meddlers(env: Any) -> list[Any]:
 
 def names(found: list[Any]) -> list[str]:
     return [type(layer).__name__ for layer in found]
+
+
+def interface_to(env: Any, way: str, **rest: Any) -> Interface:
+    """For a model that stands for `env` with all its wrappers."""
+    followed = names(meddlers(env))
+    way += f", inside {', '.join(followed)}" * bool(followed)
+    return Interface(env.observation_space, env.action_space, way, wrappers=followed, **rest)
 
 
 def require_fit(port: Port, env: Any) -> None:

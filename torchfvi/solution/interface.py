@@ -1,6 +1,6 @@
 """The spaces of the Gymnasium environment that a model stands for, beside the model's encoding."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfvi.model.copying import Frozen
 from torchfvi.model.encoding import Encoding
-from torchfvi.model.sdp import interface_of
+from torchfvi.model.sdp import SDP, interface_of
 from torchfvi.model.tensors import Named, as_numbers
 from torchfvi.solution.layout import Layout
 
@@ -20,8 +20,10 @@ class Interface(Frozen):
 
     Args:
         way: How the model was made, for a summary.
-        shown: [S, width], the observation of each state, where the encoding has only its index.
+        shown: [S, width], the observation of each state, where the model lists them.
         wrappers: The classes of those wrappers that the model follows.
+        labels: A name for each entry of an observation.
+        former: Makes the model that an earlier release made of it, for the files that it stored.
     """
 
     def __init__(
@@ -29,24 +31,45 @@ class Interface(Frozen):
         observation_space: spaces.Space[Any],
         action_space: spaces.Space[Any],
         way: str,
+        *,
         shown: np.ndarray | None = None,
         wrappers: Sequence[str] = (),
+        labels: Sequence[str] = (),
+        former: Callable[[], SDP] | None = None,
     ) -> None:
         self.observations = Layout(observation_space, "observation")
         self.actions = Layout(action_space, "action")
-        self.way, self.shown, self.wrappers = way, shown, tuple(wrappers)
+        self.way, self.shown, self.wrappers, self.former = way, shown, tuple(wrappers), former
+        self.labels = list(labels) or self.observations.labels("state")
         if shown is not None:
-            self._order = np.argsort(_keys(shown))
-            self._sorted = _keys(shown)[self._order]
+            self._order = np.argsort(keys_of(shown))
+            self._sorted = keys_of(shown)[self._order]
 
     def find(self, rows: np.ndarray) -> np.ndarray:
-        """The state [N] that shows each of the `rows`, or -1."""
-        keys = _keys(rows)
+        """The state [N] that shows each of the `rows`."""
+        keys = keys_of(rows)
         places = np.searchsorted(self._sorted, keys).clip(max=len(self._order) - 1)
-        return np.where(self._sorted[places] == keys, self._order[places], -1)
+        if (missing := self._sorted[places] != keys).any():
+            raise ValueError(
+                f"The model has no state for the observation {rows[missing][0].tolist()}: no "
+                f"reset and no step led there when it was made ({self.way})."
+            )
+        return self._order[places]
+
+    def as_states(self, given: Any) -> Any:
+        """A query's states, where a listed one may be given by the entries of its observation."""
+        if self.shown is None or self.observations.width == 1:
+            return given
+        if hasattr(given, "keys"):
+            if set(given.keys()) == set(self.labels):
+                columns = np.broadcast_arrays(*(np.ravel(given[label]) for label in self.labels))
+                return self.find(np.stack(columns, 1).astype(float))
+            return given if "state" in given else self.find(self.observations.rows(given)[0])
+        rows = as_numbers(given).cpu().numpy()
+        return self.find(rows.astype(float)) if rows.shape[1:] == self.shown.shape[1:] else given
 
 
-def _keys(rows: np.ndarray) -> np.ndarray:
+def keys_of(rows: np.ndarray) -> np.ndarray:
     """Each row as one item. A fraction is compared in float32, as most environments show it."""
     rows = np.where(rows % 1 == 0, rows, rows.astype(np.float32)) + 0.0
     return np.ascontiguousarray(rows, dtype=float).view(f"V{8 * rows.shape[1]}")[:, 0]
@@ -63,9 +86,7 @@ class Port:
         """The layouts, where they are not the encoding's."""
         if self.interface is not None:
             seen, done = self.interface.observations, self.interface.actions
-            shown = self.interface.shown
-            counts_up = shown is None or np.array_equal(shown[:, 0], np.arange(len(shown)))
-            if seen.space.shape != encoding.observation_shape or not counts_up:
+            if seen.space.shape != encoding.observation_shape or self.interface.shown is not None:
                 self.seen = seen
             self.first_actions = np.where(done.whole, done.low, 0)
             typed = done.space.dtype == np.int64 or not done.whole.any()
@@ -104,24 +125,19 @@ class Port:
         if self.seen is None:
             batch, single = self.encoding.read(observation)
             return self.encoding.state(batch), single
-        rows, single = self.seen.rows(observation)
+        (rows, single), shape = self.seen.rows(observation), self.encoding.observation_shape
         if self.interface.shown is not None:
-            found = self.interface.find(rows)
-            if (found < 0).any():
-                raise ValueError(
-                    f"The model has no state for the observation "
-                    f"{self.seen.member(rows[found < 0][0])!r}: no reset and no step led there."
-                )
-            rows = found
-        return self.encoding.state(self.encoding.read(rows)[0]), single
+            states = self.problem.states
+            return states.group([states.values[0][self.interface.find(rows)]]), single
+        return self.encoding.state(self.encoding.read(rows.reshape(-1, *shape))[0]), single
 
     def observations(self, x: Named) -> Any:
         """What is shown of a batch of states."""
+        if self.seen is not None and self.interface.shown is not None:
+            index = self.problem.states.discretes[0].index(x["state"]).cpu().numpy()
+            return self.seen.batch(self.interface.shown[index])
         shown = self.encoding.observation(x).cpu().numpy()
-        if self.seen is None:
-            return shown
-        listed = self.interface.shown
-        return self.seen.batch(shown if listed is None else listed[shown])
+        return shown if self.seen is None else self.seen.batch(shown.reshape(len(shown), -1))
 
     def actions(self, encoded: Tensor, single: bool = False) -> Any:
         """A batch of encoded actions as the environment takes them."""

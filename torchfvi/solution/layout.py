@@ -1,6 +1,8 @@
 """A Gymnasium space as a row of numbers: each array in it flattened, in the space's own order."""
 
+import keyword
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -34,13 +36,30 @@ class Layout:
         """How many members the space has."""
         return math.prod((self.high - self.low + 1).tolist()) if self.whole.all() else math.inf
 
+    def members(self) -> np.ndarray:
+        """The rows [count, width] of a finite space, with the last entry the fastest."""
+        counts = (self.high - self.low + 1).astype(int)
+        return np.indices(counts).reshape(self.width, -1).T + self.low
+
+    def labels(self, stem: str) -> list[str]:
+        """A name for each entry: its keys, or else the `stem`, and its place among several."""
+        labels = []
+        for path, entries in self.entries.items():
+            name = re.sub(r"\W", "_", "_".join(map(str, path))).strip("_")
+            if not name.isidentifier() or keyword.iskeyword(name) or name == "t":
+                name = f"{stem}_{name}".rstrip("_")
+            count = entries.stop - entries.start
+            labels += [name] if count == 1 else [f"{name}_{i}" for i in range(count)]
+        distinct = len(set(labels)) == self.width
+        return labels if distinct else [f"{stem}_{i}" for i in range(self.width)]
+
     def matches(self, space: spaces.Space[Any]) -> bool:
-        """Whether `space` has the same keys and shapes."""
+        """Whether `space` has the same keys and shapes, and the same indices."""
         try:
-            theirs = {path: leaf.shape for path, leaf in _leaves(space, (), self.kind)}
+            theirs = {path: _form(leaf) for path, leaf in _leaves(space, (), self.kind)}
         except ValueError:
             return False
-        return theirs == {path: leaf.shape for path, leaf in self.leaves.items()}
+        return theirs == {path: _form(leaf) for path, leaf in self.leaves.items()}
 
     def row(self, member: Any) -> np.ndarray:
         """The numbers of one member, unchecked."""
@@ -80,6 +99,10 @@ class Layout:
             return own.reshape((*rows.shape[:-1], *space.shape)).astype(space.dtype)[()]
         parts = {key: self._built(part, (*path, key), rows) for key, part in _parts(space)}
         return parts if isinstance(space, spaces.Dict) else tuple(parts.values())
+
+
+def _form(leaf: Any) -> Any:
+    return (leaf.start, leaf.n) if isinstance(leaf, spaces.Discrete) else leaf.shape
 
 
 def _parts(space: Any) -> Any:

@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import contextlib
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchfvi.model.checks import prepare
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.resolving import resolve_model
-from torchfvi.model.sdp import SDP
+from torchfvi.model.sdp import SDP, interface_of
 from torchfvi.solution import queries
 from torchfvi.solution.handle import Handle
 from torchfvi.solution.policy import Policy
@@ -139,6 +140,8 @@ class Solution(Handle):
             outcome = "converged" if self.converged else "not converged"
             parts.append(f"{outcome} after {self.iterations:,} iterations")
             parts.append(f"within {self._record.iterate.bound:.2g} of the fixed point")
+        if interface := interface_of(problem.model):
+            parts.append(f"modelled {interface.way}")
         if self.gain is not None:
             parts.append(f"gain {self.gain:.8g}")
         return f"<Solution of {', '.join(parts)}>"
@@ -159,5 +162,12 @@ def load(
         ValueError: If the file is missing, cut short, corrupted, foreign, of a newer format, or
             for a different model or different parameters. The message says which.
     """
-    stored = records.Stored(path)
-    return Solution(stored.record(prepare(resolve_model(model)[0], device, stored.settings.dtype)))
+    stored, model = records.Stored(path), resolve_model(model)[0]
+    problem = prepare(model, device, stored.settings.dtype)
+    try:
+        return Solution(stored.record(problem))
+    except ValueError:
+        if former := getattr(interface_of(model), "former", None):
+            with contextlib.suppress(ValueError):
+                return Solution(stored.record(prepare(former(), device, stored.settings.dtype)))
+        raise
