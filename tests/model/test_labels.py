@@ -49,6 +49,7 @@ def test_a_chain_is_read_by_its_labels(seed):
         pd.DataFrame(MATRIX),
         pd.DataFrame(MATRIX, columns=WORDS),
         pd.DataFrame(MATRIX, WORDS),
+        pd.DataFrame(MATRIX, columns=[2, 0, 1]),
         pd.DataFrame(MATRIX, WORDS, [f"to {word}" for word in WORDS]),
         [pd.Series(row) for row in MATRIX],
         np.ma.array(np.where(MATRIX > 0, MATRIX, 9), mask=MATRIX == 0),
@@ -119,6 +120,7 @@ def test_an_empirical_shock_is_read_by_its_labels_and_masks(values, probs):
         stats.lognorm(0, scale=1.5),
         stats.gamma(2, 1.5, 0),
         stats.norm([1.5, 0], [0, 1]),
+        stats.geom(1, loc=0.5),
         stats.multivariate_normal([1.5, 0], np.diag([0, 1]), allow_singular=True),
     ],
 )
@@ -126,9 +128,11 @@ def test_a_shock_with_no_spread_is_a_constant(shock):
     close(mean_of(shock), 1.5, 1e-12)
 
 
-@pytest.mark.parametrize("shock", [stats.norm(0, -1), stats.t(0), stats.pareto(0)])
+@pytest.mark.parametrize(
+    "shock", [stats.norm(0, -1), stats.t(0), stats.pareto(0), stats.Normal(mu=0, sigma=-1)]
+)
 def test_a_shock_that_is_no_distribution_is_still_refused(shock):
-    with pytest.raises(fvi.ModelError):
+    with pytest.raises(fvi.ModelError, match=r"shock 'e'.*out of range"):
         mean_of(shock)
 
 
@@ -153,6 +157,11 @@ def test_a_table_is_read_by_its_labels(seed, worded):
         models.append(fvi.Tabular(rewards, moves, 0.9))
     for model in models:
         close(solve(model).q_values(range(4)), table_values(rewards, transitions, 0.9)[1], 1e-5)
+
+
+def test_values_that_differ_in_late_digits_are_told_apart():
+    shares = pd.Series({1e6 + 0.02: 0.75, 1e6 + 0.01: 0.25})
+    assert fvi.Empirical([1e6 + 0.01, 1e6 + 0.02], shares).probs.tolist() == [0.25, 0.75]
 
 
 def test_a_masked_reward_is_an_infeasible_action():

@@ -7,7 +7,7 @@ some of those things, or one of them twice, are refused.
 
 import contextlib
 import sys
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,18 +32,22 @@ def labels_of(given: Any, axis: int = 0) -> list[Any] | None:
     return None if is_numbering and index.name is None else index.tolist()
 
 
-def _key(label: Any) -> Hashable:
+def _key(label: Any, digits: int) -> Any:
     """A label as it is compared. A file's header holds numbers as text, and to fewer digits."""
     if isinstance(label, list | tuple):
-        return _key(label[0]) if len(label) == 1 else tuple(map(_key, label))
+        parts = tuple(_key(part, digits) for part in label)
+        return parts[0] if len(parts) == 1 else parts
     with contextlib.suppress(TypeError, ValueError):
         number = float(label)
-        return number if number.is_integer() else float(f"{number:.7g}")
+        return number if number.is_integer() else float(f"{number:.{digits}g}")
     return label
 
 
 def _keys(labels: Sequence[Any], names: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    own, wanted = [*map(_key, labels)], [*map(_key, names)]
+    for digits in (7, 17):
+        own, wanted = ([_key(label, digits) for label in side] for side in (labels, names))
+        if len({*wanted}) == len(wanted):
+            break
     if own and all(hasattr(label, "left") for label in own) and {*map(type, wanted)} == {float}:
         # The bins of a histogram each name the one value that they hold.
         held = [[name for name in wanted if name in label] for label in own]
@@ -193,7 +197,7 @@ def arranged(what: str, given: Any, names: list[str]) -> Any:
     if named.keys() != {*names}:
         raise ValueError(f"{what} must have the labels {names}, not {list(named)}.")
     require_same_rows(what, named.values())
-    columns = [np.ma.filled(np.ma.asarray(named[name], float), np.nan) for name in names]
+    columns: list[Any] = [np.ma.filled(np.ma.asarray(named[name], float), np.nan) for name in names]
     return np.stack(np.broadcast_arrays(*columns), -1)
 
 

@@ -103,16 +103,16 @@ def _by_labels(matrix: Any, values: Any, numbers: torch.Tensor) -> Any:
     if not is_pandas(matrix) or matrix.ndim != 2:
         return matrix
     rows, columns = (labels_of(matrix, axis) for axis in (0, 1))
-    what, count = "the columns of the MarkovChain's matrix", len(matrix)
+    count, given, listed = len(matrix), rows or columns, numbers.tolist()
     if rows is None or columns is None:
-        # An axis without labels follows the other, unless that one holds its numbers shuffled.
-        names = counted(rows or columns, count)
-        if len(names) != count or matrix.shape[1] != count:
+        if given is None or given == listed or matrix.shape[1] != count:
             return matrix
-        matrix = matrix.set_axis(names, axis=int(columns is None)) if rows or columns else matrix
+        # An axis without labels follows the other, unless that one holds its numbers shuffled.
+        names = counted(given, count)
+        matrix = matrix.set_axis(names, axis=int(columns is None))
         rows, columns = rows or names, columns or names
-    table = taken(matrix, order_of(what, columns, rows), 1)
-    order = order_beside(what.replace("columns", "rows"), matrix, values, numbers.tolist())
+    table = taken(matrix, order_of("the columns of the MarkovChain's matrix", columns, rows), 1)
+    order = order_beside("the rows of the MarkovChain's matrix", matrix, values, listed)
     return taken(taken(table, order), order, 1) if np.shape(table) == (count, count) else table
 
 

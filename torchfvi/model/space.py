@@ -116,9 +116,10 @@ class Space:
         for column, values in zip(self.columns, columns, strict=True):
             self._check(column, values)
         for i, variable in self.intervals.items():
-            if columns[i].is_floating_point() and not columns[i].requires_grad:
-                is_single = columns[i] == columns[i].float()
-                columns[i] = variable.unrounded(columns[i]).where(is_single, columns[i])
+            own = columns[i]
+            may_be_rounded = own.is_floating_point() and not own.requires_grad
+            if may_be_rounded and (moved := variable.unrounded(own)) is not own:
+                columns[i] = moved.where(own == own.float(), own)
         return self.group([column.contiguous() for column in self.typed(columns)])
 
     def parse_rows(self, given: Any) -> Named:

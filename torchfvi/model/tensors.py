@@ -32,7 +32,7 @@ def present(data: Any) -> Any:
 
 def rows_present(data: np.ma.MaskedArray) -> np.ndarray:
     """Which rows [n] of a masked array have no masked entry."""
-    return ~np.ma.getmaskarray(data).reshape(len(data), -1).any(1)
+    return np.ma.getmaskarray(data).reshape(len(data), -1).sum(1) == 0
 
 
 def as_numbers(data: Any) -> Tensor:

@@ -94,12 +94,15 @@ class Interval:
         That is its nearest float32, or a number just beyond it. Where the values are `derived` from
         rounded ones they miss on either side, and miss zero by as much as the other end.
         """
+        is_blind = tracing() or not values.numel()
+        least, most = (-math.inf, math.inf) if is_blind else map(float, values.detach().aminmax())
         for end, other in () if self.periodic else ((self.low, self.high), (self.high, self.low)):
             size = abs(end or (other if derived else 0))
             if size < _LARGEST_SINGLE:
                 slack = math.copysign(2.0**-22 * size, end - other)
                 near = end + slack, end - slack * derived, float(np.float32(end))
-                values = values.masked_fill((values >= min(near)) & (values <= max(near)), end)
+                if most >= min(near) and least <= max(near):
+                    values = values.masked_fill((values >= min(near)) & (values <= max(near)), end)
         return values
 
 

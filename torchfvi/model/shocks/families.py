@@ -20,6 +20,7 @@ from torchfvi.model.shocks.laws import FiniteLaw, Law, count_law, empirical_law,
 from torchfvi.model.tensors import cast, compact, take, unmasked
 
 _POOL = 2**16
+_NO_DISTRIBUTION = "SciPy gives NaN for it: a parameter is out of range, such as a negative scale."
 _FINITE = (dist.Bernoulli, dist.Categorical, *supports.COUNTS)
 
 
@@ -34,6 +35,11 @@ def as_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
     if hasattr(given, "dist") and hasattr(given, "ppf"):
         return scipy_law(given, device, dtype)
     if hasattr(given, "iccdf") and np.ndim(given.median()) == 0:  # SciPy's newer classes.
+        if np.isnan(given.median()):
+            raise ModelError(
+                f"{_NO_DISTRIBUTION} SciPy's newer classes also lose a value with no spread, "
+                "which stats.norm(value, 0) and Empirical([value]) keep."
+            )
         at_scores = partial(_by_tails, given.icdf, given.iccdf)
         gaussian = type(given).__name__ in ("Normal", "StandardNormal")
         return Law(lambda z: quantiles.on_host(at_scores, z[..., 0]), 1, None, False, gaussian)
@@ -183,10 +189,11 @@ def scipy_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
         if "loc" in names or len(given.args) > at:
             shift, parameters[at] = parameters[at], shift
         arrays = [parameter.detach().cpu().numpy() for parameter in parameters]
-        mean, deviation = (
-            torch.as_tensor(call(moment, *arrays), device=device)
-            for moment in (family.mean, family.std)
-        )
+        with np.errstate(all="ignore"):  # SciPy also works out the skewness, which a point lacks.
+            mean, deviation = (
+                torch.as_tensor(call(moment, *arrays), device=device)
+                for moment in (family.mean, family.std)
+            )
         columns = [parameter[..., None] for parameter in parameters]
         mass = partial(quantiles.on_host, partial(call, family.pmf), *columns)
         start, table = supports.count_table(mass, mean, deviation, floor=None)
@@ -202,7 +209,10 @@ def scipy_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
             draws = _by_tails(lower, upper, arrays[-1])
         if not np.isnan(draws).any():
             return draws
-        return np.where(np.isnan(draws), _point(partial(call, family.ppf), arrays[:-1]), draws)
+        draws = np.where(np.isnan(draws), _point(partial(call, family.ppf), arrays[:-1]), draws)
+        if not varies and np.isnan(draws).any():
+            raise ModelError(_NO_DISTRIBUTION)
+        return draws
 
     def from_scores(scores: Tensor) -> Tensor:
         return quantiles.on_host(at_scores, *parameters, scores if size else scores[..., 0])
