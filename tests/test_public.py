@@ -20,7 +20,12 @@ from torchfvi.cli import main
 from torchfvi.model.registry import registrations
 from torchfvi.rl import canvas
 
-BY_PATH = ("torchfvi.rl.compare.compare", "torchfvi.rl.registration.register_environments")
+BY_PATH = (
+    "torchfvi.rl.compare.compare",
+    "torchfvi.rl.registration.register_environments",
+    "torchfvi.rl.sb3.SDPVecEnv",
+    "torchfvi.rl.sb3.RegretCallback",
+)
 """What the docs name by its module, which therefore stays where it is."""
 
 HOOKS = {*vars(Approximator), *vars(PointSet)}
@@ -82,6 +87,8 @@ def surface():
             "ErrorEstimate",
             "Evaluation",
             "Trajectories",
+            "Regret",
+            "Experience",
         )
         is_error = isinstance(thing, type) and issubclass(thing, Exception)
         yield from [name] if returned_only or is_error else signature(name, thing)

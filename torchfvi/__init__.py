@@ -25,6 +25,8 @@ from torchfvi.rl.from_env import from_env
 from torchfvi.rl.registration import register_environments
 from torchfvi.rl.vector import SDPVectorEnv
 from torchfvi.simulation.evaluation import Evaluation, evaluate
+from torchfvi.simulation.experience import Experience, collect
+from torchfvi.simulation.regret import Regret, regret
 from torchfvi.simulation.trajectories import Trajectories, simulate
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution, load
@@ -41,6 +43,7 @@ __all__ = [
     "Empirical",
     "ErrorEstimate",
     "Evaluation",
+    "Experience",
     "Interval",
     "Kernel",
     "Linear",
@@ -51,6 +54,7 @@ __all__ = [
     "Policy",
     "Quadrature",
     "Registration",
+    "Regret",
     "SDPEnv",
     "SDPVectorEnv",
     "Search",
@@ -61,12 +65,14 @@ __all__ = [
     "Tabular",
     "Trajectories",
     "Transition",
+    "collect",
     "estimate_error",
     "evaluate",
     "export",
     "from_env",
     "load",
     "register_environments",
+    "regret",
     "save_animation",
     "simulate",
     "solve",

@@ -10,6 +10,7 @@ import torchfvi as fvi
 from tests.monitor.saver import OPTIONS, Saver
 from torchfvi.monitor import sketches
 from torchfvi.solution import figures
+from torchfvi.solution.handle import record_of
 from torchfvi.solution.panels import Panel, Scale, solution_panels
 
 UNIT, FEW = fvi.Interval(0, 1), fvi.Discrete([5, 1, 2])
@@ -156,3 +157,60 @@ def test_plot_without_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         solved(z=FEW).plot()
+
+
+def test_the_user_chooses_the_axes_and_the_slices_which_share_their_colours():
+    solution = solved(p=UNIT, q=UNIT, z=FEW)
+    panels = solution_panels(record_of(solution), 0, ["z", "p"], {"q": [0.25, 1]})[0]
+    assert [(p.x.label, p.y.label, p.title) for p in panels] == [
+        ("z", "p", "q=0.25"),
+        ("z", "p", "q=1"),
+    ]
+    assert [panel.values[0, 0] for panel in panels] == pytest.approx([3.5, 5])
+    assert panels[0].limits == panels[1].limits == pytest.approx((3.5, 18))
+    for wrong, message in [
+        ({"axes": "pp"}, "Did you mean 'p'"),
+        ({"axes": "p", "at": {"p": 1}}, "both"),
+        ({"at": {"z": 3}}, "must be one of"),
+        ({"t": []}, "t must be a number"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            solution.plot(**wrong)
+
+
+def test_several_periods_share_a_figure():
+    value = solved(p=UNIT, q=UNIT, horizon=5).plot(t=[0, 4], axes="q", at={"p": 1}).axes[0]
+    assert [text.get_text() for text in value.get_legend().texts] == ["t=0, p=1", "t=4, p=1"]
+    q, values = value.lines[1].get_data()
+    assert values == pytest.approx(1 + 2 * q)
+
+
+def test_a_grid_world_is_its_grid_with_an_arrow_wherever_a_choice_is_made():
+    lake = fvi.solve("FrozenLake-v1")
+    (panel,), _ = solution_panels(record_of(lake))
+    expected = np.array([(-1.0, 0), (0, 1), (1, 0), (0, -1)])[lake.predict(np.arange(16))[0]]
+    expected[[5, 7, 11, 12, 15]] = np.nan
+    np.testing.assert_array_equal(panel.arrows, expected.reshape(4, 4, 2))
+    assert lake.plot().axes[0].yaxis_inverted()
+
+
+class Windy(fvi.SDP):
+    def __init__(self):
+        states = {"row": fvi.Discrete(5), "column": fvi.Discrete(9)}
+        super().__init__(states=states, actions={"way": fvi.Discrete(4)}, discount=0.9)
+
+    def transition(self, x, a, u):
+        row = x.row + torch.tensor([-1, 1, 0, 0])[a.way] - (x.column % 3 == 1).long()
+        column = x.column + torch.tensor([0, 0, -1, 1])[a.way]
+        return fvi.Transition({"row": row.clamp(0, 4), "column": column.clamp(0, 8)}, 1.0 * column)
+
+
+def test_a_users_grid_has_its_arrows_in_spite_of_a_wind_and_other_models_have_none():
+    (panel,), _ = solution_panels(record_of(fvi.solve(Windy())))
+    assert panel.x.label == "column" and (panel.arrows == [1, 0]).all()
+    for name, small in [
+        ("CarRental-v0", {"capacity": 4, "max_move": 1}),
+        ("LostSales-v0", {"max_order": 4}),
+    ]:
+        solution = fvi.solve(fvi.SDPEnv(name, **small))
+        assert solution_panels(record_of(solution))[0][0].arrows is None

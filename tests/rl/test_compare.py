@@ -3,11 +3,13 @@ import math
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfvi as fvi
 from tests.rl import models
 from tests.rl.models import Counter, Dial, Saver
+from tests.rl.test_exploring import Chase
 from torchfvi.cli import main
 from torchfvi.rl.baselines import Agent, RandomPolicy, Recipe
 from torchfvi.rl.compare import compare
@@ -80,6 +82,27 @@ def test_a_twin_meets_the_zoos_baseline_in_gymnasium():
 def test_the_zoos_settings_are_ones_that_stable_baselines_takes(name):
     agent = Agent(Recipe(**ZOO[name]), lambda: fvi.SDPEnv(name), seed=0)
     assert agent.network.gamma == ZOO[name]["settings"].get("gamma", 0.99)
+
+
+def test_several_seeds_give_intervals_in_an_environment_of_any_spaces(tmp_path):
+    result = compare(Chase(), "DQN", steps=20, episodes=4, seeds=3, log_dir=tmp_path)
+    ends = [run[-1] for run in result.runs["DQN"]]
+    assert result.curves["torchfvi"][-1].regrets == pytest.approx(0)
+    regrets = [point.regrets.mean() for point in ends]
+    low, high = stats.t.interval(0.95, 2, np.mean(regrets), stats.sem(regrets))
+    assert high - low > 0 and f"{np.mean(regrets):.5g} [{low:.4g}, {high:.4g}]" in str(result)
+    assert "in Chase itself" in str(result)
+    logged = {"DQN": np.mean(regrets), "DQN/seed_2": regrets[2]}
+    for folder, last in logged.items():
+        events = EventAccumulator(str(tmp_path / folder)).Reload().Scalars("by_samples/regret")
+        assert (len(events), events[-1].value) == (10, pytest.approx(last))
+
+
+def test_the_command_compares_on_a_gymnasium_id_with_its_options(tmp_path):
+    arguments = "compare FrozenLake-v1 -p is_slippery=False -a dqn --steps 4 --seeds 2 --episodes 2"
+    result = CliRunner().invoke(main, [*arguments.split(), "--log-dir", str(tmp_path)])
+    assert "| torchfvi | 1 ± 0 " in result.output
+    assert "95% interval" in result.output and "Gymnasium's own FrozenLake-v1" in result.output
 
 
 def test_an_infeasible_action_scores_as_in_the_environment():

@@ -1,7 +1,6 @@
 """`torchfvi compare`."""
 
 import contextlib
-from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -29,6 +28,7 @@ from torchfvi.rl.baselines import ALGORITHMS
     type=int,
     help="The samples that each trains on. Default: as tuned, or else 100,000 (SAC: 20,000).",
 )
+@click.option("--seeds", default=1, show_default=True, help="How often to train each baseline.")
 @click.option("--episodes", default=100, show_default=True, help="To evaluate each policy on.")
 @click.option("--max-episode-steps", type=int, help="Default: the model's time limit or horizon.")
 @solver_options()
@@ -37,6 +37,7 @@ def compare(
     source: ModelSource,
     algorithms: tuple[str, ...],
     steps: int | None,
+    seeds: int,
     episodes: int,
     max_episode_steps: int | None,
     options: SolverOptions,
@@ -44,19 +45,17 @@ def compare(
 ) -> None:
     """Compare our policy with Stable-Baselines3's and a random one.
 
-    MODEL is a registered name or FILE.py:Name. Our solver is given the model; the baselines only
-    sample it. All are evaluated on the same seeds, and --seed also fixes their training.
+    MODEL is a registered name, a Gymnasium id or FILE.py:Name. Our solver is given the model; the
+    baselines only sample it. All are evaluated on the same seeds, and --seed fixes their training.
     """
-    registration = replace(source.registration, make=source.make)
-    if source.parameters:
-        # Gymnasium's own environment would not have these parameters.
-        registration = replace(registration, twin_of=None)
+    registration = source.bound()
     folder = new_folder(log_dir, f"compare-{source.name}")
     try:
         comparison = comparing.compare(
             registration,
             algorithms,
             steps=steps,
+            seeds=seeds,
             episodes=episodes,
             max_episode_steps=max_episode_steps,
             log_dir=folder,

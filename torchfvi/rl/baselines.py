@@ -13,8 +13,8 @@ from gymnasium.vector.utils import batch_space
 
 from torchfvi.errors import require_choice, require_count
 from torchfvi.extras import require
-from torchfvi.rl.env import SDPEnv
-from torchfvi.rl.translation import Translated, Translation
+from torchfvi.rl.translation import Translated, translation_for
+from torchfvi.solution.layout import Layout
 
 ALGORITHMS = ("PPO", "SAC", "DQN")
 
@@ -47,7 +47,7 @@ def library(module: str = "") -> Any:
 
 def check_actions(algorithm: str, space: spaces.Space) -> None:
     """Refuse an algorithm that cannot take these actions."""
-    continuous = isinstance(space, spaces.Box)
+    continuous = not Layout(space, "action").whole.all()
     if algorithm == ("DQN" if continuous else "SAC"):
         needed, other = ("discrete", "SAC") if continuous else ("continuous", "DQN")
         raise ValueError(f"{algorithm} needs {needed} actions, not {space}. Use PPO or {other}.")
@@ -63,7 +63,9 @@ class Agent:
 
     def __init__(self, recipe: Recipe, make_env: Callable[[], gymnasium.Env], seed: int) -> None:
         self._steps, self.seconds = recipe.steps, 0.0
-        self._translation = _translation(make_env(), recipe.algorithm == "DQN")
+        env = make_env()
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+        self._translation = translation_for(env, recipe.algorithm == "DQN")
         envs = self._environments(recipe, make_env, seed)
         settings = {"device": "cpu", **copy.deepcopy(dict(recipe.settings))}
         self.network = getattr(library(), recipe.algorithm)(
@@ -124,19 +126,17 @@ class RandomPolicy:
     """Uniform over a learner's actions: a continuous one is uniform within the state's bounds."""
 
     def __init__(self, env: gymnasium.Env, seed: int) -> None:
-        self._translation = _translation(env, flat=False)
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+        self._translation = translation_for(env, flat=False)
         self._space = (self._translation or env).action_space
         self._random = np.random.default_rng(seed)
         self._batches: dict[int, spaces.Space] = {}
 
     def predict(self, observations: np.ndarray) -> tuple[np.ndarray, None]:
-        count, translation = len(observations), self._translation
+        translation = self._translation
+        count = len(observations if translation is None else translation.inputs(observations))
         if count not in self._batches:
             self._batches[count] = batch_space(self._space, count)
             self._batches[count].seed(int(self._random.integers(2**31)))
         outputs = self._batches[count].sample()
         return outputs if translation is None else translation.actions(outputs, observations), None
-
-
-def _translation(env: gymnasium.Env, flat: bool) -> Translation | None:
-    return Translation(env.unwrapped, flat) if isinstance(env.unwrapped, SDPEnv) else None

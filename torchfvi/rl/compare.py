@@ -1,11 +1,13 @@
 """Our policy, Stable-Baselines3's and a random one, on the same episodes."""
 
+import contextlib
+import functools
+import itertools
 import math
 import os
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import gymnasium
@@ -14,14 +16,19 @@ from tqdm import tqdm
 
 from torchfvi.errors import require_count
 from torchfvi.model.modes import in_plain_mode
-from torchfvi.model.registry import Registration
+from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import number
 from torchfvi.rl.baselines import Agent, RandomPolicy, Recipe, check_actions, library
 from torchfvi.rl.comparison import OURS, RANDOM, Comparison, Point
 from torchfvi.rl.env import SDPEnv, episodes_of
-from torchfvi.simulation.evaluation import Evaluation, evaluate
+from torchfvi.rl.from_env import copied
+from torchfvi.rl.twins import EnvMaker, world_name, world_of
+from torchfvi.simulation.env_rollout import time_limit, with_time_limit
+from torchfvi.simulation.evaluation import Evaluation
+from torchfvi.simulation.regret import regret
 from torchfvi.simulation.steps import steps_that_count
+from torchfvi.solution.solution import Solution
 from torchfvi.solving import solve
 
 _STEPS = {"PPO": 100_000, "SAC": 20_000, "DQN": 100_000}
@@ -32,22 +39,23 @@ _GAMMA_FOR_AN_AVERAGE = 0.99
 
 @in_plain_mode
 def compare(
-    model: SDP | SDPEnv | Registration | str,
+    model: SDP | gymnasium.Env | Registration | str,
     algorithms: Sequence[str] = (),
     *,
     steps: int | None = None,
     episodes: int = 100,
     max_episode_steps: int | None = None,
     seed: int = 0,
+    seeds: int = 1,
     log_dir: str | os.PathLike[str] | None = None,
     **solve_options: Any,
 ) -> Comparison:
     """Solve `model`, train baselines on it, and evaluate them all on the same seeds.
 
-    For a twin that is given by name or registration, Gymnasium's own environment is the world.
+    Where an environment, its id or a twin's name is given, that environment is the world.
 
     Args:
-        model: An `SDP`, a registered name, a `Registration`, or an `SDPEnv`.
+        model: An `SDP`, a registered name, a `Registration`, or an environment or its id.
         algorithms: Of "PPO", "SAC" and "DQN". Default: the registered baseline, or else PPO.
         steps: The samples that each trains on. Default: the registered baseline's, or else
             100,000 (20,000 for SAC).
@@ -55,23 +63,27 @@ def compare(
         max_episode_steps: Default: the registered limit, the horizon, or else until the discount
             has fallen to 1e-6, up to 1,000.
         seed: For the solve, the training and the episodes.
+        seeds: How many times each baseline is trained, each from a seed of its own.
         log_dir: A folder for TensorBoard's learning curves.
         **solve_options: For `solve`.
     """
     library()
+    seeds = require_count("seeds", seeds)
     arena = _Arena(model, require_count("episodes", episodes, 2), max_episode_steps, seed)
     names = [algorithms] if isinstance(algorithms, str) else algorithms
     chosen = dict.fromkeys(name.upper() for name in names or [arena.tuned.get("algorithm", "PPO")])
     recipes = [arena.recipe(name, steps) for name in chosen]
     start = time.perf_counter()
-    solution = solve(arena.env, seed=seed, **solve_options)
-    seconds = time.perf_counter() - start
-    comparison = Comparison({OURS: [Point(0, seconds, arena.score(solution.policy))]})
-    comparison.curves[RANDOM] = [Point(0, 0.0, arena.score(RandomPolicy(arena.make_env(), seed)))]
+    arena.solution = solve(arena.source, seed=seed, **solve_options)
+    seconds = time.perf_counter() - start + arena.seconds
+    comparison = Comparison()
+    comparison.add(OURS, 0, arena.score(arena.solution.policy, 0, seconds))
+    comparison.add(RANDOM, 0, arena.score(RandomPolicy(arena.make_env(), seed), 0, 0.0))
     comparison.notes = [arena.describe(), *map(arena.describe_recipe, recipes)]
     try:
-        for recipe in recipes:
-            _train(arena, recipe, comparison, log_dir is not None, solve_options.get("progress"))
+        for run, recipe in itertools.product(range(seeds), recipes):
+            curve, progress = log_dir is not None, solve_options.get("progress")
+            _train(arena, recipe, run, comparison, curve, progress)
     finally:
         # Training is long, so what was measured before an interruption is kept.
         if log_dir is not None:
@@ -82,15 +94,26 @@ def compare(
 class _Arena:
     """Where the policies train and are scored."""
 
+    solution: Solution
+
     def __init__(self, model: Any, episodes: int, limit: int | None, seed: int) -> None:
-        self.env = model if isinstance(model, SDPEnv) else SDPEnv(model)
         self.episodes, self.seed = episodes, require_count("seed", seed, 0)
+        model = lookup(model) if isinstance(model, str) else model
+        if isinstance(model, gymnasium.Env) and not isinstance(model.unwrapped, SDPEnv):
+            model = _registration_of(model)
+        start = time.perf_counter()
+        self.source = model if isinstance(model, gymnasium.Env) else SDPEnv(model)
+        self.seconds = time.perf_counter() - start
+        """For making the model, which may take exploring the environment."""
+        self.env: Any = self.source.unwrapped
         self.model, registration = self.env.model, episodes_of(self.env).registration
         self.discount = number(self.model.discount)
         self.tuned = dict(registration.baseline or {}) if registration else {}
-        self.twin = registration.twin_of if registration and model is not self.env else None
+        self.world = world_of(model) if isinstance(model, Registration) else None
+        self.place = world_name(model) if self.world else "the model's own dynamics"
         usual = (
-            episodes_of(self.env).limit
+            time_limit(self.world() if self.world else self.source)
+            or episodes_of(self.env).limit
             or (registration and registration.max_episode_steps)
             or self.model.horizon
             or min(steps_that_count(self.discount), _LONGEST_EPISODE)
@@ -98,8 +121,8 @@ class _Arena:
         self.limit = require_count("max_episode_steps", usual if limit is None else limit)
 
     def make_env(self) -> gymnasium.Env:
-        if self.twin is not None:
-            return gymnasium.make(self.twin, max_episode_steps=self.limit)
+        if self.world is not None:
+            return with_time_limit(self.world(), self.limit)
         penalty = self.env.infeasible_reward
         return SDPEnv(self.model, max_episode_steps=self.limit, infeasible_reward=penalty)
 
@@ -112,17 +135,21 @@ class _Arena:
         check_actions(algorithm, self.env.action_space)
         return recipe if steps is None else replace(recipe, steps=steps)
 
-    def score(self, policy: Any) -> Evaluation:
-        if self.twin is not None:
-            if isinstance(policy, Agent | RandomPolicy):
-                # `evaluate` discounts by a policy's gamma, and all must be discounted alike.
-                policy = SimpleNamespace(predict=policy.predict, gamma=self.discount)
-            with self.make_env() as env:
-                return evaluate(policy, env, self.episodes, self.limit, self.seed)
-        # No policy draws its choices, so none is credited with the shocks of a logit model.
-        result = evaluate(
-            policy, self.model, self.episodes, self.limit, self.seed, deterministic=True
-        )
+    def score(self, policy: Any, samples: int, seconds: float) -> Point:
+        with self.make_env() if self.world else contextlib.nullcontext() as env:
+            # No policy draws its choices, so none is credited with the shocks of a logit model.
+            found = regret(
+                policy,
+                self.solution,
+                self.episodes,
+                self.limit,
+                self.seed,
+                env=env,
+                deterministic=True,
+            )
+        return Point(samples, seconds, self._penalised(found.evaluation), found.by_episode)
+
+    def _penalised(self, result: Evaluation) -> Evaluation:
         failed = result.returns == -math.inf
         if not failed.any():
             return result
@@ -135,10 +162,9 @@ class _Arena:
         )
 
     def describe(self) -> str:
-        where = f"Gymnasium's {self.twin}" if self.twin else "the model's own dynamics"
         return (
             f"Each policy ran the same {self.episodes:,} episodes of at most {self.limit:,} steps, "
-            f"in {where}. The discount is {self.discount:g}."
+            f"in {self.place}. The discount is {self.discount:g}."
         )
 
     def describe_recipe(self, recipe: Recipe) -> str:
@@ -150,21 +176,36 @@ class _Arena:
         return f"{recipe.algorithm} has settings that were tuned for {self.tuned['steps']:,} steps."
 
 
+def _registration_of(env: gymnasium.Env) -> Registration:
+    if copied(env) is env:
+        raise ValueError(
+            f"compare needs copies of {env}, and none can be made. Register it, and give its id."
+        )
+    maker = EnvMaker(functools.partial(copied, env), lambda: env)
+    return maker.registration(type(env.unwrapped).__name__)
+
+
 def _train(
-    arena: _Arena, recipe: Recipe, comparison: Comparison, curve: bool, progress: bool | None
+    arena: _Arena,
+    recipe: Recipe,
+    run: int,
+    comparison: Comparison,
+    curve: bool,
+    progress: bool | None,
 ) -> None:
-    # Training never starts from the seeds on which the agent is scored.
-    agent = Agent(recipe, arena.make_env, arena.seed + arena.episodes)
-    points: list[Point] = []
+    # No environment starts from a seed of another, or from one on which the agent is scored.
+    agent = Agent(recipe, arena.make_env, arena.seed + arena.episodes + run * recipe.environments)
+    measured = 0
     hidden = None if progress is None else not progress
     bar = tqdm(desc=recipe.algorithm, total=recipe.steps, leave=False, disable=hidden)
 
     def measure() -> None:
-        points.append(Point(agent.samples, agent.seconds, arena.score(agent)))
-        comparison.curves[recipe.algorithm] = points
+        nonlocal measured
+        measured += 1
+        comparison.add(recipe.algorithm, run, arena.score(agent, agent.samples, agent.seconds))
 
     def pause() -> None:
-        if curve and agent.samples * _POINTS // recipe.steps > len(points):
+        if curve and agent.samples * _POINTS // recipe.steps > measured:
             measure()
         bar.update(agent.samples - bar.n)
 

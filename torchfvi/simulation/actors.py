@@ -14,6 +14,7 @@ from torchfvi.model.encoding import Encoding
 from torchfvi.model.modes import precision
 from torchfvi.model.problem import Problem
 from torchfvi.model.queries import by_period, check_periods, in_order
+from torchfvi.model.sdp import interface_of
 from torchfvi.model.simulator import inside_bounds
 from torchfvi.model.tensors import Named, count_of, rows_of
 from torchfvi.solution.handle import record_of
@@ -134,7 +135,10 @@ def _observing(predictor: Predictor, problem: Problem) -> Actor:
 
 
 class _Function:
-    """A plain function of the matrix of states [N, d], or else of `x` by name."""
+    """A plain function of the matrix of states [N, d], or else of `x` by name.
+
+    Where the model stands for an environment, it may also take one observation to one action.
+    """
 
     def __init__(self, function: Callable[..., Any], problem: Problem) -> None:
         self.function, self.problem = function, problem
@@ -153,19 +157,32 @@ class _Function:
         return {name: t.expand(len(rows), *t.shape[1:]) for name, t in a.items()}, None
 
     def _first_call(self, x: Named) -> Any:
-        failures = []
-        for call in (self._with_matrix, self._by_name):
+        failures, calls = [], [self._with_matrix, self._by_name]
+        faults: tuple[type[Exception], ...] = (AttributeError, IndexError, TypeError)
+        if interface := interface_of(self.problem.model):
+            # A matrix of places in a list of states would be no use to a function.
+            calls.insert(0 if interface.shown is not None else 2, self._one_by_one)
+            faults += (LookupError, RuntimeError, ValueError)
+        for call in calls:
             try:
                 given = call(x)
-            except (AttributeError, IndexError, TypeError) as error:
+            except faults as error:
                 failures.append(error)
                 continue
             self.call = call
             return given
+        why = dict(zip(calls, failures, strict=True))
         raise ValueError(
-            f"The policy takes neither a matrix of states [N, d] ({failures[0]}) nor x with the "
-            f"states by name ({failures[1]})."
+            f"The policy takes neither a matrix of states [N, d] ({why[self._with_matrix]}) nor x "
+            f"with the states by name ({why[self._by_name]})"
+            + (f" nor one observation ({why[self._one_by_one]})." if interface else ".")
         ) from failures[0]
+
+    def _one_by_one(self, x: Named) -> Any:
+        port = Port(Encoding(self.problem))
+        seen, done = port.interface.observations, port.interface.actions
+        actions = [self.function(seen.member(row)) for row in seen.rows(port.observations(x))[0]]
+        return port.decoded(done.batch(np.stack([done.row(action) for action in actions])))
 
     def _with_matrix(self, x: Named) -> Any:
         matrix = self.problem.states.matrix(x)

@@ -57,6 +57,14 @@ def time_limit(env: gymnasium.Env) -> int | None:
     return min(limits, default=None)
 
 
+def with_time_limit(env: gymnasium.Env, steps: int) -> gymnasium.Env:
+    """`env`, changed to truncate after so many steps and no sooner."""
+    limits = [layer for layer in layers(env) if isinstance(layer, wrappers.TimeLimit)]
+    for layer in limits:
+        layer._max_episode_steps = steps
+    return env if limits else wrappers.TimeLimit(env, steps)
+
+
 def _can_be_copied(env: gymnasium.Env) -> bool:
     """Whether a copy is known to behave the same: nothing records, learns, draws or connects."""
     *outer, inner = layers(env)
@@ -163,7 +171,7 @@ class _Group:
                 f"{len(tap.actions)} steps of the model."
             )
         before, after = (
-            _batched(tap.layer.observation_space, [seen]) for seen in (observation, tap.observation)
+            batched(tap.layer.observation_space, [seen]) for seen in (observation, tap.observation)
         )
         taken = _batched_actions(tap.layer.action_space, tap.actions)
         return Exchange(before, taken, _floats(tap.reward), after)
@@ -178,7 +186,7 @@ class _Group:
         return steps if steps <= MOST_STEPS else math.inf
 
     def _batch(self, observations: list[Any]) -> Any:
-        return _batched(self.envs[0].observation_space, observations)
+        return batched(self.envs[0].observation_space, observations)
 
     def _act(self, seen: list[Any], rows: list[int], running: Any) -> list[Any]:
         if self.predictor is None:
@@ -208,12 +216,12 @@ class _Group:
 
     def _actions(self, actions: list[Any]) -> Named:
         space = self.envs[0].action_space
-        batch = _batched(space, actions) if space.shape is None else np.array(actions)
+        batch = batched(space, actions) if space.shape is None else np.array(actions)
         named = self.port.encoding.decode(self.port.encoded(batch)) if self.own else {}
         return _by_name("action", batch) | named
 
 
-def _batched(space: gymnasium.Space[Any], entries: list[Any]) -> Any:
+def batched(space: gymnasium.Space[Any], entries: list[Any]) -> Any:
     empty: Any = create_empty_array(space, len(entries))
     return concatenate(space, entries, empty)
 
@@ -221,7 +229,7 @@ def _batched(space: gymnasium.Space[Any], entries: list[Any]) -> Any:
 def _batched_actions(space: gymnasium.Space[Any], actions: list[Any]) -> Any:
     """A function's actions may have any shape that the environment puts up with."""
     if space.shape is None:
-        return _batched(space, actions)
+        return batched(space, actions)
     return np.array(actions).reshape(len(actions), *space.shape)
 
 

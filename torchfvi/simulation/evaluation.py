@@ -1,6 +1,7 @@
 """What a policy earns."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from torchfvi.errors import warn
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.simulation.rollout import Rollout
-from torchfvi.simulation.steps import MOST_STEPS
+from torchfvi.simulation.steps import MOST_STEPS, Step
 
 _NOTABLE_REST = 1e-3
 
@@ -88,11 +89,15 @@ def evaluate(
         RuntimeWarning: If `steps` was not given, and episodes were cut while they still counted.
     """
     rollout = Rollout(policy, env_or_model, episodes, steps, seed, initial, deterministic, False)
-    count = rollout.request.episodes
+    return tally(rollout, rollout.request.episodes)
+
+
+def tally(steps: Iterable[Step], count: int) -> Evaluation:
+    """The returns of `count` episodes, from their steps."""
     returns, discounted, weight = np.zeros(count), np.zeros(count), np.ones(count)
     lengths, terminated = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
     cut = 0
-    for step in rollout:
+    for step in steps:
         rows, reward = step.rows.cpu().numpy(), step.reward.cpu().numpy()
         returns[rows] += reward
         if step.bonus is not None:

@@ -37,6 +37,8 @@ class Rollout:
         initial: Any,
         deterministic: bool | None,
         records: bool,
+        exchanges: bool = False,
+        judge: Any = None,
     ) -> None:
         if isinstance(policy, _WORLDS) and world is not None and not isinstance(world, _WORLDS):
             policy, world = world, policy
@@ -53,6 +55,8 @@ class Rollout:
             initial,
             deterministic,
             records,
+            exchanges,
+            judge,
         )
         check_request(self.world, self.request)
 
@@ -99,7 +103,7 @@ def _world(policy: Any, world: Any) -> Problem | gymnasium.Env:
         return (
             prepare(world, own.device, own.dtype) if own else prepare(world, "cpu", torch.float64)
         )
-    if isinstance(world, gymnasium.Env):
+    if isinstance(world, gymnasium.Env | Problem):
         return world
     if world is None:
         raise ValueError("This policy has no model of its own. Give a model or an environment.")

@@ -36,7 +36,7 @@ def check_request(world: Any, request: Request) -> None:
     steps = int(min(request.steps or world.horizon or usual, world.horizon or math.inf))
     try:
         require_count("The number of steps", steps, most=_MOST)
-        require_room(world, episodes, steps * request.records)
+        require_room(world, episodes, steps * (request.records or request.exchanges))
     except ValueError:
         if not _terminates(world):
             raise

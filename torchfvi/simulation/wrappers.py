@@ -55,7 +55,9 @@ def interface_to(env: Any, way: str, **rest: Any) -> Interface:
     """For a model that stands for `env` with all its wrappers."""
     followed = names(meddlers(env))
     way += f", inside {', '.join(followed)}" * bool(followed)
-    return Interface(env.observation_space, env.action_space, way, wrappers=followed, **rest)
+    inner, both = env.unwrapped, (env.observation_space, env.action_space)
+    name = type(inner).__name__ if getattr(inner, "spec", None) is None else inner.spec.id
+    return Interface(*both, way, name=name, wrappers=followed, **rest)
 
 
 def require_fit(port: Port, env: Any) -> None:

@@ -10,7 +10,9 @@ import numpy as np
 
 from torchfvi.extras import require
 from torchfvi.files import atomic
+from torchfvi.solution.interface import name_of
 from torchfvi.solution.panels import Panel, Scale, solution_panels
+from torchfvi.solution.view import is_downward
 from torchfvi.solvers.record import Record
 
 if TYPE_CHECKING:
@@ -22,15 +24,30 @@ _FEW = 12
 
 
 def solution_figure(
-    record: Record, path: str | os.PathLike[str] | None = None, t: int = 0
+    record: Record, path: str | os.PathLike[str] | None, t: Any, axes: Any, at: Any
 ) -> "Figure":
-    """The value and each action in period `t`, with a row for each slice beyond two states."""
+    """The value and each action, with a row for each slice. On a grid, actions are arrows."""
     require("matplotlib", "plot", "Solution.plot")
-    quantities = solution_panels(record, t)
+    quantities = solution_panels(record, t, axes, at)
+    if quantities[0][0].arrows is not None:
+        quantities = quantities[:1]
     panels = [panel for row in zip(*quantities, strict=True) for panel in row]
-    across = len(quantities) if len(panels) > len(quantities) else 3
-    figure = _figure(panels, across, _INCHES, "constrained")
-    figure.suptitle(record.problem.name, parse_math=False)
+    across = len(quantities) if len(panels) > len(quantities) > 1 else 3
+    figure = _figure(panels, across, _inches(panels[0]), "constrained")
+    figure.suptitle(name_of(record.problem), parse_math=False)
+    return saved(figure, path)
+
+
+def _inches(panel: Panel) -> tuple[float, float]:
+    """A grid's cells are square, and large enough for an arrow."""
+    if panel.arrows is None:
+        return _INCHES
+    rows, columns = panel.values.shape
+    cell = min(max(2.8 / rows, 0.22), 7.5 / columns)
+    return max(cell * columns + 1.7, 3.5), max(cell * rows + 1.1, 2.2)
+
+
+def saved(figure: "Figure", path: str | os.PathLike[str] | None) -> "Figure":
     if path is not None:
         with atomic(path) as temporary:
             figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=130)
@@ -52,21 +69,30 @@ def draw(panels: Sequence[Panel]) -> bytes:
         return file.getvalue()
 
 
+def new_figure(
+    count: int, across: int, inches: tuple[float, float] = _INCHES, layout: Any = "constrained"
+) -> "Figure":
+    """With room for so many panels."""
+    from matplotlib.figure import Figure
+
+    across = min(across, count)
+    # A colour bar is placed by the layout that the figure has when it is added.
+    return Figure((across * inches[0], -(-count // across) * inches[1]), layout=layout)
+
+
 def _figure(
     panels: Sequence[Panel], across: int, inches: tuple[float, float], layout: Any = None
 ) -> "Figure":
-    from matplotlib.figure import Figure
-
-    across = min(across, len(panels))
-    down = -(-len(panels) // across)
-    # A colour bar is placed by the layout that the figure has when it is added.
-    figure = Figure((across * inches[0], down * inches[1]), layout=layout)
+    figure, across = new_figure(len(panels), across, inches, layout), min(across, len(panels))
     for k, panel in enumerate(panels):
-        axes = figure.add_subplot(down, across, k + 1)
-        (_lines if panel.y is None else _heat_map)(axes, panel)
-        _label(axes, "x", panel.x)
-        axes.set_title(panel.title, fontsize="medium", parse_math=False)
+        add_panel(figure.add_subplot(-(-len(panels) // across), across, k + 1), panel)
     return figure
+
+
+def add_panel(axes: Any, panel: Panel) -> None:
+    (_lines if panel.y is None else _heat_map)(axes, panel)
+    _label(axes, "x", panel.x)
+    axes.set_title(panel.title, fontsize="medium", parse_math=False)
 
 
 def _label(axes: Any, side: str, scale: Scale) -> None:
@@ -115,14 +141,34 @@ def _heat_map(axes: Any, panel: Panel) -> None:
     from matplotlib.colors import BoundaryNorm, Normalize
 
     assert panel.y is not None
-    colours = matplotlib.colormaps["viridis"].with_extremes(bad="0.85")
+    colours = matplotlib.colormaps[panel.colours].with_extremes(bad="0.85")
     norm, ticks = Normalize(*panel.limits), None
     if panel.levels is not None and 1 < len(panel.levels) <= _FEW:
         ticks = panel.levels
         norm = BoundaryNorm(Scale("", ticks, discrete=True).edges, colours.N)
     values = np.ma.masked_invalid(panel.values)
+    lines = {} if panel.arrows is None else {"edgecolors": "white", "linewidth": 0.5}
     mesh = axes.pcolormesh(
-        panel.x.edges, panel.y.edges, values, cmap=colours, norm=norm, rasterized=True
+        panel.x.edges, panel.y.edges, values, cmap=colours, norm=norm, rasterized=True, **lines
     )
     axes.figure.colorbar(mesh, ax=axes, label=panel.quantity, ticks=ticks).minorticks_off()
     _label(axes, "y", panel.y)
+    if is_downward(panel.y.label):
+        axes.invert_yaxis()
+    if panel.arrows is not None:
+        _arrows(axes, panel, mesh.to_rgba(values))
+
+
+def _arrows(axes: Any, panel: Panel, colours: np.ndarray) -> None:
+    """In white on a dark cell. An action that does not walk is a dot."""
+    assert panel.y is not None and panel.arrows is not None
+    x, y = np.meshgrid(panel.x.points, panel.y.points)
+    lengths = np.linalg.norm(panel.arrows, axis=-1)
+    inks = np.where(colours[..., :3] @ [0.3, 0.6, 0.1] < 0.5, "white", "black")
+    walks, stays = lengths > 0, lengths == 0
+    if walks.any():
+        steps = 0.6 * panel.arrows[walks] / lengths[walks, None]
+        style = {"angles": "xy", "units": "x", "scale_units": "xy", "scale": 1, "width": 0.05}
+        axes.quiver(x[walks], y[walks], *steps.T, color=list(inks[walks]), pivot="mid", **style)
+    axes.scatter(x[stays], y[stays], color=list(inks[stays]), s=20)
+    axes.set_aspect("equal")

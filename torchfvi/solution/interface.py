@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfvi.model.copying import Frozen
 from torchfvi.model.encoding import Encoding
+from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import SDP, interface_of
 from torchfvi.model.tensors import Named, as_numbers
 from torchfvi.solution.layout import Layout
@@ -20,6 +21,7 @@ class Interface(Frozen):
 
     Args:
         way: How the model was made, for a summary.
+        name: The environment's, where the model's class does not tell it.
         shown: [S, width], the observation of each state, where the model lists them.
         wrappers: The classes of those wrappers that the model follows.
         labels: A name for each entry of an observation.
@@ -32,6 +34,7 @@ class Interface(Frozen):
         action_space: spaces.Space[Any],
         way: str,
         *,
+        name: str = "",
         shown: np.ndarray | None = None,
         wrappers: Sequence[str] = (),
         labels: Sequence[str] = (),
@@ -40,6 +43,7 @@ class Interface(Frozen):
         self.observations = Layout(observation_space, "observation")
         self.actions = Layout(action_space, "action")
         self.way, self.shown, self.wrappers, self.former = way, shown, tuple(wrappers), former
+        self.name = name
         self.labels = list(labels) or self.observations.labels("state")
         if shown is not None:
             self._order = np.argsort(keys_of(shown))
@@ -67,6 +71,10 @@ class Interface(Frozen):
             return given if "state" in given else self.find(self.observations.rows(given)[0])
         rows = as_numbers(given).cpu().numpy()
         return self.find(rows.astype(float)) if rows.shape[1:] == self.shown.shape[1:] else given
+
+
+def name_of(problem: Problem) -> str:
+    return getattr(interface_of(problem.model), "name", "") or problem.name
 
 
 def keys_of(rows: np.ndarray) -> np.ndarray:

@@ -1,18 +1,23 @@
 """What the pictures of a solution show, as plain arrays that any plotter can draw."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchfvi.model.queries import parse_query
+from torchfvi.model.space import Space
 from torchfvi.model.variables import Interval
 from torchfvi.solution import queries
+from torchfvi.solution.view import View
 from torchfvi.solvers.record import Record
 
 MOST_SLICES = 4
+_MOST_ASKED = 24
 _MOST_LINES = 7
 _MOST_POINTS = {1: 400, 2: 96}
 _FEWEST_POINTS = 12
@@ -52,10 +57,17 @@ class Panel:
     levels: np.ndarray | None = None
     """The ascending values of a discrete quantity."""
     log: bool = False
+    span: tuple[float, float] | None = None
+    """The `limits`, where other panels share them."""
+    arrows: np.ndarray | None = None
+    """[rows, len(x), 2]: on a grid, where the action in each cell leads."""
+    colours: str = "viridis"
 
     @property
     def limits(self) -> tuple[float, float]:
         """The range to show. A few vast values, as CRRA utility has, must not flatten the rest."""
+        if self.span is not None:
+            return self.span
         finite = self.values[np.isfinite(self.values)]
         if self.levels is not None and len(self.levels) <= _MOST_LINES:
             finite = self.levels
@@ -74,8 +86,8 @@ class _Slice:
     shown: tuple[int, ...]
     """The one or two columns that vary."""
     t: int
-    shares: tuple[float, ...]
-    """Where along its range each other column is held."""
+    held: tuple[float, ...]
+    """The value at which each other column is held."""
 
 
 def query_work(record: Record) -> int:
@@ -91,40 +103,79 @@ def query_work(record: Record) -> int:
 
 
 @torch.no_grad()
-def solution_panels(record: Record, t: int | None = None) -> list[list[Panel]]:
+def solution_panels(
+    record: Record, t: Any = None, axes: Any = None, at: Mapping[str, Any] | None = None
+) -> list[list[Panel]]:
     """For the value and then each action, a panel for each slice. No `t` spans the periods."""
-    slices = _slices(record, t)
+    view = View(record.problem)
+    slices = _slices(record, view, t, axes, at or {})
     points = _BUDGET / query_work(record) / len(slices)
-    rows = [_panels(record, cut, points) for cut in slices]
-    columns = [list(column) for column in zip(*rows, strict=True)]
-    return [[_overlaid(c)] for c in columns] if len(slices[0].shown) == 1 < len(slices) else columns
+    rows = [_panels(record, view, cut, points) for cut in slices]
+    overlay = len(slices[0].shown) == 1 < len(slices)
+    return [[_overlaid(c)] if overlay else _on_one_scale(c) for c in zip(*rows, strict=True)]
 
 
-def _overlaid(periods: list[Panel]) -> Panel:
-    """With one state, the periods are lines of one picture."""
-    values = np.concatenate([panel.values for panel in periods])
-    return replace(periods[0], values=values, legend=[p.title for p in periods], title="")
+def _overlaid(slices: Sequence[Panel]) -> Panel:
+    """Along one state, the slices are lines of one picture."""
+    values = np.concatenate([panel.values for panel in slices])
+    return replace(slices[0], values=values, legend=[p.title for p in slices], title="")
 
 
-def _slices(record: Record, t: int | None) -> list[_Slice]:
-    states, horizon = record.problem.states, record.problem.horizon
-    ranked = [*states.intervals, *sorted(states.discretes, key=lambda i: -states.discretes[i].n)]
-    varied = [i for i in ranked if i in states.intervals or states.discretes[i].n > 1] or ranked[:1]
-    middle, first = (0.5,) * len(ranked), tuple(varied[:2])
+def _on_one_scale(slices: Sequence[Panel]) -> list[Panel]:
+    together = replace(slices[0], values=np.concatenate([p.values.ravel() for p in slices]))
+    return [replace(panel, span=together.limits) for panel in slices]
+
+
+def ranked(view: View) -> list[int]:
+    """The columns that have more than one value, those first that are most worth an axis."""
+    space = view.space
+    order = [*space.intervals, *sorted(space.discretes, key=lambda i: -space.discretes[i].n)]
+    varied = [i for i in order if i in space.intervals or space.discretes[i].n > 1] or order[:1]
+    return list(dict.fromkeys([*(view.grid or ()), *varied]))
+
+
+def _slices(record: Record, view: View, t: Any, axes: Any, at: Mapping[str, Any]) -> list[_Slice]:
+    space, horizon = view.space, record.problem.horizon
+    if not isinstance(at, Mapping):
+        raise ValueError(f"at must be a dict of values by the states' names, not {at!r}.")
+    given = {view.column(name): _listed(f"The value of {name}", own) for name, own in at.items()}
+    varied = [i for i in ranked(view) if i not in given]
+    pairs = [tuple(varied[:2]) if axes is None else view.columns(axes)]
+    if not pairs[0] or given.keys() & set(pairs[0]):
+        raise ValueError("A state cannot both be on an axis and be held at a value.")
+    periods = _listed("t", 0 if t is None else t)
     if t is None and horizon is not None:
-        periods = _spread(np.arange(horizon - record.iterations, horizon), MOST_SLICES)
-        return [_Slice(first, period, middle) for period in periods.tolist()]
-    if len(varied) == 3:
-        third = varied[2]
-        shares = np.linspace(1, 7, MOST_SLICES) / 8
-        if third in states.discretes:
-            count = states.discretes[third].n
-            shares = (_spread(np.arange(count), MOST_SLICES) + 0.5) / count
-        return [_Slice(first, t or 0, (*middle[:third], s, *middle[third + 1 :])) for s in shares]
-    ranks = [(0, 1), (2, 3), (4, 5), (6, 7), (len(varied) - 1, 0), (0, 2), (1, 3)]
-    pairs = [tuple(varied[k] for k in sorted(p)) for p in ranks if max(p) < len(varied)]
-    chosen = list(dict.fromkeys(pairs))[:MOST_SLICES] if len(varied) > 3 else [first]
-    return [_Slice(pair, t or 0, middle) for pair in chosen]
+        periods = _spread(np.arange(horizon - record.iterations, horizon), MOST_SLICES).tolist()
+    elif len(periods) == 1 and axes is None and not given and not view.grid:
+        if len(varied) == 3:
+            given = {varied[2]: _across(space, varied[2])}
+        elif len(varied) > 3:
+            ranks = [(0, 1), (2, 3), (4, 5), (6, 7), (len(varied) - 1, 0), (0, 2), (1, 3)]
+            pairs = [tuple(varied[k] for k in sorted(p)) for p in ranks if max(p) < len(varied)]
+            pairs = list(dict.fromkeys(pairs))[:MOST_SLICES]
+    usual = [_held(space, i, 0.5) for i in range(len(space.columns))]
+    usual = view.starts[0].tolist() if view.has_gaps or view.grid else usual
+    held = list(itertools.product(*(given.get(i, [own]) for i, own in enumerate(usual))))
+    space.parse(np.array(held, dtype=float))
+    if len(periods) * len(held) > _MOST_ASKED:
+        raise ValueError(f"t and at make more than {_MOST_ASKED} slices, too many for one figure.")
+    return [_Slice(*cut) for cut in itertools.product(pairs, periods, held)]
+
+
+def _listed(what: str, given: Any) -> list[Any]:
+    values = np.ravel(given)
+    if not values.size or values.dtype.kind not in "biuf":
+        raise ValueError(f"{what} must be a number or a list of them, not {given!r}.")
+    return values.tolist()
+
+
+def _across(space: Space, column: int) -> list[float]:
+    """A few values, spread over the column's range."""
+    shares = np.linspace(1, 7, MOST_SLICES) / 8
+    if column in space.discretes:
+        count = space.discretes[column].n
+        shares = (_spread(np.arange(count), MOST_SLICES) + 0.5) / count
+    return [_held(space, column, share) for share in shares]
 
 
 def _spread(entries: np.ndarray, most: int) -> np.ndarray:
@@ -132,8 +183,8 @@ def _spread(entries: np.ndarray, most: int) -> np.ndarray:
     return entries[np.linspace(0, len(entries) - 1, min(most, len(entries))).round().astype(int)]
 
 
-def _scale(record: Record, column: int, count: int) -> Scale:
-    own = record.problem.states.columns[column]
+def _scale(space: Space, column: int, count: int) -> Scale:
+    own = space.columns[column]
     if isinstance(own.variable, Interval):
         unit = torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")
         return Scale(own.label, own.variable.from_unit(unit).numpy(), own.variable.log)
@@ -141,42 +192,54 @@ def _scale(record: Record, column: int, count: int) -> Scale:
     return Scale(own.label, _spread(values, count), discrete=True)
 
 
-def _held(record: Record, column: int, share: float) -> float:
-    variable = record.problem.states.columns[column].variable
+def _held(space: Space, column: int, share: float) -> float:
+    variable = space.columns[column].variable
     if isinstance(variable, Interval):
         return variable.from_unit(torch.tensor(share, dtype=torch.float64, device="cpu")).item()
     return variable.values.sort().values[int(share * variable.n)].item()
 
 
-def _scales(record: Record, shown: tuple[int, ...], points: float) -> tuple[list[Scale], bool]:
+def _scales(view: View, shown: tuple[int, ...], points: float) -> tuple[list[Scale], bool]:
     """The axes of a slice, and whether it is a heat map. A few discrete values get a line each."""
-    discretes = record.problem.states.discretes
+    discretes = view.space.discretes
+    if set(shown) == set(view.grid or ()):
+        return [_scale(view.space, column, discretes[column].n) for column in shown], True
     counts = [discretes[i].n if i in discretes else math.inf for i in shown]
     heat = len(shown) == 2 and (counts[1] > _MOST_LINES or counts[0] <= _MOST_LINES)
     affordable = math.sqrt(points) if heat else points / math.prod(counts[1:])
     count = int(np.clip(affordable, _FEWEST_POINTS, _MOST_POINTS[1 + heat]))
-    return [_scale(record, column, count) for column in shown], heat
+    return [_scale(view.space, column, count) for column in shown], heat
 
 
-def _panels(record: Record, cut: _Slice, points: float) -> list[Panel]:
+def _panels(record: Record, view: View, cut: _Slice, points: float) -> list[Panel]:
     problem = record.problem
-    scales, heat = _scales(record, cut.shown, points)
+    scales, heat = _scales(view, cut.shown, points)
     grids = np.meshgrid(*(scale.points for scale in scales))
-    held = [_held(record, column, share) for column, share in enumerate(cut.shares)]
-    states = np.tile(np.array(held, dtype=float), (grids[0].size, 1))
-    states[:, cut.shown] = np.stack([grid.ravel() for grid in grids], 1)
-    labels = problem.states.labels
+    places = np.tile(np.array(cut.held, dtype=float), (grids[0].size, 1))
+    places[:, cut.shown] = np.stack([grid.ravel() for grid in grids], 1)
+    (states, found), labels = view.states(places), view.space.labels
+    if not found.any():
+        raise ValueError(f"No state lies in the slice through {view.space.describe([*cut.held])}.")
     parts = [f"t={cut.t}"] * (problem.horizon is not None)
-    parts += [f"{labels[i]}={at:.3g}" for i, at in enumerate(held) if i not in cut.shown]
+    parts += [f"{labels[i]}={at:.3g}" for i, at in enumerate(cut.held) if i not in cut.shown]
     title = ", ".join(parts if len(parts) <= 5 else [*parts[:4], "..."])
     legend = [f"{s.label}={at:.4g}" for s in scales[1:] for at in s.points if not heat]
     y, actions = scales[1] if heat else None, problem.actions
     levels = {i + 1: np.sort(v.values.numpy()).astype(float) for i, v in actions.discretes.items()}
     shape = np.atleast_2d(grids[0]).shape
-    return [
+    answers = {n: np.where(found, a, np.nan) for n, a in _answers(record, states, cut.t).items()}
+    panels = [
         Panel(name, answer.reshape(shape), scales[0], y, legend, title, levels.get(k))
-        for k, (name, answer) in enumerate(_answers(record, states, cut.t).items())
+        for k, (name, answer) in enumerate(answers.items())
     ]
+    if set(cut.shown) == set(view.grid or ()):
+        taken = np.stack([answers[f"policy: {label}"] for label in actions.labels], 1)
+        arrows = view.arrows(places, np.nan_to_num(taken), cut.shown)
+        arrows[np.isnan(answers["value"])] = np.nan
+        # Where no choice is made, a value means nothing.
+        values = np.where(np.isnan(arrows[:, 0]), np.nan, answers["value"]).reshape(shape)
+        panels[0] = replace(panels[0], values=values, arrows=arrows.reshape(*shape, 2))
+    return panels
 
 
 def _answers(record: Record, states: np.ndarray, t: int) -> dict[str, np.ndarray]:

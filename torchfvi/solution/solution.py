@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,6 +14,7 @@ from torchfvi.model.resolving import resolve_model
 from torchfvi.model.sdp import SDP, interface_of
 from torchfvi.solution import queries
 from torchfvi.solution.handle import Handle
+from torchfvi.solution.interface import name_of
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.stationary import stationary_distribution
 from torchfvi.solvers.record import Record
@@ -117,15 +119,28 @@ class Solution(Handle):
         records.save(self._record, path)
 
     @in_plain_mode
-    def plot(self, path: str | os.PathLike[str] | None = None, t: int = 0) -> "Figure":
-        """A Matplotlib figure of the value and the policy, saved too if given a `path`."""
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        t: int | Sequence[int] = 0,
+        *,
+        axes: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> "Figure":
+        """A Matplotlib figure of the value and the policy, saved too if given a `path`.
+
+        Args:
+            t: The period, or several.
+            axes: The name of the state along the horizontal axis, or of those along both.
+            at: By name, the value at which another state is held, or several for a slice each.
+        """
         from torchfvi.solution.figures import solution_figure
 
-        return solution_figure(self._record, path, t)
+        return solution_figure(self._record, path, t, axes, at)
 
     def __repr__(self) -> str:
         settings, problem = self._record.settings, self._record.problem
-        parts = [problem.name, f"{self._record.basis.size:,} nodes"]
+        parts = [name_of(problem), f"{self._record.basis.size:,} nodes"]
         if problem.states.intervals and not settings.density:
             parts.append(repr(settings.approximator))
         if settings.density or any(
