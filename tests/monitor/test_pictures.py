@@ -44,46 +44,46 @@ def solved(**model):
 
 
 def test_a_line_follows_the_closed_form_on_a_log_axis():
-    (value,), (policy,) = solution_panels(fvi.solve(Saver(), **OPTIONS))
+    (value,), (policy,) = solution_panels(record_of(fvi.solve(Saver(), **OPTIONS)))
     assert value.x.log and np.diff(np.log(value.x.points), 2) == pytest.approx(0, abs=1e-12)
     assert policy.values[0] == pytest.approx(0.3 * 0.7 * policy.x.points, rel=0.01)
 
 
 def test_a_heat_map_has_the_first_state_across():
-    (value,), (policy,) = solution_panels(solved(p=UNIT, q=fvi.Interval(2, 3)))
+    (value,), (policy,) = solution_panels(record_of(solved(p=UNIT, q=fvi.Interval(2, 3))))
     assert (value.x.label, value.y.label) == ("p", "q")
     assert value.values == pytest.approx(value.x.points + 2 * value.y.points[:, None])
     assert (policy.values == (policy.x.points > 0.5)).all()
 
 
 def test_a_few_discrete_values_get_a_line_each_wherever_they_are_declared():
-    (value,), _ = solution_panels(solved(z=FEW, p=UNIT))
+    (value,), _ = solution_panels(record_of(solved(z=FEW, p=UNIT)))
     assert value.y is None and value.legend == ["z=1", "z=2", "z=5"]
     assert value.values == pytest.approx(np.array([[1], [2], [5]]) + 2 * value.x.points)
 
 
 def test_slices_say_where_they_cut():
-    panels = solution_panels(solved(p=UNIT, q=UNIT, z=FEW))[0]
+    panels = solution_panels(record_of(solved(p=UNIT, q=UNIT, z=FEW)))[0]
     assert [panel.title for panel in panels] == ["z=1", "z=2", "z=5"]
     assert [panel.values[0, 0] for panel in panels] == pytest.approx([3, 6, 15])
 
 
 def test_the_slices_of_a_vector_show_every_entry():
-    panels = solution_panels(solved(v=fvi.Interval(0, 1, size=5)))[0]
+    panels = solution_panels(record_of(solved(v=fvi.Interval(0, 1, size=5))))[0]
     shown = {scale.label for panel in panels for scale in (panel.x, panel.y)}
     assert shown == {f"v[{j}]" for j in range(5)}
     assert panels[0].values[0, 0] == pytest.approx((3 + 4 + 5) / 2)
 
 
 def test_periods_are_lines_and_a_logit_choice_shows_its_chance():
-    (value,), _, (chance,) = solution_panels(solved(z=FEW, horizon=10, temperature=1.0))
+    (value,), _, (chance,) = solution_panels(record_of(solved(z=FEW, horizon=10, temperature=1.0)))
     assert value.legend == ["t=0", "t=3", "t=6", "t=9"]
     assert chance.quantity == "chance of go=1"
     assert chance.values == pytest.approx(np.full((4, 3), 1 / (1 + np.exp(-1))))
 
 
 def test_dead_states_are_blank():
-    (value,), (policy,) = solution_panels(solved(s=fvi.Discrete(3), dead=True))
+    (value,), (policy,) = solution_panels(record_of(solved(s=fvi.Discrete(3), dead=True)))
     assert np.isnan(value.values).tolist() == [[True, False, False]]
     assert np.isnan(policy.values).tolist() == [[True, False, False]]
 
