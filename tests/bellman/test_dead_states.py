@@ -1,5 +1,6 @@
 """Rewards of -inf: infeasible actions, and states with no feasible one."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -79,7 +80,12 @@ def trap(states, **rest):
     ],
 )
 def test_the_policy_avoids_states_that_lead_only_to_dead_ones(settings, first, states, method):
-    solution = solve(trap(states, **settings), approximator=fvi.Linear(5), method=method)
+    # Just below 2 the fit promises some of a reward that only a step into a dead state would earn.
+    waits = isinstance(states, fvi.Interval) and settings == {"discount": 1.0}
+    with (
+        pytest.warns(RuntimeWarning, match="waits for ever") if waits else contextlib.nullcontext()
+    ):
+        solution = solve(trap(states, **settings), approximator=fvi.Linear(5), method=method)
     close(solution.value([3, 4]), -math.inf)
     close(solution.policy([2]), 0, 0)
     assert solution.q_values([2])[0, 0] == -math.inf

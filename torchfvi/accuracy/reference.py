@@ -88,7 +88,9 @@ class Reference:
     def _outlook(self, other: Discretisation, t: int) -> Outlook:
         record, horizon = self.record, self.problem.horizon
         if not other.density or t + 1 == horizon:
-            return Outlooks(other, self.greedy, record.iterate.values).at(t)
+            return Outlooks(
+                other, self.greedy, record.iterate.values, 1, record.iterate.frontier
+            ).at(t)
         later = 0 if horizon is None else t + 1
         x = self.problem.with_period(other.basis.nodes, later)
         return other.outlook(record.value(x, later))

@@ -172,6 +172,12 @@ class Basis:
         one = {name: tensor[node] for name, tensor in self.nodes.items()}
         return self.space.describe(self.space.matrix(one).tolist())
 
+    def anchors(self, columns: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """Weights on the nodes around each point, where some column is continuous."""
+        index, weight = product([factor.anchors(columns) for factor in self.factors], self.strides)
+        assert weight is not None
+        return index, weight
+
     def weights(self, columns: list[Tensor], dead: Tensor | None = None) -> Weights:
         """The weights of the given points, renormalised over the nodes that are not `dead` [N].
 
@@ -181,8 +187,7 @@ class Basis:
         main = product([factor.weights(columns) for factor in self.factors], self.strides)
         if dead is None or (main[1] is None and not self.space.intervals):
             return main
-        index, weight = product([factor.anchors(columns) for factor in self.factors], self.strides)
-        assert weight is not None
+        index, weight = self.anchors(columns)
         live, alive = _over_live(index, weight, dead)
         weight = torch.where(alive, live, weight)
         if self.interpolates and self.continuous:

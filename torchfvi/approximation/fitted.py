@@ -17,16 +17,22 @@ _WORTH_WINDOWS = 256
 
 
 class Fitted:
-    """The function A v, for `values` [N]. A value of -inf marks a dead node."""
+    """The function A v, for `values` [N]. A value of -inf marks a dead node.
 
-    def __init__(self, basis: Basis, values: Tensor) -> None:
+    Between dead nodes and live ones, a point takes its value from the live ones. A `frontier` [N]
+    holds signed distances from the dead states: where they interpolate below zero, a point is dead.
+    """
+
+    def __init__(self, basis: Basis, values: Tensor, frontier: Tensor | None = None) -> None:
         self.basis, self.values = basis, values
         self.dead = values.isneginf() if values.min().item() == -math.inf else None
         self.may_be_dead = self.dead is not None
         self.filled = values if self.dead is None else values.masked_fill(self.dead, 0)
         """The values with zero for -inf, so that a zero weight does no harm."""
-        self._by_cells = Cells.suits(basis)
-        self._window = None if self._by_cells else Windows.factor_for(basis)
+        binds = frontier is not None and self.dead is not None and frontier.min().item() < 0
+        self.frontier = frontier if binds else None
+        self._by_cells = Cells.suits(basis) and (basis.continuous or not binds)
+        self._window = None if self._by_cells or binds else Windows.factor_for(basis)
         self.width = 1 if self._by_cells else basis.width
         """The working memory of one look-up, in numbers."""
         if self._window is not None:
@@ -39,7 +45,7 @@ class Fitted:
             return self._by_weights(columns, self.dead)
         if self.dead is None or not self.basis.space.intervals:
             return self._quickly(columns)
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or not (self.frontier is None or self._by_cells):
             return self._by_weights(columns, self.dead)
         # Dead nodes are NaN in the table, which picks out the few points that touch one.
         result = self._quickly(columns)
@@ -77,7 +83,12 @@ class Fitted:
         result = (take(self.filled, index) * weight).sum(0)
         if dead is None:
             return result
-        return torch.where((take(dead, index) * weight).sum(0) > 0, -math.inf, result)
+        lost = (take(dead, index) * weight).sum(0) > 0
+        if self.frontier is not None:
+            index, weight = self.basis.anchors(columns)
+            distance = (take(self.frontier, index) * weight).sum(0)
+            lost = lost | (distance < 0)
+        return torch.where(lost, -math.inf, result)
 
     def _quickly(self, columns: list[Tensor]) -> Tensor:
         if self.cells is not None:

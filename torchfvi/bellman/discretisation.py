@@ -133,9 +133,13 @@ class Discretisation:
         searches = bool(self.problem.actions.intervals)
         return Tabulation.of(self.basis) if searches and self.backup.entries >= 100 else None
 
-    def outlook(self, values: Tensor, on_nodes: bool = False) -> Outlook:
+    def outlook(
+        self, values: Tensor, on_nodes: bool = False, frontier: Tensor | None = None
+    ) -> Outlook:
         """The outlook on `values` [N], from any state or from the nodes alone."""
-        fitted = Fitted(self.basis, values)
+        fitted = Fitted(self.basis, values, frontier)
+        if fitted.frontier is not None:
+            return Outlook(self.backup, fitted)
         wants_gradient = torch.is_grad_enabled() and bool(self.problem.parameters)
         dead = fitted.dead
         averaged = None if wants_gradient else self._ahead(on_nodes, dead is None)

@@ -17,7 +17,12 @@ class Outlooks:
     """The outlook on `values`, [N] or [periods, N], from each period, `depth` steps deep."""
 
     def __init__(
-        self, discretisation: Discretisation, greedy: Greedy, values: Tensor, depth: int = 1
+        self,
+        discretisation: Discretisation,
+        greedy: Greedy,
+        values: Tensor,
+        depth: int = 1,
+        frontier: Tensor | None = None,
     ) -> None:
         self.discretisation, self.greedy, self.values, self.depth = (
             discretisation,
@@ -25,7 +30,7 @@ class Outlooks:
             values,
             depth,
         )
-        self.problem = discretisation.problem
+        self.problem, self.frontier = discretisation.problem, frontier
         self._kept: dict[int, Outlook] = {}
         self._dead: dict[int, Tensor | None] = {}
 
@@ -37,6 +42,12 @@ class Outlooks:
         if row < 0:
             raise ValueError(f"This solve stopped before it had gone back to period {t}.")
         return self.values[row]
+
+    def frontier_at(self, t: int) -> Tensor | None:
+        """The frontier [N] that goes with `values_at`."""
+        if self.frontier is None or self.problem.horizon is None:
+            return self.frontier
+        return self.frontier[t - self.problem.horizon]
 
     def dead_at(self, t: int) -> Tensor | None:
         """The dead nodes of period `t`, if there are any."""
@@ -52,11 +63,12 @@ class Outlooks:
         # Where every state is a node the values are exact, and looking further changes nothing.
         if depth > 1 and self.problem.states.intervals:
             return Outlook(self.discretisation.backup, Deeper(self, t + 1, depth - 1))
+        values, frontier = self.values_at(t + 1), self.frontier_at(t + 1)
         if torch.is_grad_enabled() and self.problem.parameters:
-            return self.discretisation.outlook(self.values_at(t + 1))
+            return self.discretisation.outlook(values, frontier=frontier)
         key = 0 if horizon is None else t
         if key not in (kept := self._kept):  # Another thread may replace it at any time.
-            kept = self._kept = {key: self.discretisation.outlook(self.values_at(t + 1))}
+            kept = self._kept = {key: self.discretisation.outlook(values, frontier=frontier)}
         return kept[key]
 
 

@@ -43,7 +43,8 @@ class Store:
     ) -> Iterator[tuple[slice, Table | None]]:
         """The nodes `x` in ranges: first those with a table, if `tabled`, and then the rest."""
         start, count = 0, count_of(x)
-        if tabled and isinstance(outlook.future, Fitted):
+        # Rows know nothing of a frontier between the nodes.
+        if tabled and isinstance(outlook.future, Fitted) and outlook.future.frontier is None:
             if not self._serves(outlook):
                 self.tables = []  # Frees the old ones first.
                 self.tables = self._built(outlook, x)

@@ -153,7 +153,9 @@ class _Maximising(_Actor):
         live = outlooks.discretisation
         sample = Sample(_Settled(live.structure), live.structure.sample.axes)
         self.backup = Backup(Structure(sample, live.structure.point), live.basis)
-        self.fitted, self.depth = Fitted(self.basis, outlooks.values.reshape(-1)), outlooks.depth
+        frontier = None if outlooks.frontier is None else outlooks.frontier.reshape(-1)
+        self.fitted = Fitted(self.basis, outlooks.values.reshape(-1), frontier)
+        self.depth = outlooks.depth
         self.final = None if self.horizon is None else live.final_outlook().future
         self.options = torch.arange(self.greedy.options, device=self.problem.device)[:, None]
         candidates = self.greedy.wanted(*self.greedy.all_candidates())

@@ -130,7 +130,13 @@ def _query(record: Record, x: Named, answer: Answer, tail: tuple[int, ...]) -> T
     with torch.set_grad_enabled(linked):
         outlooks = record.outlooks
         if record.differentiable is not None and linked:
-            outlooks = Outlooks(record.discretisation, record.greedy, record.differentiable())
+            outlooks = Outlooks(
+                record.discretisation,
+                record.greedy,
+                record.differentiable(),
+                1,
+                record.iterate.frontier,
+            )
         periods = list(by_period(x))
         parts = [answer(rows_of(x, rows), t, outlooks) for t, rows in periods]
         return in_order(parts, [rows for _, rows in periods])

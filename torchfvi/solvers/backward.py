@@ -10,6 +10,7 @@ from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
 from torchfvi.solvers.differences import Differences
+from torchfvi.solvers.frontier import find_frontier
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
 
@@ -23,6 +24,10 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
     history = list(start.history)
     first = horizon - len(history)
     outlook = discretisation.final_outlook()
+    frontier = None
+    if start.frontier is not None:
+        frontier = torch.ones_like(values)
+        frontier[first:] = start.frontier
     if start.values is not None:
         values[first:] = start.values
         shown = Fitted(basis, values[first]).at_nodes()
@@ -31,11 +36,18 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
         shown = outlook.future.at(nodes).expand(1, operator.size)[0]
     before = None
     for t in reversed(range(first)):
-        if t + 1 < horizon:
-            outlook = discretisation.outlook(values[t + 1], on_nodes=True)
+        last, limits = t + 1 == horizon, None
+        if not last:
+            limits = None if frontier is None else frontier[t + 1]
+            outlook = discretisation.outlook(values[t + 1], True, limits)
         slack = _slack(task.tolerance, shown) / horizon if operator.greedy.refines else 0.0
         choice = operator.sweep(outlook, Effort.GLOBAL, slack, t=t)
         values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
+        if basis.axes and (dead := values[t].isneginf()).any():
+            anywhere = outlook if last else discretisation.outlook(values[t + 1], False, limits)
+            if (found := find_frontier(operator, anywhere, dead, t)) is not None:
+                frontier = torch.ones_like(values) if frontier is None else frontier
+                frontier[t] = found
         previous, shown = shown, Fitted(basis, values[t]).at_nodes()
         history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())
         if task.report is not None:
@@ -44,6 +56,7 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             )
             before, bound = actions[t], math.inf if t else 0.0
             iterate = Iterate(values[t:], history)
+            iterate.frontier = None if frontier is None else frontier[t:]
             task.report(
                 Progress(
                     len(history),
@@ -62,7 +75,9 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             f"{problem.name} has the value -inf at every node: no policy stays feasible until the "
             "horizon. Check action_bounds, the rewards and final_value."
         )
-    return Iterate(values, history, True, 0.0, actions=actions if first == horizon else None)
+    return Iterate(
+        values, history, True, 0.0, actions=actions if first == horizon else None, frontier=frontier
+    )
 
 
 def _slack(tolerance: float, later: torch.Tensor) -> float:

@@ -137,7 +137,9 @@ def starting_point(operator: Operator, initial: Any, checkpoint: Record | None) 
     problem, basis = operator.problem, operator.discretisation.basis
     if checkpoint is not None:
         values = checkpoint.iterate.values.to(problem.device, problem.dtype)
-        return Start(values, history=list(checkpoint.iterate.history))
+        return Start(
+            values, history=list(checkpoint.iterate.history), frontier=checkpoint.iterate.frontier
+        )
     if initial is None or problem.horizon is not None:
         return Start()
     if isinstance(initial, Start):

@@ -17,7 +17,7 @@ def _operator(record: Record) -> tuple[Operator, Outlook]:
     operator = Operator(discretisation, record.settings.search, budget)
     operator.store.worthwhile = False
     followed = next(v for v in (iterate.patient, iterate.guide, iterate.values) if v is not None)
-    return operator, discretisation.outlook(followed, on_nodes=True)
+    return operator, discretisation.outlook(followed, on_nodes=True, frontier=iterate.frontier)
 
 
 @torch.no_grad()

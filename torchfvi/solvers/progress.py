@@ -28,6 +28,8 @@ class Iterate:
     """Values [N] for the policy to follow in place of `values`; see `total_reward`."""
     patient: Tensor | None = None
     """The guide of the nodes' own policy, where a more impatient one has taken its place."""
+    frontier: Tensor | None = None
+    """Shaped like `values`, where dead states reach beyond the dead nodes; see `Fitted`."""
     failure: str | None = None
     """Why the solve gave up."""
     choice: Choice | None = None
@@ -85,5 +87,7 @@ class Start:
     """The bound that the first sweep is likely to find, or zero if there is no telling."""
     history: list[float] = field(default_factory=list)
     """Of the solve that this one resumes."""
+    frontier: Tensor | None = None
+    """Of the periods in `values`, where a horizon is resumed."""
     like: Problem | None = None
     """A problem that was tried out, from which this one differs only by a small step."""

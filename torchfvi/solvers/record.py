@@ -57,14 +57,18 @@ class Record:
     @cached_property
     def outlooks(self) -> Outlooks:
         """One step ahead on the values. The `rule` may look further, or follow a guide."""
-        return Outlooks(self.discretisation, self.greedy, self.iterate.values)
+        return Outlooks(
+            self.discretisation, self.greedy, self.iterate.values, 1, self.iterate.frontier
+        )
 
     @cached_property
     def rule(self) -> DecisionRule:
         iterate, settings = self.iterate, self.settings
         followed = iterate.values if iterate.guide is None else iterate.guide
         return DecisionRule(
-            Outlooks(self.discretisation, self.greedy, followed, settings.lookahead),
+            Outlooks(
+                self.discretisation, self.greedy, followed, settings.lookahead, iterate.frontier
+            ),
             self.node_actions if settings.interpolate_policy else None,
         )
 
@@ -75,7 +79,8 @@ class Record:
             final = self.discretisation.final_outlook().future
             return final.at(states.split(lifted(x))).expand(1, count_of(x))[0].clone()
         if not self.settings.density:
-            return Fitted(self.basis, outlooks.values_at(t)).at_rows(states.split(x))
+            fitted = Fitted(self.basis, outlooks.values_at(t), outlooks.frontier_at(t))
+            return fitted.at_rows(states.split(x))
         inside = self.problem.with_period(states.group(states.nearest(states.split(x))), t)
         return self.greedy.pick(self.q(inside, t, outlooks)).value - (self.gain or 0.0)
 

@@ -16,6 +16,7 @@ from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
 from torchfvi.solvers.differences import Differences
+from torchfvi.solvers.frontier import Retreat
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
 _COARSE_GAIN = 0.01
@@ -31,7 +32,7 @@ class Sweep:
     new: Tensor
     effort: Effort
     comparable: bool
-    """False if nodes just died, or `old` was a user's function: then `residual` says nothing."""
+    """False if states just died, or `old` was a user's function: then `residual` says nothing."""
     dead: Tensor | None
     scale: float
     """The largest magnitude of a live node's value."""
@@ -118,6 +119,7 @@ class Run:
                 self.values = _all_alive(start.values)
             self._shown = Fitted(self.basis, self.values).at_nodes()
         self._dead: Tensor | None = None
+        self._retreat = Retreat(operator)
         self.scale = 0.0 if self.cold else self.values.abs().max().item()
         self._start_scale = self.scale
         self._best_bound, self._since_best = math.inf, 0
@@ -158,7 +160,9 @@ class Run:
         if function is not None:
             self.outlook, self._function = Outlook(operator.discretisation.backup, function), None
         else:
-            self.outlook = operator.discretisation.outlook(self.values * damping, on_nodes=True)
+            self.outlook = operator.discretisation.outlook(
+                self.values * damping, True, self._retreat.frontier
+            )
         choice = operator.sweep(self.outlook, effort, slack, self.choice)
         new = operator.gather(choice.value)
         least, most = (end.item() for end in new.aminmax())
@@ -168,6 +172,10 @@ class Run:
             died = self._dead is None or not torch.equal(dead, self._dead)
             if died and effort is not Effort.GLOBAL and operator.greedy.refines:
                 return self.sweep(Effort.GLOBAL, slack, damping)  # Only that can show a node dead.
+            if most == -math.inf and self._retreat.frontier is not None:
+                self._retreat.abandon()
+                self.values, self._dead, self.choice = torch.zeros_like(new), None, None
+                return self.sweep(effort, slack, damping)
             if most == -math.inf:
                 raise ModelError(
                     f"{self.problem.name} has the value -inf at every node: each action is "
@@ -177,6 +185,8 @@ class Run:
             # A node that only the user's function made dead may yet live.
             new = new.masked_fill(dead, -math.inf) if function is None else new
             self._dead = dead if function is None else None
+            if function is None and self.basis.axes and not self.task.coarse:
+                died |= self._retreat.follow(self.values, dead, died)
             least = new.nan_to_num(neginf=0.0).min().item()
         self.scale = max(abs(least), abs(most), abs(self.gain or 0))
         self.changed = self._share_changed(choice)
@@ -247,6 +257,7 @@ class Run:
         task = self.task
         if task.report is not None:
             iterate = Iterate(values, self.history, False, bound, self.gain)
+            iterate.frontier = self._retreat.frontier
             figures = distance, bound, self.tolerance, self.changed
             task.report(
                 Progress(
@@ -265,6 +276,7 @@ class Run:
         bound = max(bound, self._rounding) if self.problem.discount < 1 else bound
         result = Iterate(self.values, self.history, converged, bound, self.gain, failure=failure)
         result.choice, result.first_bound = self.choice, self._first_bound
+        result.frontier = self._retreat.frontier
         return result
 
 

@@ -33,7 +33,7 @@ _SAMPLERS = (MonteCarlo, Sobol, Quadrature, Density)
 _KINDS = {kind.__name__: kind for kind in (Settings, Search, *_APPROXIMATORS, *_SAMPLERS)}
 """The only classes that a file can name."""
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
-_ON_NODES = ("values", "actions", "guide", "patient")
+_ON_NODES = ("values", "actions", "guide", "patient", "frontier")
 
 _fingerprints: weakref.WeakKeyDictionary[Problem, dict[bool, tuple[dict[str, Any], Named]]]
 _fingerprints = weakref.WeakKeyDictionary()

@@ -28,6 +28,7 @@ def pays(f: Objective, precision: Precision) -> bool:
     return (
         isinstance(future, Fitted)
         and future.basis.averages
+        and future.frontier is None
         and precision.scan >= 3 * _WINDOW
         and f.work >= max(_LEAST_DRAWS * len(f), _LEAST_WORK / precision.scan)
     )

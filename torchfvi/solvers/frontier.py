@@ -1,0 +1,171 @@
+"""Finding where, between a dead node and its live neighbours, the feasible states begin.
+
+The nodes alone cannot tell. Zero wealth under log utility is dead by itself, while too little fuel
+for the nights ahead is a region that ends somewhere in the cell. So the model is asked, at points
+along the way. The answer is a level set, as `Fitted` takes it: exact along one axis, and right to
+second order where a smooth frontier crosses several.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.basis import Basis
+from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.search.greedy import Greedy
+from torchfvi.bellman.search.settings import Search
+from torchfvi.errors import AccuracyWarning, warn
+from torchfvi.model.tensors import joined, rows_of, take
+
+EXACT = 54
+"""The halvings of a cell that bring it down to rounding."""
+
+_CURVED = 10
+"""The most that are of use in several dimensions, where the frontier bends within a cell."""
+
+_SMOOTHINGS = 32
+
+
+def _hair(dtype: torch.dtype) -> float:
+    """The share of a cell that counts as none of it."""
+    return torch.finfo(dtype).eps ** (1 / 3)
+
+
+def find_frontier(
+    operator: Operator, outlook: Outlook, dead: Tensor, t: int = 0, halvings: int = EXACT
+) -> Tensor | None:
+    """The frontier [N] of the nodes that `outlook` leaves `dead`; None if it lies on them."""
+    discretisation, problem = operator.discretisation, operator.problem
+    basis, space = discretisation.basis, problem.states
+    if not basis.axes or discretisation.density:
+        return None
+    start, end = _crossings(basis, dead)
+    if not len(start):
+        return None
+    scan = Greedy(discretisation, Search(operator.search.scan, tolerance=1.0))
+
+    def alive(rows: slice | Tensor, shares: Tensor) -> Tensor:
+        points = [column.reshape(-1) for column in _between(basis, start[rows], end[rows], shares)]
+        x = problem.with_period(space.group(points), t)
+        return (scan.choose(outlook, x).value > -math.inf).view(shares.shape)
+
+    shares = torch.zeros_like(start, dtype=problem.dtype)
+    inside = ~alive(slice(None), shares[None] + _hair(problem.dtype))[0]
+    if not inside.any():
+        return None
+    halvings = halvings if len(basis.axes) == 1 else min(halvings, _CURVED)
+    # Each round asks about far fewer points than a large sweep does.
+    at_once = min(max(int(math.log2(max(basis.size / 16, 64) / int(inside.sum()))), 1), 6)
+    shares[inside] = _first_alive(partial(alive, inside), shares[inside] + 1, halvings, at_once)
+    return _level_set(basis, dead, start, end, _between(basis, start, end, shares))
+
+
+def _level_set(
+    basis: Basis, dead: Tensor, start: Tensor, end: Tensor, points: list[Tensor]
+) -> Tensor:
+    """Signed distances [N] that are zero, or else below, at the `points` of the crossings."""
+    assert basis.axes is not None
+    columns, shares = basis.space.split(rows_of(basis.nodes, start)), []
+    for i, axis in basis.axes.items():
+        gone = (axis.position(points[i]) - axis.position(columns[i]).round()).abs()
+        shares.append(gone.minimum(axis.cells - gone) if axis.periodic else gone)
+    share, nodes = torch.stack(shares).amax(0).clamp(max=1), torch.cat([start, end])
+    distances = torch.ones_like(dead, dtype=share.dtype).masked_fill_(dead, -len(basis.axes))
+    slope = torch.ones_like(share)
+    # Crossings that share a node settle on its distance, as those of a plane would at once.
+    for _ in range(_SMOOTHINGS):
+        wanted = torch.cat([-share * slope, (1 - share) * slope])
+        distances.scatter_reduce_(0, nodes, wanted, "mean", include_self=False)
+        slope = distances[end] - distances[start]
+    index, weight = basis.anchors(points)
+    excess = (take(distances, index) * weight).sum(0)
+    distances -= torch.zeros_like(distances).scatter_reduce_(0, nodes, excess.repeat(2), "amax")
+    return torch.where(dead, distances, distances.clamp(min=0))
+
+
+def _crossings(basis: Basis, dead: Tensor) -> tuple[Tensor, Tensor]:
+    """The dead and the live end [S] of each edge, and each diagonal of a face, that has both."""
+    assert basis.axes is not None
+    nodes = dead.nonzero()[:, 0]
+    columns = basis.space.split(rows_of(basis.nodes, nodes))
+    steps = {}
+    for (i, axis), way in itertools.product(basis.axes.items(), (-1, 1)):
+        place = axis.wrap(axis.position(columns[i]).round().int() + way)
+        index, weight = basis.anchors([*columns[:i], take(axis.nodes, place), *columns[i + 1 :]])
+        steps[i, way] = index.expand(weight.shape).gather(0, weight.argmax(0)[None])[0] - nodes
+    diagonals = [steps[a] + steps[b] for a, b in itertools.combinations(steps, 2) if a[0] != b[0]]
+    ends = [nodes + step for step in [*steps.values(), *diagonals]]
+    return joined([nodes[~dead[end]] for end in ends]), joined([end[~dead[end]] for end in ends])
+
+
+def _between(basis: Basis, start: Tensor, end: Tensor, shares: Tensor) -> list[Tensor]:
+    """The points at `shares` [..., S] of the way from the nodes `start` to their neighbours."""
+    assert basis.axes is not None
+    first, last = (basis.space.split(rows_of(basis.nodes, nodes)) for nodes in (start, end))
+    columns = [column.expand(shares.shape) for column in first]
+    for i, axis in basis.axes.items():
+        if axis.periodic:
+            period = axis.variable.high - axis.variable.low
+            last[i] = last[i] - period * ((last[i] - first[i]) / period).round()
+        columns[i] = axis.variable.nearest(torch.lerp(first[i], last[i], shares))
+    return columns
+
+
+def _first_alive(
+    alive: Callable[[Tensor], Tensor], shares: Tensor, halvings: int, at_once: int
+) -> Tensor:
+    """Move the live `shares` [S] down towards zero, by so many `halvings` of what is in doubt."""
+    back = torch.arange(1, 2**at_once, dtype=shares.dtype, device=shares.device)[:, None]
+    for done in range(0, halvings, at_once):
+        step = 2.0 ** -(done + at_once)
+        shares = shares - step * alive(shares - step * back).cumprod(0).sum(0).to(shares.dtype)
+    return shares
+
+
+class Retreat:
+    """The frontier of a solve without a horizon, which gives up ground from sweep to sweep.
+
+    It may take for ever to come to rest, so after many moves it goes by whole cells.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self._moves, self._rests = operator, 0, False
+        self._abandoned, self._quiet = False, 0
+        """`_quiet` counts the sweeps since a node died."""
+        self.frontier: Tensor | None = None
+
+    def abandon(self) -> None:
+        """Go on as if each dead node were dead by itself."""
+        self.frontier, self._abandoned = None, True
+        warn(
+            f"No policy of {self.operator.problem.name} is sure to stay feasible for ever. This "
+            "answer overlooks steps of less than a cell towards the dead states, so its policy "
+            "may reach them. Allow an action that holds the state, or use a horizon.",
+            AccuracyWarning,
+        )
+
+    def follow(self, values: Tensor, dead: Tensor, died: bool) -> bool:
+        """Follow a sweep on `values` that left these nodes `dead`. Says if the frontier moved."""
+        if self._abandoned or (self._rests and not died):
+            return False
+        self._quiet = 1 if died else self._quiet + 1
+        discretisation, before = self.operator.discretisation, self.frontier
+        curved = len(discretisation.problem.states.intervals) > 1
+        halvings = EXACT if self._moves < (512 if curved else 48) else 0
+        outlook = discretisation.outlook(values, frontier=before)
+        found = find_frontier(self.operator, outlook, dead, 0, halvings)
+        if found is None or before is None:
+            moved = found is not before
+        else:
+            # A curved one never quite stops trembling, which counts for less the longer it lasts.
+            least = self._quiet * 2.0**-_CURVED if curved else _hair(values.dtype)
+            moved = (found - before).abs().max().item() > least
+        if moved:
+            self.frontier, self._moves = found, self._moves + 1
+        self._rests = not (moved or died)
+        return moved
