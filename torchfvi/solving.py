@@ -17,6 +17,7 @@ from torchfvi.gradients.implicit import check_differentiable, make_differentiabl
 from torchfvi.model.checks import prepare
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.resolving import resolve_model
+from torchfvi.model.simulator import check_initial_state
 from torchfvi.monitor.session import Session
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
@@ -156,6 +157,8 @@ def solve_in(
     like = start.like if isinstance(start, Start) else None
     problem = prepare(model, device, settings.dtype, differentiable, like)
     check_horizon(problem, limits, start)
+    if like is None:
+        check_initial_state(problem)
     if differentiable:
         check_differentiable(problem, settings)
 

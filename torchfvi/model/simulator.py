@@ -13,6 +13,7 @@ from torchfvi.model.bounds import Position, clipped, place
 from torchfvi.model.probabilities import normalised
 from torchfvi.model.problem import Problem
 from torchfvi.model.screening import Screen
+from torchfvi.model.sdp import defines
 from torchfvi.model.shocks.families import as_law
 from torchfvi.model.shocks.laws import FiniteLaw, Law, scalar_law
 from torchfvi.model.tensors import Named, count_of, lifted
@@ -62,6 +63,13 @@ def initial_states(problem: Problem, count: int, random: np.random.Generator) ->
         return states.parse(batch)
     except ValueError as error:
         raise ModelError(f"{problem.name}.initial_state is not a state. {error}") from error
+
+
+@torch.no_grad()
+def check_initial_state(problem: Problem) -> None:
+    """Refuse a faulty `initial_state` before a solve whose box will be judged from there."""
+    if problem.states.intervals and defines(problem.model, "initial_state"):
+        initial_states(problem, 2, np.random.default_rng(0))
 
 
 def _initial(
