@@ -219,7 +219,7 @@ def test_scattered_nodes_give_the_plain_answer(name, kind):
 @pytest.mark.parametrize("by_chain", [False, True])
 def test_dead_nodes_give_the_plain_answer(by_chain, budget):
     def reward(x, a, u):
-        return torch.where(x.k > (0.3 * x.z if by_chain else 0.1), bumps(x, a) * x.z, -math.inf)
+        return torch.where(x.k > (0.3 * x.z if by_chain else 0.0), bumps(x, a) * x.z, -math.inf)
 
     model = with_z(CHAIN, lambda x, a, u: {"k": 0.7 * a.m + 0.1 * x.k + u.e}, reward, shocks=noise)
     _, _, values, _, _ = check_against_brute_force(model, fvi.Linear(6), memory_budget=budget)

@@ -42,6 +42,54 @@ def test_the_highest_of_several_peaks_is_found(dimension, width, seed):
     close(solution.policy(STATES), places, 1e-3)
 
 
+def test_the_best_of_many_nearly_equal_peaks_is_found():
+    model = one_shot(
+        lambda x, a: torch.cos(50 * a.c - 9 * x.s) - 0.01 * (a.c - x.s) ** 2, {"c": UNIT}
+    )
+    c = np.linspace(0, 1, 20_001)[:, None]
+    best = (np.cos(50 * c - 9 * STATES) - 0.01 * (c - STATES) ** 2).max(0)
+    close(solve(model, approximator=FEW).value(STATES), best)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_random_rugged_model_attains_what_brute_force_does(seed):
+    random = np.random.default_rng(seed)
+    p, k = random.uniform(-1, 1, 10).tolist(), random.uniform(2, 12, 3).tolist()
+    nodes = np.linspace(0, 1, random.integers(5, 30))
+    draws, discount = random.uniform(-0.2, 0.2, random.integers(1, 4)), random.uniform(0.5, 0.95)
+
+    def after(s, c, e):
+        return 0.5 + 0.5 * p[0] * (s - 0.5) + (0.3 + p[1]) * (c - 0.5) + e
+
+    def reward(s, c):
+        waves = 0.5 * p[4] * torch.sin(k[1] * c + 3 * p[5] * s) + 0.3 * p[6] * torch.cos(
+            k[2] * c * s
+        )
+        return p[2] * torch.sin(k[0] * s + 3 * p[3]) + waves - (p[7] * (c - 0.5)) ** 2
+
+    def q(c):
+        later = np.mean([np.interp(after(nodes, c, e), nodes, values) for e in draws], 0)
+        return reward(torch.tensor(nodes), torch.as_tensor(c)).numpy() + discount * later
+
+    model = model_of(
+        {"s": UNIT},
+        {"c": UNIT},
+        lambda x, a, u: ({"s": after(x.s, a.c, u.e).clamp(0, 1)}, reward(x.s, a.c)),
+        discount,
+        shocks=lambda x, a: {"e": fvi.Empirical(draws)},
+    )
+    solution = solve(model, approximator=fvi.Linear(len(nodes)))
+    values = solution.value(nodes).numpy()
+    close(q(solution.policy(nodes)[:, 0].numpy()), values)
+    assert (q(np.linspace(0, 1, 4001)[:, None]).max(0) <= values + 1e-6).all()
+
+
+def test_a_value_is_never_above_what_its_action_attains():
+    """A loose tolerance leaves wide brackets, whose parabolas overshoot a kink."""
+    model = one_shot(lambda x, a: -(a.c - 0.37 * x.s - 0.1).abs() - x.s, {"c": UNIT})
+    assert (solve(model, approximator=FEW, tolerance=0.1).value(STATES).numpy() <= -STATES).all()
+
+
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_narrow_diagonal_ridge_is_climbed(dimension):
     def reward(x, a):

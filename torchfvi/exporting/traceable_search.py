@@ -88,10 +88,14 @@ class FixedSearch:
     def maximise(self, f: Values, scanned: Tensor) -> Peaks:
         """The best point of each option (P is 1), from the values [D, K, B] of `points`."""
         heights, starts, values = self._heights(scanned), [], []
+        others = scanned.masked_fill(self.numbers >= self.scanned, -math.inf)
         for _ in range(PEAKS if self.refines else 1):
-            starts.append(heights.argmax(1, keepdim=True))
-            values.append(pick(heights, starts[-1]))
-            heights = heights.masked_fill(self.numbers == starts[-1], -math.inf)
+            # Once the peaks run out, the highest other points follow: a peak may hide beside one.
+            left = torch.where(heights.amax(1, keepdim=True) > -math.inf, heights, others)
+            starts.append(left.argmax(1, keepdim=True))
+            values.append(pick(left, starts[-1]))
+            taken = self.numbers == starts[-1]
+            heights, others = (own.masked_fill(taken, -math.inf) for own in (heights, others))
         at = torch.cat(starts, 1)
         peaks = Peaks(take(self.points, at), torch.cat(values, 1))
         if self.dimension == 1:

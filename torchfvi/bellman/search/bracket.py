@@ -94,6 +94,15 @@ class Peak(NamedTuple):
         return Peak(point, torch.maximum(self.value, other.value), radius)
 
 
+def highest(peaks: Peak, rows: Tensor, count: int) -> Peak:
+    """For each of `count` functions, the first of its best `peaks`, which belong to `rows`."""
+    top = peaks.value.new_full((count,), -math.inf).scatter_reduce_(0, rows, peaks.value, "amax")
+    best = where(~(peaks.value < top[rows]))
+    return peaks.select(
+        rows.new_zeros(count).scatter_reduce_(0, rows[best], best, "amin", include_self=False)
+    )
+
+
 def where(mask: Tensor) -> Tensor:
     """The numbers of the true entries of a mask [R]."""
     return mask.nonzero().view(-1)

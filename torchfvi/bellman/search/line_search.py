@@ -13,50 +13,98 @@ from torchfvi.bellman.search.bracket import (
     best_of,
     columns,
     evaluated,
+    highest,
     holds,
     refined,
     where,
     zoomed,
 )
+from torchfvi.bellman.search.settings import ROUNDINGS
 
 PEAKS = 4
-"""How many of the scan's highest local maxima are refined."""
+"""So many of the scan's highest peaks are followed in any case."""
+
+_CLOSER = 8
+"""How much finer the second scan is."""
+
+_REACH = 2
+"""Between the scan's points, a function is taken to rise by at most so many second differences."""
 
 
 def search(f: Line, precision: Precision, scanned: Tensor | None = None) -> Peak:
     """The global maxima, as far as the scan can see. `scanned` [scan, R] saves making it."""
     values = f(precision.steps(0, 1, precision.scan)) if scanned is None else scanned
-    at, several = survey(values)
-    count, extra = at.shape[0], []
-    if precision.spacing > precision.tolerance and len(several):
-        extra = _other_peaks(columns(values, several), several, at[several])
-    if extra:
+    at, doubtful = survey(values)
+    count, brackets = len(at), around(values, at, 0.0, precision.spacing)
+    if precision.spacing > precision.tolerance and len(doubtful):
+        rows, rivals = _rivals(f.select(doubtful), columns(values, doubtful), precision)
+        # The best point of their scan is not refined, but stays to be beaten.
+        brackets[0, doubtful] = at[doubtful].to(values.dtype) * precision.spacing
+        brackets[1, doubtful] = 0
         # All the peaks are refined together, since each round costs a call of the model.
-        rows = torch.cat([torch.arange(count, device=at.device), *(rows for rows, _ in extra)])
-        brackets = [
-            around(columns(values, rows), own, 0.0, precision.spacing) for rows, own in extra
-        ]
-        first = around(values, at, 0.0, precision.spacing)
-        found = refined(f.select(rows), torch.cat([first, *brackets], 1), precision)
-        sizes = [count, *(len(rows) for rows, _ in extra)]
-        peak, *others = (Peak(*part) for part in zip(*(t.split(sizes) for t in found), strict=True))
-        for other, (rows, _) in zip(others, extra, strict=True):
-            peak = peak.improved(other, rows)
+        rows = torch.cat([torch.arange(count, device=at.device), doubtful[rows]])
+        peak = highest(
+            refined(f.select(rows), torch.cat([brackets, rivals], 1), precision), rows, count
+        )
+        peak.radius.masked_fill_(peak.radius == 0, precision.spacing / _CLOSER)
     else:
-        peak = refined(f, around(values, at, 0.0, precision.spacing), precision)
+        peak = refined(f, brackets, precision)
     lost = where(peak.value == -math.inf)
     return peak.improved(_rescue(f.select(lost), precision), lost) if len(lost) else peak
 
 
 def survey(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The best entry of each column of `values` [K, R], and the columns with several peaks."""
+    """The best entry of each column of `values` [K, R], and the columns where another could win.
+
+    Those have several peaks, or bend upwards near the top, which a peak between two points causes.
+    """
     rises = (values[1:] > values[:-1]).view(torch.uint8)
+    best, bends = values.amax(0), values.diff(n=2, dim=0)
+    noise = best.abs() * (ROUNDINGS * torch.finfo(values.dtype).eps)
+    near = torch.maximum(values[:-2], values[2:]).add_(bends, alpha=_REACH) >= best
+    upwards = (near & (bends > noise) & (bends < math.inf)).view(torch.uint8)
     # A second peak needs a rise after a step that is none. With one, the rises count its place.
-    several = where((rises[1:] & ~rises[:-1]).amax(0))
+    doubtful = where(((rises[1:] & ~rises[:-1]) | upwards).amax(0))
     at = rises.sum(0, dtype=torch.uint8 if len(rises) < 256 else torch.int64).long()
-    if len(several):
-        at[several] = columns(values, several).max(0).indices
-    return at, several
+    if len(doubtful):
+        at[doubtful] = columns(values, doubtful).max(0).indices
+    return at, doubtful
+
+
+def _rivals(f: Line, values: Tensor, precision: Precision) -> tuple[Tensor, Tensor]:
+    """The rows [P] and brackets [7, P] of the peaks of a finer scan, wherever one could win."""
+    best, heights = values.amax(0), values.masked_fill(~_peaks(values), -math.inf)
+    # A narrow peak may show only its foot, so the few highest are looked at whatever their reach.
+    few = heights.topk(min(PEAKS, len(heights)), 0)
+    wanted = torch.zeros_like(heights, dtype=torch.bool).scatter_(0, few[1], few[0] > -math.inf)
+    wanted |= _reach(values) > best + precision.noise * best.abs()
+    cell, rows = (wanted[:-1] | wanted[1:]).nonzero().unbind(1)
+    # Each cell is scanned a step beyond its ends, so that a peak at an end has both neighbours.
+    step, last = precision.spacing / _CLOSER, precision.scan - 2
+    first = (cell * _CLOSER - 1).clamp_(0, last * _CLOSER - 2).to(values.dtype) * step
+    points = first + precision.steps(0, (_CLOSER + 2) * step, _CLOSER + 3)
+    finer = f.select(rows)(points.clamp_(max=1))
+    peaks = _peaks(finer)
+    peaks[0] &= cell == 0
+    peaks[-1] &= cell == last
+    peaks &= _reach(finer) >= best.scatter_reduce_(0, rows, finer.amax(0), "amax")[rows]
+    at, own = peaks.nonzero().unbind(1)
+    return rows[own], around(columns(finer, own), at, first[own], step)
+
+
+def _reach(values: Tensor) -> Tensor:
+    """How high the function may be beside each of its `values` [K, R]: any height, by a cliff."""
+    bends = values.diff(n=2, dim=0).abs_()
+    reach = torch.cat([bends[:1], bends, bends[-1:]]).mul_(_REACH).add_(values)
+    return reach.nan_to_num_(math.inf, math.inf).masked_fill_(values.isneginf(), -math.inf)
+
+
+def _peaks(values: Tensor) -> Tensor:
+    """Where `values` [K, R] have a local maximum. A plateau's is its first point."""
+    rises = values[1:] > values[:-1]
+    return torch.cat([values[:1] > -math.inf, rises]) & torch.cat(
+        [~rises, rises.new_ones(1, rises.shape[1])]
+    )
 
 
 def climb(f: Line, start: Tensor, radius: Tensor, precision: Precision) -> Peak:
@@ -123,24 +171,6 @@ def screened_search(
         f, torch.where(same, start, point), torch.where(same, radius, precision.spacing), precision
     )
     return peak.improved(search(f.select(several), precision), several) if len(several) else peak
-
-
-def _other_peaks(values: Tensor, rows: Tensor, best: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """For the second highest local maximum and so on: the rows that have one, and where it is."""
-    rises = values[1:] > values[:-1]
-    edge = rises.new_ones(1, len(rows))
-    is_peak = torch.cat([edge, rises]) & torch.cat([~rises, edge])
-    heights = values.masked_fill(~is_peak, -math.inf).scatter_(0, best[None], -math.inf)
-    found = []
-    for _ in range(PEAKS - 1):
-        height, at = heights.max(0)
-        kept = where(height > -math.inf)
-        if not len(kept):
-            break
-        rows, at = rows[kept], at[kept]
-        heights = columns(heights, kept).scatter_(0, at[None], -math.inf)
-        found.append((rows, at))
-    return found
 
 
 def rescue_points(precision: Precision) -> tuple[Tensor, Tensor]:
