@@ -265,7 +265,9 @@ def _values(record: Record, x: Named, a: Named | None) -> tuple[Tensor, Tensor]:
     if "t" in x:
         check_periods(problem, x["t"], -1)
     depth = record.settings.lookahead
-    outlooks = Outlooks(record.discretisation, greedy, record.iterate.values, depth)
+    outlooks = Outlooks(
+        record.discretisation, greedy, record.iterate.values, depth, record.iterate.frontier
+    )
     periods, parts = list(by_period(x)), []
     for t, rows in periods:
         own, outlook, pieces = rows_of(x, rows), outlooks.at(t), []

@@ -9,7 +9,7 @@ from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
-from torchfvi.solvers.differences import Differences
+from torchfvi.solvers.differences import LOCAL, Differences
 from torchfvi.solvers.frontier import find_frontier
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
@@ -83,4 +83,4 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
 def _slack(tolerance: float, later: torch.Tensor) -> float:
     """What the searches may leave in all. Flat `later` values give no measure, and so no slack."""
     rise, scale = Differences(later).least, later.abs().nan_to_num(posinf=0.0).max().item()
-    return tolerance * min(1.0, scale, rise) / 4 if rise < math.inf else 0.0
+    return tolerance * min(1.0, scale, LOCAL * rise) / 4 if rise < math.inf else 0.0

@@ -9,6 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+LOCAL = 10
+"""A node's error may be this many tolerances, as a share of the values' rise there."""
+
 _BANDS = 16
 _SAMPLE = 1021
 _FUZZ = 64

@@ -15,13 +15,11 @@ from torchfvi.bellman.search.settings import Effort
 from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
-from torchfvi.solvers.differences import Differences
+from torchfvi.solvers.differences import LOCAL, Differences
 from torchfvi.solvers.frontier import Retreat
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
 _COARSE_GAIN = 0.01
-_LOCAL = 10
-"""A node's error may be this many tolerances, as a share of the values' rise there."""
 
 
 @dataclass
@@ -143,7 +141,7 @@ class Run:
         if self.task.coarse:
             return self.tolerance
         differences = self._last.differences if self._last else Differences(self.values)
-        return min(self.tolerance, _LOCAL * self.task.tolerance * differences.least)
+        return min(self.tolerance, LOCAL * self.task.tolerance * differences.least)
 
     @property
     def stuck(self) -> bool:
@@ -241,7 +239,7 @@ class Run:
             self._since_local = 0 if error < 0.99 * self._best_local else self._since_local + 1
             self._best_local = min(error, self._best_local)
         patience = 4 if self.task.method == "policy" else 100
-        return error <= _LOCAL * self.task.tolerance or self._since_local >= patience
+        return error <= LOCAL * self.task.tolerance or self._since_local >= patience
 
     def _is_telling(self, sweep: Sweep) -> bool:
         """Whether the sweep's bound says something about the grid, and not about a cold start."""

@@ -22,6 +22,9 @@ from torchfvi.model.tensors import joined
 _FEW = 2**14
 """Up to this many numbers, a call of the function costs the same whatever their count."""
 
+_NARROW = 2.0**-15
+"""The top of so narrow a bracket is not worth a call of the function."""
+
 
 class Line(Protocol):
     """R functions on [0, 1]."""
@@ -199,7 +202,7 @@ def _topped(f: Line, bracket: Tensor, precision: Precision) -> Peak:
     left, middle, right = bracket[2:5].unbind()
     curvature = torch.add(middle - left, middle - right)
     shift = (right - left) / curvature
-    usable = (shift.abs() < 2) & (curvature > 0) & (bracket[1] > precision.tolerance)
+    usable = (shift.abs() < 2) & (curvature > 0) & (bracket[1] > max(precision.tolerance, _NARROW))
     # The next sweep starts from this radius, which is best as wide as the slack allows.
     room = (precision.slack / 4 / curvature.abs()).sqrt_().nan_to_num_(1.0).clamp_(1, 4)
     best = best._replace(radius=best.radius * room)
