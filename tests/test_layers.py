@@ -11,8 +11,9 @@ import torchfvi
 
 ROOT = Path(torchfvi.__file__).parent
 LAYERS = """
-    errors memory extras files pacing threads model approximation bellman solvers storage solution
-    exporting simulation accuracy gradients monitor solving calibration rl cli __main__
+    errors memory extras files pacing threads model tracing approximation bellman compiled solvers
+    storage solution exporting simulation accuracy gradients monitor solving explaining calibration
+    rl cli __main__
 """.split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -11,6 +11,7 @@ from torchfvi.approximation.spline import Spline
 from torchfvi.bellman.search.settings import Search
 from torchfvi.calibration.sweeps.entry import sweep
 from torchfvi.errors import AccuracyWarning, BoxWarning, ConvergenceError, ModelError
+from torchfvi.explaining import Explanation, explain
 from torchfvi.exporting.entry import export
 from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.registry import Registration
@@ -44,6 +45,7 @@ __all__ = [
     "ErrorEstimate",
     "Evaluation",
     "Experience",
+    "Explanation",
     "Interval",
     "Kernel",
     "Linear",
@@ -68,6 +70,7 @@ __all__ = [
     "collect",
     "estimate_error",
     "evaluate",
+    "explain",
     "export",
     "from_env",
     "load",

@@ -2,7 +2,8 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 _LONGEST_WAIT = 300.0
 
@@ -27,3 +28,22 @@ class Pace:
         now = time.monotonic()
         aged = min((now - self._started) / 10, _LONGEST_WAIT)
         self._next = now + max(self._least, aged, 19 * (now - before))
+
+
+Listener = Callable[[float], None]
+_LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextlib.contextmanager
+def listening(listener: Listener | None) -> Iterator[None]:
+    """Within this, `listener` hears what share of a long sweep is done."""
+    token = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(token)
+
+
+def advanced(share: float) -> None:
+    if (listener := _LISTENER.get()) is not None:
+        listener(share)

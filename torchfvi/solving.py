@@ -45,6 +45,7 @@ def solve(
     seed: int | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
+    engine: str | None = None,
     initial: Solution | Callable[[Any], Any] | None = None,
     iterations: int | None = None,
     max_iterations: int | None = None,
@@ -76,6 +77,8 @@ def solve(
         seed: Fixes the sample. Default: 0. The global random state is neither read nor changed.
         device: Default: CUDA where there is one.
         dtype: torch.float64 (default) or torch.float32.
+        engine: "compiled" or "torch". Default: compiled, on a CPU and where the model traces.
+            `explain` says which runs, and why.
         initial: A function of `x`, or an earlier solution, to start from.
         iterations: Run exactly so many iterations, whether or not they converge.
         max_iterations: Raise `ConvergenceError` after so many.
@@ -116,6 +119,7 @@ def solve(
         seed=seed,
         device=device,
         dtype=dtype,
+        engine=engine,
         initial=initial,
         iterations=iterations,
         max_iterations=max_iterations,
@@ -136,6 +140,7 @@ def solve_in(
     model: Any,
     *,
     device: torch.device | str | None = None,
+    engine: str | None = None,
     initial: Solution | Callable[[Any], Any] | None = None,
     iterations: int | None = None,
     max_iterations: int | None = None,
@@ -149,7 +154,7 @@ def solve_in(
     # Resolve
     model, recommended = resolve_model(model)
     settings = Settings.merged(recommended, given)
-    limits = Limits(iterations, max_iterations, memory_budget)
+    limits = Limits(iterations, max_iterations, memory_budget, engine)
     shard, device = join_processes(device) if distributed else (Shard(), device)
     start = record_of(initial) if isinstance(initial, Solution) else initial
 

@@ -28,6 +28,8 @@ def alone() -> bool:
 
 
 def _keeps_house(thread: threading.Thread) -> bool:
+    if thread.name.startswith("torchfvi-kernels"):
+        return True
     job = getattr(thread, "_target", None) or type(thread)
     module = getattr(job, "__module__", None) or ""
     return module.startswith(_HOUSEKEEPING) and "subshell" not in module  # That one runs cells.

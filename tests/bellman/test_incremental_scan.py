@@ -55,6 +55,7 @@ def test_each_repeated_scan_has_the_shape_and_the_peaks_of_a_whole_one(name, mon
         return values
 
     options = {"approximator": fvi.Spline(60), "sampler": fvi.Sobol(64), "method": "value"}
+    options["engine"] = "torch"
     monkeypatch.setattr("torchfvi.bellman.row_cache.Store._built", lambda *given: [])
     monkeypatch.setattr(incremental_scan.Scan, "repeated", checking)
     quick = solve(MODELS[name], **options)

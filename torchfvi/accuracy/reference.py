@@ -61,7 +61,7 @@ class Reference:
             self.others = [own.on(layout.build(self.seed)) for layout in self._clouds(budget)]
         elif is_sampled(record):
             self.others = [
-                Discretisation(draw_sample(self.problem, sampler, self.seed + k), own.basis)
+                own.under(draw_sample(self.problem, sampler, self.seed + k))
                 for k, sampler in enumerate(self._samplers())
             ]
 

@@ -117,7 +117,7 @@ class Backup:
     def _inner_axis(self, future: Future) -> int | None:
         """The shock axis that `sparse_products` sums over, if it can."""
         axis = self._row_axis
-        if axis is None or not self.sample.is_fixed(axis) or torch.is_grad_enabled() or tracing():
+        if axis is None or not self.sample.fixed(axis) or torch.is_grad_enabled() or tracing():
             return None
         return axis if isinstance(future, Fitted) and future.cells is not None else None
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,10 +54,12 @@ class DecisionRule:
         random: np.random.Generator | None = None,
         loud: bool = False,
         rounded: bool = False,
+        rough: bool = False,
     ) -> Named:
         """The actions at a batch of states. With `random`, a logit policy draws its choice.
 
         Those that will be `rounded` to float32 keep clear of the edges where the value drops.
+        A large simulation may be `rough`, as a `Request` has it.
         """
         actions = self.problem.actions
         if count_of(x) == 0:
@@ -67,7 +70,7 @@ class DecisionRule:
         for t, rows in by_period(x):
             own = rows_of(x, rows)
             if self.stored is None or draws:
-                a, checked = self.maximised(own, t, random if draws else None, loud), True
+                a, checked = self.maximised(own, t, random if draws else None, loud, rough), True
             else:
                 a, checked = self._interpolated(own, t), self.bars_actions
                 a = self._feasible(own, t, a, loud) if checked else a
@@ -75,16 +78,19 @@ class DecisionRule:
             order.append(rows)
         return {name: in_order([part[name] for part in parts], order) for name in actions.variables}
 
-    def maximised(self, x: Named, t: int, random: np.random.Generator | None, loud: bool) -> Named:
+    def maximised(
+        self, x: Named, t: int, random: np.random.Generator | None, loud: bool, rough: bool = False
+    ) -> Named:
         greedy, outlook = self.greedy, self.outlooks.at(t)
         choices = []
         for rows in slices(count_of(x), 2**20 // greedy.options):
             own = rows_of(x, rows)
-            choice = greedy.evaluate(outlook, own)
+            choice = greedy.evaluate(outlook, own, rough)
             assert choice.q is not None
-            choice.option = (
-                first_best(choice.q) if random is None else self._drawn(choice.q, random)
-            )
+            if random is not None:
+                choice.option = self._drawn(choice.q, random)
+            elif greedy.options > 1:
+                choice.option = first_best(choice.q)
             choices.append(Choice(choice.value, choice.option, None, choice.best_shares()))
         choice = Choice.stacked(choices)
         dead = (choice.value == -math.inf).nonzero()[:, 0]
@@ -161,7 +167,10 @@ def _batch(actions: Space, parts: list[list[Tensor]]) -> Named:
     return actions.group([joined(list(column), 1)[0] for column in zip(*parts, strict=True)])
 
 
-def first_best(q: Tensor) -> Tensor:
+def first_best(q: Any) -> Any:
     """The first option [B] whose value is the best of `q` [B, D], up to rounding."""
-    best = q.amax(1, keepdim=True)
-    return (q >= best - 8 * torch.finfo(q.dtype).eps * best.abs()).int().argmax(1)
+    if isinstance(q, np.ndarray):
+        best, rounding = q.max(1, keepdims=True), 2.0**-52
+    else:
+        best, rounding = q.amax(1, keepdim=True), torch.finfo(q.dtype).eps
+    return ((q >= best - 8 * rounding * abs(best)) * 1).argmax(1)

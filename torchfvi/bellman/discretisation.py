@@ -1,10 +1,11 @@
 """The finite problem that a sample and a basis make of a model."""
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from torchfvi.bellman.tabular_backup import TabularBackup
 from torchfvi.errors import ModelError
 from torchfvi.model.problem import Problem
 from torchfvi.model.tabular import is_tabulated
-from torchfvi.model.tensors import tracing
+from torchfvi.model.tensors import Named, passes
 
 CHUNK = 2**19
 """Numbers in one working tensor on the CPU: large enough for two threads, small for the cache."""
@@ -45,6 +46,11 @@ class Outlook:
     future: Future
     ahead: Ahead | None = None
     """What has already been averaged into `future`."""
+    kept: dict[Any, Any] = field(default_factory=dict, repr=False)
+    """What an engine has worked out from `future`."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"kept": {}}
 
     def q(self, pairs: Pairs) -> Tensor:
         """The action values, which broadcast to [K, B]."""
@@ -55,6 +61,36 @@ class Outlook:
         return max(
             1, chunk(self.backup.problem.device) // (options * self.backup.work(self.future))
         )
+
+
+class Engine(Protocol):
+    """A quicker way to what `Greedy` and `Operator` compute. None means that it declines."""
+
+    def reason(self, greedy: Any, outlook: Outlook) -> str | None:
+        """Why it declines an outlook, if it does."""
+
+    def induct(self, greedy: Any, outlook: Outlook, values: Tensor, actions: Tensor, t: int) -> int:
+        """Fill in the nodes' values and actions of some periods from `t` down. Returns how many."""
+        ...
+
+    def series(self, chain: Any) -> Any:
+        """A function for `Chain.series`."""
+
+    def tabulates(self, greedy: Any, outlook: Outlook) -> bool:
+        """Whether all its expectations are read exactly from tables."""
+        ...
+
+    def predict(self, rule: Any, observations: Any) -> Any:
+        """As `DecisionRule.encoded`, from and to arrays."""
+
+    def choose(self, greedy: Any, outlook: Outlook, x: Named, request: Any) -> Any:
+        """A `Choice`, for a `Request`."""
+
+    def actions(self, greedy: Any, x: Named, option: Tensor, shares: Tensor | None) -> Any:
+        """As `Greedy.actions`."""
+
+    def rows(self, greedy: Any, outlook: Outlook, x: Named, choice: Any, carried: Any) -> Any:
+        """The `Matrix` of a choice."""
 
 
 class Exact:
@@ -73,22 +109,27 @@ class Exact:
         if self.t is not None:
             x["t"] = torch.full((1, 1), self.t, device=problem.device)
         values = problem.value_of(self.what, self.function, x)
-        if not tracing() and not (values < math.inf).all():
+        if not passes(lambda: values < math.inf):
             place = problem.place(~(values < math.inf), state=x)
             raise ModelError(f"{self.what} returned NaN or +inf, first at {place}.")
         return values
 
 
 class Discretisation:
-    """A model, its fixed sample and a basis. With `density`, the operator has Rust's form."""
+    """A model, its fixed sample and a basis. With `density`, the operator has Rust's form.
+
+    An `engine` is offered each sweep and search first, and torch does what it declines.
+    """
 
     def __init__(
         self,
         structure: Structure,
         basis: Basis,
         density: bool = False,
+        engine: "Engine | None" = None,
         groups: list[frozenset[int]] | None = None,
     ) -> None:
+        self.engine = engine
         self.structure, self.basis, self.density = structure, basis, density
         self.problem = structure.sample.problem
         kind = (
@@ -106,7 +147,11 @@ class Discretisation:
 
     def on(self, basis: Basis) -> "Discretisation":
         """The same model and sample on other nodes."""
-        return Discretisation(self.structure, basis, self.density, self.groups)
+        return Discretisation(self.structure, basis, self.density, self.engine, self.groups)
+
+    def under(self, structure: Structure) -> "Discretisation":
+        """The same model and nodes under another sample."""
+        return Discretisation(structure, self.basis, self.density, copy.copy(self.engine))
 
     def _ahead(self, on_nodes: bool, alive: bool) -> tuple[Ahead, Backup] | None:
         """What can be averaged before any look-up, and the backup that takes it from there.
@@ -152,6 +197,11 @@ class Discretisation:
         if dead is not None:
             values = values.masked_fill(dead, -math.inf)
         return Outlook(backup, Fitted(ahead.basis, values), ahead)
+
+    def blank_outlook(self) -> Outlook:
+        """A sweep's outlook on values that are all zero."""
+        zeros = torch.zeros(self.basis.size, dtype=self.problem.dtype, device=self.problem.device)
+        return self.outlook(zeros, on_nodes=True)
 
     def final_outlook(self) -> Outlook:
         """The outlook from the last period of a horizon."""

@@ -23,16 +23,21 @@ def check_weights(name: str, basis: Basis, density: bool) -> None:
         )
 
 
+def vector_bytes(problem: Problem, nodes: int) -> int:
+    """What the vectors over the nodes take."""
+    actions = problem.actions
+    per_option = len(actions.intervals) + 2 if actions.intervals else int(problem.temperature > 0)
+    periods = problem.horizon or 1
+    numbers = len(problem.states.columns) + 14 + 3 * actions.combinations * per_option
+    return nodes * (numbers + 2 * periods * (1 + len(actions.columns))) * problem.dtype.itemsize
+
+
 def cache_budget(problem: Problem, nodes: int, budget: float | None) -> int:
     """The bytes left for keeping the operator, after the vectors over the nodes.
 
     Raises ValueError if not even those fit. The default budget is half of the free memory.
     """
-    actions = problem.actions
-    per_option = len(actions.intervals) + 2 if actions.intervals else int(problem.temperature > 0)
-    periods = problem.horizon or 1
-    numbers = len(problem.states.columns) + 14 + 3 * actions.combinations * per_option
-    needed = nodes * (numbers + 2 * periods * (1 + len(actions.columns))) * problem.dtype.itemsize
+    needed = vector_bytes(problem, nodes)
     free = free_memory(problem.device)
     limit = free if budget is None else min(free, max(budget, WORKING))
     if needed > limit:

@@ -20,6 +20,7 @@ from torchfvi.bellman.sparse import Matrix
 from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.model.tensors import Named, rows_of, slices
 
+_LONG_HORIZON = 100
 _SEARCHER_BYTES = 32
 """What a `Searcher` keeps for each candidate at each node."""
 
@@ -82,6 +83,13 @@ class Operator:
                 choices.append(self._best_in(table, outlook.future))
         return Choice.stacked(choices)
 
+    def induct(self, outlook: Outlook, values: Tensor, actions: Tensor, t: int) -> int:
+        """Fill in several periods of a long horizon at once, from `t` down. Returns how many."""
+        engine = self.greedy.engine
+        if engine is None or self.shard.count > 1 or len(values) < _LONG_HORIZON:
+            return 0
+        return engine.induct(self.greedy, outlook, values, actions, t)
+
     def _best_in(self, table: Table, future: Fitted) -> Choice:
         # `Table.best` rests on a bound that a polynomial's negative weights would void.
         if self.greedy.dimension or self.problem.temperature > 0 or not future.basis.averages:
@@ -111,6 +119,7 @@ class Operator:
         factor = self.problem.discount if self._conserves and discounted else 1.0
         chain = Chain(self.size, [*made, *later], factor, outlook.ahead, self.shard, self._on_host)
         chain.conserves = self._conserves
+        chain.series = self.greedy.engine and self.greedy.engine.series(chain)
         if isinstance(outlook.future, Fitted) and (dead := outlook.future.dead) is not None:
             nodes = torch.arange(self.size, device=dead.device)
             chain.alias = torch.where(dead, dead.int().argmin(), nodes)
@@ -140,6 +149,9 @@ class Operator:
         return matrix if self._conserves else matrix.scaled(carry.expand(len(action)))
 
     def _fresh_rows(self, outlook: Outlook, discounted: bool, x: Named, choice: Choice) -> Matrix:
+        greedy, carried = self.greedy, None if self._conserves else discounted
+        if greedy.engine and (rows := greedy.engine.rows(greedy, outlook, x, choice, carried)):
+            return rows
         wanted = self.greedy.taken(choice)
         pairs, options = self.greedy.pairs(x, wanted), max(map(len, wanted))
         table = outlook.backup.table(pairs, options, renormalised(outlook), discounted)

@@ -15,9 +15,11 @@ from torchfvi.bellman.search import post_decision
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.bellman.sparse import Matrix
 from torchfvi.model.tensors import Named, count_of, rows_of, slices
+from torchfvi.pacing import advanced
 
 Block = TypeVar("Block", Matrix, Table)
 
+_WORTH_A_PLAN = 2**19
 _ENTRY_BYTES = 12
 _BLOCK_BYTES = 2**26
 """Chunks are stacked up to this size, so that a sweep is a few long sparse products."""
@@ -55,6 +57,19 @@ class Store:
         if start < count:
             yield slice(start, count), None
 
+    def keeps(self, outlook: Outlook) -> bool:
+        """Whether keeping rows is quicker than working them out in each sweep."""
+        greedy, count = self.greedy, self.rows.stop - self.rows.start
+        if not self.worthwhile or (greedy.dimension and greedy.is_compiled(outlook)):
+            return False
+        large = count * greedy.candidates * outlook.backup.entries > _WORTH_A_PLAN
+        if large and greedy.engine and greedy.engine.tabulates(greedy, outlook):
+            return False
+        # The scan is only a part of a search, so its rows are kept only if they all fit with ease.
+        needed = count * greedy.candidates * (outlook.backup.merged + 1) * _ENTRY_BYTES
+        ample = needed <= min(self.budget / 2, 2**30)
+        return not greedy.refines or (ample and not post_decision.applies(outlook))
+
     def _serves(self, outlook: Outlook) -> bool:
         if self._built_for is None or self._built_for[0] is not outlook.backup:
             return False
@@ -66,13 +81,9 @@ class Store:
         stored = backup.stored_table(self.rows)
         if stored is not None:
             return [stored]
-        options, each = greedy.candidates, backup.merged * _ENTRY_BYTES
-        # The scan is only a part of a search, so its rows are kept only if they all fit with ease.
-        ample = count * options * (each + _ENTRY_BYTES) <= min(self.budget / 2, 2**30)
-        if not self.worthwhile or (
-            greedy.refines and (not ample or post_decision.applies(outlook))
-        ):
+        if not self.keeps(outlook):
             return []
+        options, each = greedy.candidates, backup.merged * _ENTRY_BYTES
         wanted, dead = greedy.wanted(*greedy.all_candidates()), renormalised(outlook)
 
         def table(rows: slice) -> Table:
@@ -113,6 +124,7 @@ def within(
     pending: list[Block] = []
     made = waiting = 0
     for maker in makers if room > 0 else []:
+        advanced(made / len(makers))
         block = maker()
         room -= block.nbytes
         if room < 0:

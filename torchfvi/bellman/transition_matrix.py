@@ -1,9 +1,9 @@
 """The matrix P of one policy: discounted transition weights from node to node."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 from scipy import sparse
 from torch import Tensor
@@ -45,6 +45,8 @@ class Chain:
     """[N]: the row that stands in for each, so that dead nodes behave like some live one."""
     conserves: bool = False
     """Whether every row is known to sum to `factor`."""
+    series: Any = field(default=None, init=False)
+    """An engine's quicker way to `System.sweeps`."""
 
     def _matrices(self) -> Iterator[Matrix]:
         return (block if isinstance(block, Matrix) else block() for block in self.blocks)
@@ -103,7 +105,7 @@ class Transposed:
     """Pᵀ, for a chain in one process. A dead node's row plays no part."""
 
     chain: Chain
-    factor, conserves = 1.0, False
+    factor, conserves, series = 1.0, False, None
 
     def __post_init__(self) -> None:
         self.size, self.at_hand, self.on_host = (

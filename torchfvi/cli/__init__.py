@@ -4,6 +4,7 @@ import click
 
 from torchfvi.cli.compare import compare
 from torchfvi.cli.evaluate import evaluate
+from torchfvi.cli.explain import explain
 from torchfvi.cli.export import export
 from torchfvi.cli.failures import PlainGroup
 from torchfvi.cli.listing import list_models
@@ -13,7 +14,7 @@ from torchfvi.cli.sweep import sweep
 
 @click.group(
     cls=PlainGroup,
-    commands=[list_models, solve, resume, evaluate, compare, export, sweep],
+    commands=[list_models, explain, solve, resume, evaluate, compare, export, sweep],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="torchfvi")

@@ -53,6 +53,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--seed": {"type": int, "help": "Fixes the solver's sample."},
     "--device": {"metavar": "NAME", "help": "Such as cpu or cuda:0."},
+    "--engine": {"type": click.Choice(["compiled", "torch"]), "help": "Default: the quicker."},
     "--dtype": {"type": click.Choice(["float64", "float32"]), "help": "The solver's precision."},
     "--memory-budget": {"metavar": "SIZE", "help": "For the kept operator, such as 2GB."},
 }

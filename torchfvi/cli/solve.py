@@ -89,7 +89,7 @@ def solve(
 
 @click.command()
 @run_argument
-@solver_options("max_iterations", "device", "memory_budget")
+@solver_options("max_iterations", "device", "engine", "memory_budget")
 @_running_options
 def resume(
     run: Run, options: SolverOptions, episodes: int, progress: bool | None, distributed: bool

@@ -11,7 +11,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.calls import names_read
 from torchfvi.model.problem import Problem
 from torchfvi.model.space import Space
-from torchfvi.model.tensors import Named, take, tracing
+from torchfvi.model.tensors import Named, passes, take, tracing
 from torchfvi.model.variables import Discrete, Interval
 
 Range = tuple[Tensor, Tensor]
@@ -155,6 +155,15 @@ def along(variable: Interval, share: Tensor, low: Tensor, high: Tensor) -> Tenso
     return value.masked_fill(value.abs() < near, 0)
 
 
+def share_of(variable: Interval, value: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The share that `along` takes to `value`, or to the end that is nearest it."""
+    if variable.log:
+        floor = torch.finfo(value.dtype).tiny
+        value, low, high = (own.clamp(min=floor).log() for own in (value, low, high))
+    stretch, share = stretch_of(low.dtype), ((value - low) / (high - low)).nan_to_num(0)
+    return ((share + stretch) / (1 + 2 * stretch)).clamp(0, 1)
+
+
 def share_of_zero(low: Tensor, high: Tensor) -> Tensor:
     """The share that `along` takes to zero, or to the end that is nearest it."""
     stretch = stretch_of(low.dtype)
@@ -202,15 +211,13 @@ def _nearest_inside(
 def _check_order(
     problem: Problem, x: Named, placed: Placed, i: int, low: Tensor, high: Tensor
 ) -> None:
-    if tracing() or (low <= high).all():
-        return
-    rounding = (
-        16 * torch.finfo(low.dtype).eps * (low.abs() + high.abs()).nan_to_num(0, 0).clamp(min=1)
-    )
-    wrong = ~(low <= high + rounding)
-    if placed.allowed is not None:
-        wrong = wrong & placed.allowed
-    if wrong.any():
+    def in_order() -> Tensor:
+        size = (low.abs() + high.abs()).nan_to_num(0, 0).clamp(min=1)
+        right = low <= high + 16 * torch.finfo(low.dtype).eps * size
+        return right if placed.allowed is None else right | ~placed.allowed
+
+    if (tracing() or not (low <= high).all()) and not passes(in_order):
+        wrong = ~in_order()
         earlier = dict(zip(problem.actions.labels[:i], placed.columns, strict=False))
         first, last = (end.expand_as(wrong)[wrong][0] for end in (low, high))
         fault = "crossed" if first > last else "NaN"
@@ -222,7 +229,7 @@ def _check_order(
 
 
 def _check_finite(problem: Problem, x: Named, label: str, width: Tensor) -> None:
-    if not tracing() and not width.isfinite().all():
+    if not passes(width.isfinite):
         raise ModelError(
             f"The action {label} of {problem.name} is unbounded at "
             f"{problem.place(~width.isfinite(), state=x)}. Give its Interval finite ends, or "

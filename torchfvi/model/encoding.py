@@ -6,6 +6,7 @@ Continuous actions are in the model's units and discrete ones are indices; mixed
 float32 vector.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torchfvi.model.checks import probe_points
 from torchfvi.model.labels import arranged
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
-from torchfvi.model.tensors import Named, as_numbers, count_of, lifted, take, tracing
+from torchfvi.model.tensors import Named, as_numbers, count_of, lifted, passes, take, tracing
 from torchfvi.model.variables import Interval
 
 
@@ -92,7 +93,7 @@ class Encoding:
         problem, states = self.problem, self.problem.states
         if self.indexed:
             count = states.discretes[0].n
-            if not tracing() and (observation != observation.long().clamp(0, count - 1)).any():
+            if not passes(lambda: observation == observation.long().clamp(0, count - 1)):
                 raise ValueError(f"An observation must be an index from 0 to {count - 1}.")
             return states.group([take(states.values[0], observation.long())])
         shown = observation[:, : self.width].to(problem.dtype)
@@ -113,6 +114,12 @@ class Encoding:
             columns[i] = variable.unrounded(columns[i].to(problem.dtype), self.observes)
         if tracing() or not (states.discretes or self.observes):
             x = states.group(states.typed(columns))
+            for i, column in enumerate(columns) if tracing() else ():
+                passes(
+                    partial(states.discretes[i].holds, column)
+                    if i in states.discretes
+                    else column.isfinite
+                )
         else:
             x = states.parse(torch.stack([column.double() for column in columns], 1))
         return (

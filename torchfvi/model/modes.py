@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchfvi.model.tensors import SUSPICIONS
 from torchfvi.threads import alone
 
 P = ParamSpec("P")
@@ -36,7 +37,8 @@ def precision(device: torch.device, dtype: torch.dtype, globally: bool = False) 
         torch.set_default_dtype(dtype)
     try:
         # A default device slows every operation, so it is set only where it changes something.
-        if device.type == "cpu" and not torch._C._is_torch_function_mode_enabled():
+        is_set = SUSPICIONS.get() is not None or not torch._C._is_torch_function_mode_enabled()
+        if device.type == "cpu" and is_set:
             yield
         else:
             with device:

@@ -22,6 +22,7 @@ from torchfvi.model.sdp import SDP, Transition, check_declaration, check_name, d
 from torchfvi.model.shocks.families import as_law
 from torchfvi.model.shocks.laws import Law, empirical_law, scalar_law
 from torchfvi.model.shocks.parameters import has_integer_parameter, invalid_parameter, leniently
+from torchfvi.model.shocks.supports import REACHED
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, number, with_rank
 from torchfvi.model.variables import LONGEST_VECTOR, Interval, Variable
@@ -76,6 +77,7 @@ class Problem(Caller):
         self.reads_period = False
         self._adapted, self._lenient = adapted, False
         self._varying: set[str] = set()
+        self._reached: dict[str, list[int]] = {}
 
     def sibling(self, model: SDP, linked: bool) -> "Problem":
         """A problem for a model with the same code, which is called as this one proved to need."""
@@ -123,7 +125,11 @@ class Problem(Caller):
     def law(self, name: str, given: Any) -> Law:
         """The law of one of the distributions that `shocks` returned."""
         what = f"The shock {name!r} of {self.name}"
-        law = self.call(what, as_law, given, self.device, self.dtype)
+        token = REACHED.set(self._reached.setdefault(name, []))
+        try:
+            law = self.call(what, as_law, given, self.device, self.dtype)
+        finally:
+            REACHED.reset(token)
         require_count(
             f"The size of the shock {name!r}", law.size or 1, 1, ModelError, LONGEST_VECTOR
         )

@@ -15,7 +15,8 @@ from torch import Tensor
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import overshot
 from torchfvi.model.problem import Problem, Step
-from torchfvi.model.tensors import Named, tracing, with_rank
+from torchfvi.model.space import Space
+from torchfvi.model.tensors import SUSPICIONS, Named, passes, tracing, with_rank
 
 
 @dataclass
@@ -36,6 +37,8 @@ class Screen:
 
     def clean(self, step: Step) -> Step:
         """`step` with no NaN left in it, or a `ModelError` that says where one is."""
+        if SUSPICIONS.get() is not None:
+            return self._suspected(step)
         reward = self._reward(step.reward)
         self._conditions.append(lambda: reward > -math.inf)
         terminated = None if step.terminated is None else self._terminated(step.terminated)
@@ -45,8 +48,26 @@ class Screen:
         state = [c if i in self.trusted else self._column(i, c) for i, c in enumerate(step.state)]
         return Step(state, reward, terminated, discount)
 
+    def _suspected(self, step: Step) -> Step:
+        """A recording replaces nothing: it leaves any step with something amiss to torch."""
+        problem, ended, discount = self.problem, step.terminated, step.discount
+        masks = [valid_state(problem.states, i, column) for i, column in enumerate(step.state)]
+        masks += [(column > -math.inf) for column in step.state]
+        masks += [step.reward < math.inf]
+        masks += [
+            ~over | (step.reward < towering(problem.dtype))
+            for over in overshot(problem, self.x, self.a)
+        ]
+        if ended is not None:
+            masks, ended = [*masks, (ended == 0) | (ended == 1)], ended.bool()
+        if discount is not None:
+            masks.append(valid_discount(problem, discount))
+            discount = discount.clamp(max=problem.discount)
+        passes(lambda: reduce(torch.logical_and, masks))
+        return Step(step.state, step.reward, ended, discount)
+
     def _reward(self, reward: Tensor) -> Tensor:
-        huge = torch.finfo(reward.dtype).eps ** -0.6
+        huge = towering(reward.dtype)
         if tracing():
             reward = torch.where(reward < huge, reward, self._without_poles(reward, huge))
             return torch.where(reward < math.inf, reward, -math.inf)
@@ -88,7 +109,7 @@ class Screen:
     def _discount(self, discount: Tensor) -> Tensor:
         limit = self.problem.discount
         if not tracing():
-            wrong = ~((discount >= 0) & (discount <= limit * (1 + 1e-6)))
+            wrong = ~valid_discount(self.problem, discount)
             cure = "Declare the largest discount of any step as the model's."
             self._refuse(wrong, f"a discount that is NaN or outside [0, {limit:g}]", cure)
         # The clamp removes rounding alone, so the gradient passes it by.
@@ -111,7 +132,7 @@ class Screen:
             periodic = states.intervals[i].periodic
             if _largest(values.abs() if periodic else values) < math.inf:
                 return values
-            wrong = ~values.isfinite() if periodic else ~(values < math.inf)
+            wrong = ~valid_state(states, i, values)
             cure = "Exclude the action in action_bounds, or guard the operation with torch.clamp."
             self._refuse(wrong, f"a next {label} that is NaN or +inf", cure, values)
         low = states.columns[i].variable.low
@@ -133,6 +154,22 @@ class Screen:
             f"{self.problem.name}.transition returned {fault} for {int(wrong.sum()):,} of "
             f"{wrong.numel():,} cases, first at {place}{found}. {cure}"
         )
+
+
+def valid_state(states: Space, i: int, values: Tensor) -> Tensor:
+    """Where the `values` can be the column `i` of a next state."""
+    if i in states.discretes:
+        return states.discretes[i].holds(values)
+    return (values.abs() if states.intervals[i].periodic else values) < math.inf
+
+
+def valid_discount(problem: Problem, discount: Tensor) -> Tensor:
+    return (discount >= 0) & (discount <= problem.discount * (1 + 1e-6))
+
+
+def towering(dtype: torch.dtype) -> float:
+    """How many times its neighbours' size a reward on a bound must be, to count as a pole."""
+    return torch.finfo(dtype).eps ** -0.6
 
 
 def _largest(values: Tensor) -> float:

@@ -1,6 +1,7 @@
 """One random step of a model's own dynamics, for a batch of states. Nothing is clamped."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,13 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import Position, clipped, place
-from torchfvi.model.probabilities import normalised
+from torchfvi.model.probabilities import ROUNDING, normalised
 from torchfvi.model.problem import Problem
 from torchfvi.model.screening import Screen
 from torchfvi.model.sdp import defines
 from torchfvi.model.shocks.families import as_law
 from torchfvi.model.shocks.laws import FiniteLaw, Law, scalar_law
-from torchfvi.model.tensors import Named, count_of, lifted
+from torchfvi.model.tensors import Named, count_of, lifted, passes
 
 
 @dataclass
@@ -34,10 +35,15 @@ class Move:
     discount: Tensor
 
 
-def draw(problem: Problem, law: Law, count: int, random: np.random.Generator) -> Tensor:
+Randomness = np.random.Generator | Iterator[Tensor]
+"""A generator, or else the standard normal scores [B, dimension] for one law after another."""
+
+
+def draw(problem: Problem, law: Law, count: int, random: Randomness) -> Tensor:
     """One independent draw [1, B] or [1, B, n] for each of B states."""
-    scores = torch.from_numpy(random.standard_normal((1, 1, count, law.dimension)))
-    scores = scores.to(problem.device, problem.dtype)
+    if not isinstance(random, Iterator):
+        random = iter([torch.from_numpy(random.standard_normal((count, law.dimension)))])
+    scores = next(random)[None, None].to(problem.device, problem.dtype)
     return problem.call(f"A shock of {problem.name}", law.from_scores, scores)[0]
 
 
@@ -93,11 +99,13 @@ def inside_bounds(problem: Problem, x: Named, a: Named, position: Position = cli
 
 
 def _check_chances(name: str, law: FiniteLaw) -> None:
-    normalised(law.probabilities, lambda _: f"the shock {name!r}")
+    mass = law.probabilities
+    if not passes(lambda: (mass >= 0) & ((mass.sum(-1, keepdim=True) - 1).abs() <= ROUNDING)):
+        normalised(mass, lambda _: f"the shock {name!r}")
 
 
 def advance(
-    problem: Problem, x: Named, a: Named, random: np.random.Generator, position: Position = clipped
+    problem: Problem, x: Named, a: Named, random: Randomness, position: Position = clipped
 ) -> Move:
     """One step from the states `x` (with their period, under a horizon) by the actions `a`."""
     count, states = count_of(x), problem.states

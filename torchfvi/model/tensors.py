@@ -1,5 +1,7 @@
 """Small tensor tools that every layer uses."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,24 @@ from torchfvi.memory import require_memory
 Named = dict[str, Tensor]
 """One tensor per variable. A vector variable has one more axis, the last."""
 
-tracing = torch.compiler.is_exporting
-"""Whether a policy is being exported, when no branch may depend on a tensor's contents."""
+exporting = torch.compiler.is_exporting
+SUSPICIONS: ContextVar[list[Tensor] | None] = ContextVar("suspicions", default=None)
+"""While a model is recorded as a graph: masks of where a check that was left out would fail."""
+
+
+def tracing() -> bool:
+    """Whether code is being exported or recorded, when no branch may depend on a tensor."""
+    return exporting() or SUSPICIONS.get() is not None
+
+
+def passes(check: Callable[[], Tensor]) -> bool:
+    """Whether a mask is true throughout. A trace takes it to be, and a recording keeps the mask."""
+    if exporting():
+        return True
+    if (suspicions := SUSPICIONS.get()) is None:
+        return bool(check().all())
+    suspicions.append(~check())
+    return True
 
 
 def unmasked(data: Any, fill: float = np.nan) -> Any:

@@ -161,13 +161,19 @@ class Discrete:
             return None
         if self._counts_up and not values.is_floating_point():
             least, most = values.aminmax()
-            inside = least.item() >= self.low and most.item() <= self.high
-            return None if inside else (values < self.low) | (values > self.high)
-        nearest = take(self.values.to(values.device), self.index(values.nan_to_num()))
-        wrong = ~((values - nearest).abs() <= self.slack)
-        if values.is_floating_point() and wrong.any():
-            wrong &= values != nearest.float()  # As an observation shows a large value.
+            if least.item() >= self.low and most.item() <= self.high:
+                return None
+        wrong = ~self.holds(values)
         return wrong if wrong.any() else None
+
+    def holds(self, values: Tensor) -> Tensor:
+        """A mask of the entries that are one of the values."""
+        if self._counts_up and not values.is_floating_point():
+            return values.clamp(self.low, self.high) == values
+        nearest = take(self.values.to(values.device), self.index(values.nan_to_num()))
+        near = (values - nearest).abs() <= self.slack
+        # An observation shows a large value in float32.
+        return near | (values == nearest.float()) if values.is_floating_point() else near
 
 
 def _distinct_values(kind: str, given: Any) -> Tensor:

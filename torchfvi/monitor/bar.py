@@ -9,11 +9,13 @@ from torchfvi.solvers.progress import Progress
 
 _LAYOUT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 _REFRESH = 0.1
+_TYPICAL_SWEEPS = 8
 
 
 class Bar:
     """Appears after `delay` seconds. It fills by iterations where their number is known, and
-    otherwise by the digits that the error bound has gained, of those that it needs.
+    otherwise by the digits that the error bound has gained, of those that it needs. It also moves
+    within a long sweep, and never goes back.
     """
 
     def __init__(self, name: str, delay: float) -> None:
@@ -27,17 +29,20 @@ class Bar:
         if progress.iteration == 1 or self._first_bound == math.inf:
             self._first_bound = progress.bound
         self._latest = progress
+        self.within_sweep(0.0)
+
+    def within_sweep(self, share: float) -> None:
         if time.monotonic() >= self._next:
             self._next = time.monotonic() + _REFRESH
-            self._show(progress)
+            self._show(self._latest, share)
 
     def close(self) -> None:
-        if self._bar is not None and self._latest is not None:
-            self._show(self._latest)
+        if self._bar is not None:
+            self._show(self._latest, 0.0)
             self._bar.close()
             self._bar = None
 
-    def _show(self, progress: Progress) -> None:
+    def _show(self, progress: Progress | None, within: float) -> None:
         if self._bar is None:
             from tqdm import tqdm
 
@@ -46,12 +51,20 @@ class Bar:
             layout = {"bar_format": _LAYOUT, "ncols": columns - 1, "nrows": rows}
             self._bar = tqdm(desc=self._name, total=1.0, leave=self._stays, **layout)
             self._bar.start_t -= time.monotonic() - self._started
-        parts = [f"iteration {progress.iteration:,}", f"{progress.nodes:,} nodes"]
-        if progress.coarse:
-            parts[1] += " (coarse)"
-        if 0 < progress.bound < math.inf:
-            parts.append(f"bound {progress.bound:.1e} of {progress.target:.1e}")
-        self._bar.n = self._share(progress)
+        parts = []
+        if progress is not None:
+            parts = [f"iteration {progress.iteration:,}", f"{progress.nodes:,} nodes"]
+            if progress.coarse:
+                parts[1] += " (coarse)"
+            if 0 < progress.bound < math.inf:
+                parts.append(f"bound {progress.bound:.1e} of {progress.target:.1e}")
+        done = 0.0 if progress is None or progress.coarse else self._share(progress)
+        total = None if progress is None else progress.total
+        done += within * (1 / total if total else (1 - done) / _TYPICAL_SWEEPS)
+        self._bar.n = done = min(1.0, max(done, self._bar.n if self._bar.n < 1 else 0.0))
+        if 0 < done < 1:
+            left = (time.monotonic() - self._started) * (1 - done) / done
+            parts.insert(0, f"{self._bar.format_interval(left)} left")
         self._bar.set_postfix_str(", ".join(parts))
 
     def _share(self, progress: Progress) -> float:
@@ -60,6 +73,6 @@ class Bar:
         if progress.bound <= progress.target:
             return 1.0
         if not 0 < progress.target < progress.bound < self._first_bound < math.inf:
-            return 0.0
+            return min(progress.iteration, 2) / _TYPICAL_SWEEPS
         first = math.log(self._first_bound)
         return (first - math.log(progress.bound)) / (first - math.log(progress.target))

@@ -14,6 +14,7 @@ from torchfvi.bellman.shard import Shard
 from torchfvi.errors import ConvergenceError
 from torchfvi.model.problem import Problem
 from torchfvi.monitor.bar import Bar
+from torchfvi.pacing import listening
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.fixed_point import Limits, Watcher
 from torchfvi.solvers.progress import Progress
@@ -55,7 +56,8 @@ class Session:
         if shard.rank == 0:
             self._open(name)
         started = time.monotonic()
-        with _orderly_sigterm() if self._checkpointer else contextlib.nullcontext():
+        orderly = _orderly_sigterm() if self._checkpointer else contextlib.nullcontext()
+        with orderly, listening(self._bar.within_sweep if self._bar else None):
             try:
                 yield
             except ConvergenceError as error:

@@ -81,11 +81,11 @@ class SDPEnv(ModelEnv, gymnasium.Env):
         if self._terminated:
             gymnasium.logger.warn("This episode has terminated, so nothing moves. Call reset.")
             return self._show(), 0.0, True, False, {}
-        reward, terminated, truncated = self._episodes.step(action, self.np_random)
-        self._terminated = bool(terminated[0])
-        discount = float(self._episodes.discounts[0])
+        reward, self._terminated, truncated, discount = self._episodes.step_alone(
+            action, self.np_random
+        )
         info = {} if discount == self._episodes.problem.discount else {"discount": discount}
-        return self._show(), float(reward[0]), self._terminated, bool(truncated[0]), info
+        return self._show(), reward, self._terminated, truncated, info
 
     def render(self) -> Any:
         if self._renderer is None:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import gymnasium
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfvi.compiled.stepper import Stepper
 from torchfvi.errors import require_count, require_parameters, suggestion
 from torchfvi.model.bounds import snapped
 from torchfvi.model.checks import prepare
@@ -19,7 +20,7 @@ from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.sdp import SDP
 from torchfvi.model.simulator import Move, advance, final_values, initial_states
-from torchfvi.model.tensors import Named, count_of, rows_of, unmasked
+from torchfvi.model.tensors import Named, count_of, passes, rows_of, unmasked
 from torchfvi.rl import spaces
 from torchfvi.simulation.sizes import require_room
 
@@ -55,11 +56,16 @@ class Episodes:
         self.discounts = np.full(count, self.problem.discount)
         """That of each episode's last step."""
         self._x: Named | None = None
+        self._packed: np.ndarray | None = None
+        """What the last step of all the episodes gave, as one matrix. `_x` follows from it."""
+        self._stepper = Stepper(self.problem, self._stepped)
         self._steps = np.zeros(count, dtype=np.int64)
 
     @property
     def x(self) -> Named:
         """The current states, with their periods under a horizon."""
+        if self._x is None and self._packed is not None:
+            self._x = self._stepper.states(self._packed)
         if self._x is None:
             raise gymnasium.error.ResetNeeded("Call reset before step or render.")
         return self._x
@@ -111,7 +117,7 @@ class Episodes:
         fresh = {name: t.expand(len(rows), *t.shape[1:]) for name, t in fresh.items()}
         fresh = problem.with_period(self._wrapped(fresh), 0)
         self._x = fresh if len(rows) == self.count else self._replaced(rows, fresh)
-        self._steps[rows] = 0
+        self._steps[rows], self._packed = 0, None
 
     def _replaced(self, rows: np.ndarray, new: Named) -> Named:
         index = torch.from_numpy(rows).to(self.problem.device)
@@ -126,33 +132,50 @@ class Episodes:
                 wrapped[name] = torch.where(outside, variable.nearest(x[name]), x[name])  # type: ignore[union-attr]
         return wrapped
 
-    @in_plain_mode
-    @torch.no_grad()
     def step(
         self, actions: Any, random: np.random.Generator, moving: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Step the episodes in `moving`, or all: their rewards, terminations and truncations."""
-        x, chosen = self.x, self._read(actions)
-        rows = np.arange(self.count) if moving is None else np.flatnonzero(moving)
-        rewards, terminated = np.zeros(self.count), np.zeros(self.count, dtype=bool)
-        if np.isnan(chosen[rows]).any():
-            raise ValueError(f"An action holds NaN: {actions!r}.")
-        if len(rows):
-            everyone = len(rows) == self.count
-            x = x if everyone else rows_of(x, torch.from_numpy(rows).to(self.problem.device))
-            a = self.encoding.decode(torch.from_numpy(chosen[rows]))
-            move = advance(self.problem, x, a, random, snapped)
-            x, reward, ended = self._concluded(x, move)
-            self.discounts[rows] = move.discount.cpu().numpy()
-            rewards[rows], terminated[rows] = reward.cpu().numpy(), ended.cpu().numpy()
-            self._x = x if everyone else self._replaced(rows, x)
-            self._steps[rows] += 1
-        infeasible = rewards == -math.inf
-        if infeasible.any():
-            rewards[infeasible] = self.infeasible_reward
-        truncated = np.zeros(self.count, dtype=bool)
-        truncated[rows] = self._steps[rows] >= (self.limit or math.inf)
-        return rewards, terminated | infeasible, truncated
+        state = self._stepper.columns(self.x) if self._packed is None else self._packed
+        chosen, rows = (
+            self._read(actions),
+            slice(None) if moving is None else np.flatnonzero(moving),
+        )
+        if moving is not None and len(rows) == self.count:  # type: ignore[arg-type]
+            rows = slice(None)
+        ends = np.zeros((3, self.count))
+        if isinstance(rows, slice):
+            self._packed = packed = self._stepper.packed(state, chosen.T, random)
+            ends, self._x, self.discounts = packed[-3:], None, packed[-1]
+        elif len(rows):
+            packed = self._stepper.packed(state[:, rows], chosen[rows].T, random)
+            ends[:, rows], self.discounts[rows] = packed[-3:], packed[-1]
+            self._x, self._packed = self._replaced(rows, self._stepper.states(packed)), None
+        self._steps[rows] += 1
+        rewards, terminated = ends[0].copy(), ends[1] != 0
+        if rewards.min() == -math.inf:
+            rewards[rewards == -math.inf] = self.infeasible_reward
+        truncated = self._steps >= (self.limit or math.inf)
+        return rewards, terminated, truncated if moving is None else truncated & moving
+
+    def step_alone(
+        self, action: Any, random: np.random.Generator
+    ) -> tuple[float, bool, bool, float]:
+        """`step` for a single episode, in plain numbers, and with the step's discount."""
+        state = self._stepper.columns(self.x) if self._packed is None else self._packed
+        self._packed, self._x = self._stepper.packed(state, self._read(action).T, random), None
+        reward, terminated, discount = self._packed[-3:, 0].tolist()
+        self._steps[0] = steps = self._steps.item() + 1
+        reward = self.infeasible_reward if reward == -math.inf else reward
+        return reward, terminated == 1, steps >= (self.limit or math.inf), discount
+
+    def _stepped(self, x: Named, action: Tensor, scores: Iterator[Tensor]) -> list[Tensor]:
+        """The next states, what they show, the rewards, the terminations and the discounts."""
+        if not passes(lambda: ~action.isnan()):
+            raise ValueError(f"An action holds NaN: {action.squeeze().tolist()}.")
+        move = advance(self.problem, x, self.encoding.decode(action), scores, snapped)
+        x, reward, ended = self._concluded(x, move)
+        return [*x.values(), self._shown(x), reward, ended | (reward == -math.inf), move.discount]
 
     def _concluded(self, x: Named, move: Move) -> tuple[Named, Tensor, Tensor]:
         """The next states, rewards and terminations, with the horizon taken into account."""
@@ -162,7 +185,7 @@ class Episodes:
             return state, reward, move.terminated
         last = x["t"] + 1 == problem.horizon
         paid = last & ~move.terminated & (reward > -math.inf) & (move.discount > 0)
-        if paid.any():
+        if not passes(lambda: ~paid):
             rows = paid.nonzero()[:, 0]
             final = move.discount[rows] * final_values(problem, rows_of(state, rows))
             reward = reward.index_add(0, rows, final)
@@ -171,6 +194,12 @@ class Episodes:
     def _read(self, actions: Any) -> np.ndarray:
         """The actions as a matrix [count, m]. An axis of length one may be there or not."""
         shape = (self.count, len(self.problem.actions.columns))
+        if (
+            type(actions) is np.ndarray
+            and actions.dtype.kind == "f"
+            and actions.shape in (shape, shape[self.count == 1 :])
+        ):
+            return actions.reshape(shape).astype(np.float64)
         actions = arranged("An action", actions, self.problem.actions.labels)
         try:
             given = actions.detach().cpu() if isinstance(actions, Tensor) else unmasked(actions)
@@ -185,15 +214,25 @@ class Episodes:
             )
         return matrix.reshape(shape)
 
-    @in_plain_mode
-    @torch.no_grad()
     def observations(self) -> np.ndarray:
         """A new array of what each episode shows."""
-        shown = self.encoding.observation(self.x).cpu().numpy()
-        space = self.observation_space
+        if self._packed is None:
+            return self._observed()
+        shown = self._packed[self._stepper.width : -3]
+        return (
+            shown[0].astype(np.int64) if self.encoding.indexed else shown.T.astype(np.float32, "C")
+        )
+
+    @in_plain_mode
+    @torch.no_grad()
+    def _observed(self) -> np.ndarray:
+        return self._shown(self.x).cpu().numpy().copy()
+
+    def _shown(self, x: Named) -> Tensor:
+        shown, space = self.encoding.observation(x), self.observation_space
         if isinstance(space, gymnasium.spaces.Box):
-            return np.minimum(np.maximum(shown, space.low), space.high)
-        return shown.copy()
+            return shown.clamp(*(shown.new_tensor(end) for end in (space.low, space.high)))
+        return shown
 
 
 def read_options(options: Mapping[str, Any] | None, known: tuple[str, ...]) -> Mapping[str, Any]:

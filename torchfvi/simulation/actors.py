@@ -24,13 +24,22 @@ from torchfvi.solution.policy import Policy
 Actor = Callable[[Named, Tensor], tuple[Named, Tensor | None]]
 """From the states of all episodes and the rows that still run, to those rows' actions and bonus."""
 
+_MANY = 50_000
+"""Beyond so many decisions, a policy reads a fine table of the expectation."""
+
 
 def actor_for(
-    policy: Any, problem: Problem, deterministic: bool | None, random: np.random.Generator
+    policy: Any,
+    problem: Problem,
+    deterministic: bool | None,
+    random: np.random.Generator,
+    decisions: float = 0,
 ) -> Actor:
-    """How `policy` acts in `problem`."""
+    """How `policy` acts in `problem`, where it has about so many `decisions` to make."""
     if isinstance(policy, Policy):
-        return _own(policy, problem, random if draws(policy, deterministic) else None)
+        return _own(
+            policy, problem, random if draws(policy, deterministic) else None, decisions > _MANY
+        )
     if hasattr(policy, "predict"):
         return _observing(Predictor(policy, deterministic), problem)
     return _Function(policy, problem)
@@ -77,7 +86,9 @@ class Predictor:
         return answer[0]
 
 
-def _own(policy: Policy, problem: Problem, random: np.random.Generator | None) -> Actor:
+def _own(
+    policy: Policy, problem: Problem, random: np.random.Generator | None, rough: bool
+) -> Actor:
     own = record_of(policy).problem
     for theirs, ours in ((own.states, problem.states), (own.actions, problem.actions)):
         if sorted(theirs.labels) != sorted(ours.labels):
@@ -95,7 +106,7 @@ def _own(policy: Policy, problem: Problem, random: np.random.Generator | None) -
             x = own.with_period(own.states.parse(named), x.get("t", 0))
             if own.horizon is not None:
                 check_periods(own, x["t"], last=-1)
-        a = record_of(policy).rule.act(x, random)
+        a = record_of(policy).rule.act(x, random, rough=rough)
         bonus = None if random is None else logit_bonus(policy, x)
         return (a if own is problem else problem.actions.parse(a)), bonus
 

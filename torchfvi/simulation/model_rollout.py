@@ -8,13 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfvi.compiled.stepper import stepping
 from torchfvi.model.problem import Problem
-from torchfvi.model.simulator import advance, final_values, initial_states
+from torchfvi.model.simulator import final_values, initial_states
 from torchfvi.model.tensors import Named, count_of, rows_of
 from torchfvi.simulation.actors import actor_for
 from torchfvi.simulation.steps import MOST_STEPS, Request, Step, steps_that_count
+from torchfvi.solution.handle import record_of
+from torchfvi.solution.policy import Policy
 
 _STEPS_FOR_AN_AVERAGE = 1000
+_WORTH_TRACING = 10
 
 
 def model_steps(policy: Any, problem: Problem, request: Request) -> Iterator[Step]:
@@ -24,14 +28,18 @@ def model_steps(policy: Any, problem: Problem, request: Request) -> Iterator[Ste
     under every policy, and differences between policies are paired.
     """
     world, choices = np.random.default_rng(request.seed).spawn(2)
-    act = actor_for(policy, problem, request.deterministic, choices)
     x = problem.with_period(_starts(problem, request, world), 0)
     rows = torch.arange(request.episodes, device=problem.device)
     steps, a = _length(problem, request), Named()
-    for t in range(int(min(steps, request.steps or problem.horizon or MOST_STEPS))):
+    steps = int(min(steps, request.steps or problem.horizon or MOST_STEPS))
+    decisions = request.episodes * (1 if problem.horizon else steps)  # On one set of values.
+    act = actor_for(policy, problem, request.deterministic, choices, decisions)
+    in_torch = isinstance(policy, Policy) and record_of(policy).discretisation.engine is None
+    advance = stepping(problem, compiles=not in_torch and steps > _WORTH_TRACING)
+    for t in range(steps):
         chosen, bonus = act(x, rows)
         a = _replaced(a, rows, chosen)
-        move = advance(problem, x, a, world)
+        move = advance(x, a, world)
         reward, discount = move.reward[rows], move.discount[rows]
         ended = move.terminated[rows] | (reward == -math.inf)
         following = rows_of(move.state, rows)

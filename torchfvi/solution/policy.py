@@ -1,6 +1,7 @@
 """The policy of a solution."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,6 @@ class Policy(Handle, nn.Module):
             self._record.rule.act(x, None if deterministic else self._random, loud=True)
         )
 
-    @in_plain_mode
     def predict(
         self,
         observation: Any,
@@ -49,6 +49,19 @@ class Policy(Handle, nn.Module):
         return self._predict(port, observation, deterministic), None
 
     def _predict(self, port: Port, observation: Any, deterministic: bool) -> Any:
+        rule, shape = self._record.rule, port.encoding.observation_shape
+        draws = not deterministic and rule.problem.temperature > 0
+        plain = port.seen is None and isinstance(observation, np.ndarray | np.generic)
+        if rule.greedy.engine and plain and not draws and observation.dtype.kind in "fiu":
+            single = observation.shape == shape
+            if (single or observation.shape[1:] == shape) and observation.size:
+                found = rule.greedy.engine.predict(rule, observation.reshape(-1, math.prod(shape)))
+                if found is not None:
+                    return port.actions(torch.from_numpy(found), single)
+        return self._in_torch(port, observation, deterministic)
+
+    @in_plain_mode
+    def _in_torch(self, port: Port, observation: Any, deterministic: bool) -> Any:
         problem = self._record.problem
         with torch.no_grad():
             x, single = port.states(observation)

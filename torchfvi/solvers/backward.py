@@ -34,22 +34,28 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
     else:
         nodes = basis.space.split(lifted(basis.nodes))
         shown = outlook.future.at(nodes).expand(1, operator.size)[0]
-    before = None
-    for t in reversed(range(first)):
+    before, t = None, first
+    while t > 0:
+        t -= 1
         last, limits = t + 1 == horizon, None
         if not last:
             limits = None if frontier is None else frontier[t + 1]
             outlook = discretisation.outlook(values[t + 1], True, limits)
-        slack = _slack(task.tolerance, shown) / horizon if operator.greedy.refines else 0.0
-        choice = operator.sweep(outlook, Effort.GLOBAL, slack, t=t)
-        values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
+        if not last and (done := operator.induct(outlook, values, actions, t)):
+            t -= done - 1
+            history += values[t : t + done + 1].diff(dim=0).abs_().amax(1).flip(0).tolist()
+            shown = values[t]
+        else:
+            slack = _slack(task.tolerance, shown) / horizon if operator.greedy.refines else 0.0
+            choice = operator.sweep(outlook, Effort.GLOBAL, slack, t=t)
+            values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
+            previous, shown = shown, Fitted(basis, values[t]).at_nodes()
+            history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())
         if basis.axes and (dead := values[t].isneginf()).any():
             anywhere = outlook if last else discretisation.outlook(values[t + 1], False, limits)
             if (found := find_frontier(operator, anywhere, dead, t)) is not None:
                 frontier = torch.ones_like(values) if frontier is None else frontier
                 frontier[t] = found
-        previous, shown = shown, Fitted(basis, values[t]).at_nodes()
-        history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())
         if task.report is not None:
             changed = (
                 1.0 if before is None else (actions[t] != before).any(1).double().mean().item()

@@ -12,7 +12,8 @@ from torchfvi.bellman.lookahead import check_lookahead
 from torchfvi.bellman.memory import cache_budget, check_weights
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.shard import Shard
-from torchfvi.errors import require_count, require_positive, warn
+from torchfvi.compiled.engine import Compiled
+from torchfvi.errors import require_choice, require_count, require_positive, warn
 from torchfvi.model.problem import Problem
 from torchfvi.model.queries import parse_query
 from torchfvi.solvers.dispatch import iterate
@@ -27,13 +28,16 @@ Watcher = Callable[[Progress, Callable[[], Record]], None]
 
 @dataclass(frozen=True)
 class Limits:
-    """The options of `solve` that bound the work, and leave a converged answer as it is."""
+    """The options of `solve` that bound or place the work, and leave its answer as it is."""
 
     iterations: int | None = None
     max_iterations: int | None = None
     memory_budget: float | None = None
+    engine: str | None = None
 
     def __post_init__(self) -> None:
+        if self.engine is not None:
+            require_choice("engine", self.engine, ("compiled", "torch"))
         if self.iterations is not None:
             require_count("iterations", self.iterations, most=10**9)
         if self.max_iterations is not None:
@@ -70,9 +74,22 @@ def plan_operator(
             "and the tolerance bounds no error."
         )
     structure = draw_sample(problem, settings.sampler, settings.seed)
-    discretisation = Discretisation(structure, basis, settings.density)
+    engine = None if limits.engine == "torch" else Compiled()
+    discretisation = Discretisation(structure, basis, settings.density, engine)
     check_lookahead(discretisation, settings.lookahead)
-    return Operator(discretisation, settings.search, budget, shard), settings
+    operator = Operator(discretisation, settings.search, budget, shard)
+    if limits.engine == "compiled" and (reason := why_torch(operator)):
+        raise ValueError(f'engine="compiled" cannot run {problem.name}: {reason}.')
+    return operator, settings
+
+
+def why_torch(operator: Operator) -> str | None:
+    """Why an operator's sweeps run on the torch engine, if they do."""
+    discretisation, engine = operator.discretisation, operator.discretisation.engine
+    if engine is None:
+        return "it was asked for"
+    with torch.no_grad():
+        return engine.reason(operator.greedy, discretisation.blank_outlook())
 
 
 @torch.no_grad()

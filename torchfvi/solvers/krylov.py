@@ -17,6 +17,7 @@ class System:
     ) -> None:
         self.product: Callable[[Tensor], Tensor] = chain.undiscounted_product
         self.factor, self.row_sum, self.relative = chain.factor * damping, row_sum, relative
+        self.series = chain.series
 
     def apply(self, x: Tensor) -> Tensor:
         return torch.add(x, self.product(x), alpha=-self.factor)
@@ -39,6 +40,8 @@ class System:
 
         If `hopeful`, it stops as soon as its rate shows that it will not get there in time.
         """
+        if self.series is not None and not self.relative:
+            return self.series(b, self.factor, target, count, hopeful, self.row_sum is not None)
         x, term, size = torch.zeros_like(b), b, self.norm(b)
         owed = 1.0  # The factor that `term` lacks, which saves a pass over it for each product.
         # A norm costs as much as a small product, and far less than a large one.

@@ -19,6 +19,9 @@ _FEWEST_NODES = 200
 _LEAST_WORK = 300_000
 """A sweep of fewer look-ups costs little more than its calls, on any number of nodes."""
 
+_LEAST_COMPILED_WORK, _TRIALS = 4_000_000, 8
+"""A level costs the compiled engine a plan of its own. A line search takes about so many trials."""
+
 _FEWEST_WITH_ROWS = 4000
 """Where rows are kept or shared, early sweeps are cheap, and only a large level needs help."""
 
@@ -27,8 +30,10 @@ def _pays(operator: Operator) -> bool:
     discretisation, greedy = operator.discretisation, operator.greedy
     if operator.size < _FEWEST_NODES:
         return False
-    zeros = torch.zeros(operator.size, dtype=operator.problem.dtype, device=operator.problem.device)
-    outlook = discretisation.outlook(zeros, on_nodes=True)
+    outlook = discretisation.blank_outlook()
+    if greedy.dimension and greedy.is_compiled(outlook):
+        trials = _TRIALS**greedy.dimension * greedy.options * outlook.backup.entries
+        return operator.size * (trials + greedy.candidates) >= _LEAST_COMPILED_WORK
     if post_decision.applies(outlook) or not (greedy.refines or discretisation.density):
         return operator.size >= _FEWEST_WITH_ROWS
     return operator.size * greedy.candidates * outlook.backup.entries >= _LEAST_WORK

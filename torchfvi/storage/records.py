@@ -20,6 +20,7 @@ from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.expectation.sample import Sample, ShockAxis
 from torchfvi.bellman.expectation.structure import Structure, probe_point
 from torchfvi.bellman.search.settings import Search
+from torchfvi.compiled.engine import Compiled
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named
 from torchfvi.solvers.progress import Iterate
@@ -91,7 +92,7 @@ class Stored:
             basis = _basis(problem, settings, part(tensors, "nodes"))
             if tensors["values"].shape[-1] != basis.size:
                 raise container.corrupted(path, "its values do not match its nodes")
-            discretisation = Discretisation(structure, basis, settings.density)
+            discretisation = Discretisation(structure, basis, settings.density, Compiled())
             return Record(discretisation, settings, _iterate(manifest, tensors, problem.device))
 
 

@@ -16,7 +16,7 @@ from torchfvi.memory import require_memory
 from torchfvi.model.probabilities import ROUNDING, TYPING
 from torchfvi.model.problem import Problem
 from torchfvi.model.shocks.laws import FiniteLaw, Law
-from torchfvi.model.tensors import Named, lattice, tracing
+from torchfvi.model.tensors import Named, lattice, passes, tracing
 
 LARGEST_JOINT = 2**22
 _HIGHEST_RULE = 2**16
@@ -103,7 +103,7 @@ class Sample:
                 if not laws.keys() >= set(axis.names):
                     only_chains = problem.chains.keys() >= set(axis.names)
                     laws |= problem.chain_laws(x) if only_chains else problem.laws(x, a)
-                own, mass = self._draw(axis, laws, x, a, allowed)
+                own, mass = self.draw(axis, laws, x, a, allowed)
                 if not any(laws[name].varies for name in axis.names):
                     reusable[j] = own, mass = own, _marked_if_equal(mass)
             if j in idle:
@@ -113,17 +113,18 @@ class Sample:
             draws.probabilities.append(mass)
         return draws
 
-    def is_fixed(self, axis: int) -> bool:
-        """Whether the draws on an axis are known to be the same at every state and action."""
-        return axis in self._fixed
+    def fixed(self, axis: int) -> tuple[Named, Tensor] | None:
+        """An axis's draws and probabilities, if they are known to be the same at every state."""
+        return self._fixed.get(axis)
 
     @property
     def _one(self) -> Tensor:
         return torch.ones(1, dtype=self.problem.dtype, device=self.problem.device)
 
-    def _draw(
+    def draw(
         self, axis: ShockAxis, laws: dict[str, Law], x: Named, a: Named, allowed: Tensor | None
     ) -> tuple[Named, Tensor]:
+        """The shocks on one axis, and their probabilities."""
         problem = self.problem
         if axis.weights is not None:
             own = {
@@ -151,7 +152,7 @@ class Sample:
         self, name: str, mass: Tensor, x: Named, a: Named, allowed: Tensor | None
     ) -> Tensor:
         total = mass.sum(0)
-        if tracing() or (mass.min() >= 0 and (total - 1).abs().max() <= ROUNDING):
+        if passes(lambda: (mass >= 0) & ((total - 1).abs() <= ROUNDING)):
             return mass / total
         wrong = ~((total - 1).abs() <= TYPING) | (mass < -ROUNDING).any(0)
         matters = wrong if allowed is None else wrong & allowed

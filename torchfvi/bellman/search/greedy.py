@@ -17,6 +17,7 @@ from torchfvi.bellman.search.objective import pairs_at
 from torchfvi.bellman.search.settings import Effort, Search, scan_size
 from torchfvi.errors import in_digits
 from torchfvi.model.tensors import Named, count_of, joined, lattice, lifted, rows_of, slices, take
+from torchfvi.pacing import advanced
 
 _MOST_OPTIONS = 2**24
 
@@ -59,6 +60,18 @@ class Choice:
         return torch.take_along_dim(self.shares, self.option[:, None, None], 1)[:, 0]
 
 
+@dataclass
+class Request:
+    """What is asked of an engine's search."""
+
+    effort: Effort = Effort.GLOBAL
+    slack: float = 0.0
+    warm: Choice | None = None
+    keeps_q: bool = False
+    rough: bool = False
+    """Whether a fine table of the expectation may stand in for it, as in a large simulation."""
+
+
 class Greedy:
     """Enumerates the discrete actions, and searches over the continuous ones for each."""
 
@@ -67,6 +80,7 @@ class Greedy:
     ) -> None:
         """A `sweeping` one is for the solver's large batches, and not for queries."""
         self.problem = problem = discretisation.problem
+        self.discretisation, self.engine = discretisation, discretisation.engine
         actions = problem.actions
         self.dimension, self.options = len(actions.intervals), actions.combinations
         scan = scan_size(search, self.dimension)
@@ -88,6 +102,9 @@ class Greedy:
         )
         """The value [D] of each discrete column in each option."""
         self._moves_into_bounds = discretisation.structure.successor.state or bool(self.dimension)
+
+    def is_compiled(self, outlook: Outlook) -> bool:
+        return self.engine is not None and self.engine.reason(self, outlook) is None
 
     def wanted(self, option: Tensor, shares: Tensor | None) -> list[Tensor]:
         """The columns [K, B] for `place`, from options [K, B] and shares [K, B, m]."""
@@ -130,6 +147,8 @@ class Greedy:
 
     def actions(self, x: Named, option: Tensor, shares: Tensor | None) -> Named:
         """The batch of actions for an option [B] and shares [B, m] at each state."""
+        if self.engine and (found := self.engine.actions(self, x, option, shares)):
+            return found
         wanted = self.wanted(option[None], None if shares is None else shares[None])
         a, count = pairs_at(self.problem, lifted(x), wanted).a, count_of(x)
         return {name: tensor[0].expand(count, *tensor.shape[2:]) for name, tensor in a.items()}
@@ -158,8 +177,13 @@ class Greedy:
         `warm` is an earlier choice to start from. `scanned` [B, K] holds the values of
         `all_candidates`, if they are known, and `kept` serves later calls with the same states.
         """
+        request = Request(effort, slack, warm)
+        if self.engine and (found := self.engine.choose(self, outlook, x, request)):
+            return found
         choices, precision = [], replace(self.precision, slack=slack)
         for rows in slices(count_of(x), 8 * chunk(self.problem.device) // self.candidates):
+            if self.precision.sweeping and rows.start:
+                advanced(rows.start / count_of(x))
             own = rows_of(x, rows)
             if not self.dimension:
                 choices.append(self.pick(self.q(outlook, own, *self.all_candidates())))
@@ -180,8 +204,11 @@ class Greedy:
         choice = self.pick(q)
         return Choice(choice.value, choice.option, q, peak.point.reshape(*q.shape, -1), radius)
 
-    def evaluate(self, outlook: Outlook, x: Named) -> Choice:
-        """`choose`, with the value of every option kept in `q`."""
+    def evaluate(self, outlook: Outlook, x: Named, rough: bool = False) -> Choice:
+        """`choose`, with the value of every option kept in `q`. See `Request` for `rough`."""
+        request = Request(keeps_q=True, rough=rough)
+        if self.engine and (found := self.engine.choose(self, outlook, x, request)):
+            return found
         if self.dimension:
             return self.choose(outlook, x)
         q = self.q(outlook, x, *self.all_candidates())

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchfvi.calibration.sweeps.points import Point, dealt
 from torchfvi.calibration.sweeps.warm_starts import Outcome, solve_points
+from torchfvi.compiled.loading import is_available
 from torchfvi.errors import withheld
 from torchfvi.memory import free_memory
 from torchfvi.model.checks import resolve_device
@@ -172,6 +173,8 @@ class Processes:
     def start(self, points: list[Point]) -> Connection:
         reader, writer = self.context.Pipe(duplex=False)
         inherited = [reader, *self.running] if self.fork else []
+        if points[0].options.get("engine") != "torch":
+            is_available()  # So that the kernels are compiled, or loaded, once for all the workers.
         # A forked child keeps to one thread, so it never waits for the parent's thread pools.
         with writer, withheld(DeprecationWarning, "This process"), self._sent(points) as sent:
             arguments = sent, writer, inherited

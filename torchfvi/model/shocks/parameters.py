@@ -7,6 +7,7 @@ at a bound, is refused. A model that meets either has its `shocks` called throug
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.overrides import TorchFunctionMode
 
-from torchfvi.model.tensors import tracing
+from torchfvi.model.tensors import exporting, passes, tracing
 
 
 class _KeepFloats(TorchFunctionMode):
@@ -85,12 +86,14 @@ def has_integer_parameter(given: Any) -> bool:
 
 def invalid_parameter(given: Any) -> tuple[str, Tensor] | None:
     """A parameter that is neither in its range nor at the end of it, and a mask of where."""
-    for name, value, constraint in [] if tracing() else _parameters(given):
-        valid = constraint.check(value)
-        if valid.all():
-            continue
-        rounding = 64 * torch.finfo(torch.result_type(value, 1.0)).eps * (1 + value.abs())
-        valid = valid | constraint.check(value + rounding) | constraint.check(value - rounding)
-        if not valid.all():
-            return f"its {name} is not {constraint}", ~valid
+    for name, value, constraint in [] if exporting() else _parameters(given):
+        valid = partial(_nearly_valid, value, constraint)
+        if (tracing() or not constraint.check(value).all()) and not passes(valid):
+            return f"its {name} is not {constraint}", ~valid()
     return None
+
+
+def _nearly_valid(value: Tensor, constraint: Any) -> Tensor:
+    rounding = 64 * torch.finfo(torch.result_type(value, 1.0)).eps * (1 + value.abs())
+    above, below = constraint.check(value + rounding), constraint.check(value - rounding)
+    return constraint.check(value) | above | below

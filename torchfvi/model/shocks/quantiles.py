@@ -13,7 +13,7 @@ from scipy import special
 from torch import Tensor
 from torch import distributions as dist
 
-from torchfvi.model.tensors import compact, tracing
+from torchfvi.model.tensors import compact, exporting
 
 MULTIVARIATE_NORMALS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 
@@ -81,7 +81,7 @@ def _von_mises(concentration: np.ndarray, level: np.ndarray) -> np.ndarray:
 
 def on_host(function: Callable[..., np.ndarray], *arguments: Tensor) -> Tensor:
     """An elementwise SciPy function of tensors, differentiable by central differences."""
-    if tracing():
+    if exporting():
         raise ValueError("a shock whose shape varies by state has no quantile outside SciPy")
     like = arguments[-1]
     arguments = tuple(compact(argument) for argument in arguments)

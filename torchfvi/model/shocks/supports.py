@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -9,11 +10,13 @@ from torch import Tensor
 from torch import distributions as dist
 
 from torchfvi.errors import ModelError
-from torchfvi.model.tensors import compact, tracing
+from torchfvi.model.tensors import compact, exporting, passes, tracing
 
 NEGLIGIBLE = 1e-15
 LONGEST = 2**22
 COUNTS = (dist.Poisson, dist.Binomial, dist.Geometric, dist.NegativeBinomial)
+REACHED: ContextVar[list[int] | None] = ContextVar("reached", default=None)
+"""The least and the greatest count that have mattered for the varying shock at hand."""
 
 
 def count_table(
@@ -23,8 +26,10 @@ def count_table(
 
     `mass` maps counts [S] to their probabilities [..., S]. No count is below `floor`.
     """
-    if tracing():
+    if exporting():
         raise ValueError("the support of a count shock that varies by state has no fixed length")
+    if tracing() and (seen := REACHED.get()):
+        return _on_fixed_support(mass, *seen, floor)
     mean, deviation = mean.detach().nan_to_num(posinf=0), deviation.detach().nan_to_num(posinf=0)
     reach = 10 * deviation + 20
     while True:
@@ -42,7 +47,23 @@ def count_table(
         reach = 2 * reach
     kept = (heaviest >= NEGLIGIBLE).nonzero()[:, 0].tolist() or [0]
     table = table[..., kept[0] : kept[-1] + 1]
+    if (seen := REACHED.get()) is not None and mean.ndim >= 2:
+        ends = [*seen, start + kept[0], start + kept[-1]]
+        seen[:] = min(ends), max(ends)
     return start + kept[0], table / table.sum(-1, keepdim=True)
+
+
+def _on_fixed_support(
+    mass: Callable[[Tensor], Tensor], start: int, stop: int, floor: int | None
+) -> tuple[int, Tensor]:
+    """For a recording: on somewhat more counts than have mattered so far, if those suffice."""
+    margin = (stop - start) // 4 + 2
+    start = start - margin if floor is None else max(start - margin, floor)
+    table = mass(torch.arange(start, stop + margin + 1, dtype=torch.float64, device="cpu"))
+    total = table.sum(-1, keepdim=True)
+    ends = table[..., -1:] + (0 if start == floor else table[..., :1])
+    passes(lambda: (ends < NEGLIGIBLE) & (total > 0.5))
+    return start, table / total
 
 
 def torch_counts(law: Any) -> tuple[int, Tensor]:

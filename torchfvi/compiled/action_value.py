@@ -1,0 +1,189 @@
+"""The action value as a node, and the transition weights, for one kind of future."""
+
+import math
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.basis import Basis, Weights
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.discretisation import Outlook
+from torchfvi.compiled.trace import Trace
+from torchfvi.model.screening import towering
+from torchfvi.tracing.graph import DRAW, Node
+from torchfvi.tracing.plan import addends
+from torchfvi.tracing.recorder import Recorder
+
+
+def has_holes(future: object) -> bool:
+    """Whether there are dead nodes that change the weights of their neighbours."""
+    return isinstance(future, Fitted) and future.may_be_dead and bool(future.basis.space.intervals)
+
+
+def node_tables(future: Fitted) -> list[Tensor]:
+    """All that a fit with dead nodes looks up."""
+    return [
+        own
+        for name, own in sorted(vars(future).items())
+        if isinstance(own, Tensor) and name[0] != "_"
+    ]
+
+
+@dataclass
+class _Factor:
+    """A point's weights in one factor of the basis, and where their nodes are in the table."""
+
+    offsets: list[Node]
+    weights: list[Node]
+    step: int | None
+    """From each node to the next, if that is always the same."""
+
+
+class ActionValue:
+    """`q` reads the data: the period, the future's values, and `size` numbers in all."""
+
+    def __init__(self, trace: Trace, outlook: Outlook) -> None:
+        self.trace, self.graph, future, step = trace, trace.graph, outlook.future, trace.step
+        self.recorder = Recorder(self.graph)
+        held = outlook.backup.held
+        own = [
+            (trace.examples, trace.states) if i in held else (step.examples, step.state)
+            for i in range(len(step.state))
+        ]
+        valid = [self.graph.constant(1) if i in held else ok for i, ok in enumerate(step.valid)]
+        self.valid = reduce(Node.__and__, valid)
+        self.columns = [
+            self.recorder.symbol(examples[i], nodes[i].provided(valid[i]))
+            for i, (examples, nodes) in enumerate(own)
+        ]
+        self.size = self._padded = 1
+        if isinstance(future, Fitted):
+            later = self._fitted(future, valid)
+        else:
+            later = self.recorder.node(self.recorder.trace(future.at, self.columns))
+            later = later.provided(self.valid & self.recorder.sound())
+        now, risky = addends(
+            step.reward.provided(step.sound) if step.sound.reads & DRAW else step.reward
+        )
+        carry = step.carry()
+        if carry.reads & DRAW:
+            later, carry = (carry > 0).pick(carry * later, carry), self.graph.constant(1)
+        self.sums = [trace.expect(risky), trace.expect(later)]
+        self.reward = now + self.sums[0]
+        if not step.sound.reads & DRAW:
+            self.reward = self.reward.provided(step.sound)
+        self.q = self._screened((carry > 0).pick(carry * self.sums[1], carry))
+
+    def _screened(self, later: Node) -> Node:
+        """The reward and `later` together. As in `Screen`, a pole on a bound is infeasible."""
+        trace, reward, huge = self.trace, self.reward, towering(torch.float64)
+        middle = dict.fromkeys(trace.shares, self.graph.constant(0.5))
+        inner = abs(self.graph.substituted([reward], middle)[0])
+        large = (reward >= huge) & (reward < math.inf)
+        pole = ~reward.equals(reward) & (trace.on_bound | trace.overshot)
+        pole |= large & trace.on_bound & (reward > inner * huge) & (inner > 0)
+        unclear = large & (trace.overshot | (trace.on_bound & ~((inner > 0) & (inner < math.inf))))
+        ruled_out = pole | reward.equals(-math.inf)
+        careful = ruled_out.pick(-math.inf, (reward + later).provided(~unclear))
+        quick = trace.allowed.pick(reward.provided(reward < huge) + later, -math.inf)
+        return quick.unless(quick.equals(quick), careful).provided(trace.bounds_are_sound)
+
+    def _fitted(self, future: Fitted, valid: list[Node]) -> Node:
+        basis, graph = future.basis, self.graph
+        self.factors = [self._factor(basis, k) for k in range(len(basis.factors))]
+        for own, factor in zip(self.factors, basis.factors, strict=True):
+            if factor.columns[0] in basis.space.discretes:  # The search for an index loses a NaN.
+                own.offsets = [own.offsets[0].provided(valid[factor.columns[0]])]
+        # The last node of an axis has a neighbour of no weight, which may lie beyond the table.
+        self.size = self._padded = 1 + basis.size + sum(basis.strides)
+        firsts = [own.offsets[0] for own in self.factors if own.step is not None]
+        base = sum(sorted(firsts, key=lambda node: node.reads), graph.constant(0))
+        value = self._blend([own for own in self.factors if own.weights], base, 0, basis.size)
+        if not has_holes(future):
+            return value
+        for table in node_tables(future):
+            self.recorder.bind(table, partial(graph.read, self.size, len(table)))
+            self.size += len(table)
+        careful = self.recorder.node(self.recorder.trace(future.at, self.columns))
+        self.recorder.sound()
+        careful = careful.provided(self.valid)
+        # Only a continuous fit has weight on every node around a point.
+        return value.unless(value.equals(value), careful) if basis.continuous else careful
+
+    def _factor(self, basis: Basis, k: int) -> _Factor:
+        factor, stride = basis.factors[k], basis.strides[k]
+        index, weights = self._listed(self.recorder.trace(factor.weights, self.columns))
+        periodic = any(
+            basis.space.intervals[i].periodic for i in factor.columns if i in basis.space.intervals
+        )
+        even = len(index) == 1 or (factor.consecutive and not periodic)
+        return _Factor([node * stride for node in index], weights, stride if even else None)
+
+    def _listed(self, weights: Weights) -> tuple[list[Node], list[Node]]:
+        self.recorder.sound()  # The library's own indices are within their tables.
+        index, weight = ([] if t is None else list(self.recorder.nodes(t).flat) for t in weights)
+        return index, weight
+
+    def _blend(self, factors: list[_Factor], base: Node, shift: int, count: int) -> Node:
+        """The weighted sum of the values, one factor at a time, from the node `base` + `shift`."""
+        if not factors:
+            return self.graph.read(1 + shift, count, base)
+        own, *rest = factors
+        weights, terms = own.weights, []
+        if own.step is not None and not rest:
+            for j in range(0, len(weights) - 1, 2):
+                start = 1 + shift + j * own.step
+                terms.append(self.graph.look(start, count, own.step, base, *weights[j : j + 2]))
+        for j in range(2 * len(terms), len(weights)):
+            at = (
+                (base + own.offsets[j], shift) if own.step is None else (base, shift + j * own.step)
+            )
+            terms.append(weights[j] * self._blend(rest, *at, count))
+        return reduce(Node.__add__, terms)
+
+    def data(self, future: object, size: int) -> np.ndarray:
+        """The data for a future of this kind, with room for `size` numbers."""
+        data = np.zeros(size)
+        if isinstance(future, Fitted):
+            values = future.values.detach().numpy()
+            data[1 : 1 + len(values)] = values
+            if has_holes(future):  # NaN picks out the few points that touch a dead node.
+                data[1 : 1 + len(values)][values == -math.inf] = math.nan
+                tables = [table.detach().numpy() for table in node_tables(future)]
+                data[self._padded : self.size] = np.concatenate(tables)
+        return data
+
+    def entries(self, future: Fitted, carried: bool | None) -> Node:
+        """Each draw's nodes and weights, which hold the carry unless `carried` is None."""
+        trace, step, recorder = self.trace, self.trace.step, self.recorder
+        if has_holes(future):
+            for table, start in zip(node_tables(future), self._starts(future), strict=True):
+                recorder.bind(table, partial(self.graph.read, start, len(table)))
+            pairs = list(
+                zip(
+                    *self._listed(recorder.trace(future.basis.weights, self.columns, future.dead)),
+                    strict=True,
+                )
+            )
+        else:
+            pairs = [(self.graph.constant(0), self.graph.constant(1))]
+            for own in sorted(self.factors, key=lambda own: len(own.weights)):
+                weights = own.weights or [self.graph.constant(1)]
+                pairs = [
+                    (i + j, v * w)
+                    for i, v in pairs
+                    for j, w in zip(own.offsets, weights, strict=True)
+                ]
+        scale = self.graph.constant(1) if carried is None else step.carry(carried)
+        scale *= math.prod(trace.chance(scale, *(node for pair in pairs for node in pair)))
+        # Only a choice that is worth -inf has an invalid next state, and its row is unused.
+        counts = self.valid & (scale > 0)
+        listed = [node for i, w in pairs for node in (i, counts.pick(w * scale, 0))]
+        return self.graph.apply("list", *listed)
+
+    def _starts(self, future: Fitted) -> list[int]:
+        lengths = [len(table) for table in node_tables(future)]
+        return [self._padded + sum(lengths[:k]) for k in range(len(lengths))]

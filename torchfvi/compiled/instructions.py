@@ -1,0 +1,54 @@
+"""The instruction set that the assembler writes and the machine runs.
+
+A program is an array of words and an array of numbers. The words begin with a header, and an
+instruction is `WIDTH` of them: the operation, the register d that it writes, the registers a, b
+and c that it reads, and five plain words p, q, r, s and t. Each register holds `LANES` numbers,
+which all go through an instruction together, so finding the next one costs next to nothing.
+
+A scalar is given as twice its place among the numbers, plus one if each draw has its own.
+"""
+
+LANES = 256
+STRIDE = LANES + 8
+"""From one register to the next. The gap spreads them over the sets of the cache."""
+WIDTH = 10
+
+# The header. Three stages follow each other: constants, what a row's own inputs decide, the rest.
+MACHINE, REGISTERS, CONSTANTS, ROW, CANDIDATE, END, ROW_INPUTS, INPUTS, OUTPUTS, FIRST_OUTPUT = (
+    range(10)
+)
+
+(
+    LINE,  # clamp((a + p) · q + r, s, t), with scalars
+    FILL,  # the scalar p
+    MULADD,  # a · b + c, rounded twice
+    BELOW,  # a where it is below b, and else NaN
+    READ,  # data[p + a + r], or NaN unless 0 ≤ a + r < q
+    GATHER,  # the same in the program's numbers
+    LOOK,  # b · data[p + a] + c · data[p + a + r], or NaN unless 0 ≤ a < q
+    RANK,  # how many of the q numbers from p are at most a, by way of r buckets
+    PICK,  # the register that words[p + draw] names
+    ACCUMULATE,  # d + a · p, while b gathers what rounding loses
+    STORE,  # a goes to the place p of this draw's q outputs
+    REPEAT,  # back to the word q for the next of p draws, and after the last d + a
+    SKIP,  # if a holds in every lane: b, and on to the word q
+    LIBRARY,  # the function p of `MATH`
+    CALL,  # the C function at the address p
+    *_PLAIN,
+) = range(38)
+NAMES = (
+    *("add", "sub", "mul", "div", "min", "max", "lt", "le", "eq", "where", "provided", "abs"),
+    *("floor", "round", "trunc", "sqrt", "exp", "exp2", "log", "single", "fma", "pow", "fmod"),
+)
+PLAIN = dict(zip(NAMES, _PLAIN, strict=True))
+"""The graph's operations that are one instruction each."""
+ADD, SUB, MUL, DIV, MIN, MAX, LT, LE, EQ, WHERE, PROVIDED, ABS = _PLAIN[:12]
+FLOOR, ROUND, TRUNC, SQRT, EXP, EXP2, LOG, SINGLE, FMA, POW, FMOD = _PLAIN[12:]
+
+MATH = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh"),
+    *("acosh", "atanh", "log1p", "expm1", "log2", "log10", "erf", "erfc", "lgamma", "atan2"),
+)
+
+SCAN, LOCAL, GLOBAL = range(3)
+"""The efforts of a search."""

@@ -1,0 +1,1 @@
+"""The loops that Numba compiles, once for all models. `compiled.loading` imports them."""

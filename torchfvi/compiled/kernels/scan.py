@@ -1,0 +1,124 @@
+"""Every candidate at every row: the whole search over discrete actions, and its start otherwise."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchfvi.compiled import instructions as op
+from torchfvi.compiled.instructions import LANES
+from torchfvi.compiled.kernels.intrinsics import at, helper, hold, kernel
+from torchfvi.compiled.kernels.machine import copy, frame_of, input_of, output_of, run
+
+
+@helper
+def spread(frame: Any, rows: Any, stride: int, n: int, count: int) -> int:
+    """Load `n` rows as often as the lanes hold them, for `count` candidates. Returns how often."""
+    times = min(LANES // n, count)
+    for j in range(frame[0][op.ROW_INPUTS]):
+        for k in range(times):
+            copy(at(input_of(frame, j), k * n), at(rows, j * stride), n)
+    run(frame, op.ROW, times * n)
+    return times
+
+
+@helper
+def tried(frame: Any, candidates: Any, stride: int, n: int, times: int) -> Any:
+    """The values [times, n] of so many candidates at the rows that were `spread`."""
+    first = frame[0][op.ROW_INPUTS]
+    for j in range(frame[0][op.INPUTS] - first):
+        for k in range(times):
+            lanes, value = at(input_of(frame, first + j), k * n), candidates[j * stride + k]
+            for i in range(n):
+                lanes[i] = value
+    run(frame, op.CANDIDATE, times * n)
+    return output_of(frame, 0)
+
+
+@helper
+def _best(frame: Any, rows: Any, options: Any, value: Any, option: Any, q: Any, span: Any) -> bool:
+    low, high = span
+    count, faults = options.shape[1], 0
+    blocks = -(-(high - low) // LANES)
+    for block in range(blocks):
+        first = low + (high - low) * block // blocks
+        n = low + (high - low) * (block + 1) // blocks - first
+        top, chosen = at(value, first), at(option, first)
+        for i in range(n):
+            top[i], chosen[i] = -math.inf, 0
+        times = spread(frame, at(rows, first), rows.shape[1], n, count)
+        for start in range(0, count, times):
+            stop = min(start + times, count)
+            found = tried(frame, at(options, start), count, n, stop - start)
+            for k in range(start, stop):
+                own = at(found, (k - start) * n)
+                for i in range(n):
+                    new, old, before = own[i], top[i], chosen[i]
+                    faults += not new < math.inf
+                    chosen[i] = k if new > old else before
+                    top[i] = new if new > old else old
+                for i in range(n if len(q) else 0):
+                    q[first + i, k] = own[i]
+    return faults == 0
+
+
+@kernel("b1(W, V, V, M, M, V, W, M, i8, i8)")
+def enumerate_options(
+    words: Any,
+    numbers: Any,
+    data: Any,
+    rows: Any,
+    options: Any,
+    value: Any,
+    option: Any,
+    q: Any,
+    low: int,
+    high: int,
+) -> bool:
+    """The best of the `options` [columns, D] at the `rows` [columns, B] from `low` to `high`.
+
+    All their values go to `q` [B, D], unless that is empty. False if there was a fault.
+    """
+    registers = np.empty(words[op.REGISTERS])
+    frame = frame_of(words, registers, numbers, data)
+    sound = _best(frame, rows, options, at(value, 0), at(option, 0), q, (low, high))
+    hold(registers)
+    return sound
+
+
+@kernel("i8(W, V, V, M, M, M, M, i8, i8)")
+def induct(
+    words: Any,
+    numbers: Any,
+    data: Any,
+    rows: Any,
+    options: Any,
+    values: Any,
+    actions: Any,
+    first: int,
+    count: int,
+) -> int:
+    """Up to `count` periods from `first` down, each on the `values` [periods, N] of the next.
+
+    The `actions` are [periods, N · columns]. It stops before a fault or a dead node, and returns
+    the periods done.
+    """
+    size, width = rows.shape[1], len(options)
+    registers, option, nothing = np.empty(words[op.REGISTERS]), np.empty(size, np.int64), rows[:0]
+    frame, done = frame_of(words, registers, numbers, data), 0
+    while done < count:
+        t = first - done
+        value, action, dead = at(values, t * size), at(actions, t * size * width), 0
+        data[0] = t
+        copy(at(data, 1), at(value, size), size)
+        sound = _best(frame, rows, options, value, at(option, 0), nothing, (np.int64(0), size))
+        for i in range(size):
+            dead += value[i] == -math.inf
+        if not sound or dead:
+            break
+        for j in range(width):
+            for i in range(size):
+                action[i * width + j] = at(options, j * options.shape[1])[option[i]]
+        done += 1
+    hold((registers, option))
+    return done

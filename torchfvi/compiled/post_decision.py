@@ -1,0 +1,129 @@
+"""A table of an expectation over the post-decision state, which all states and actions share.
+
+Where that state takes few values the table is exact. Otherwise it is interpolated, and then it only
+guides the scan: what enters the value is still the expectation, as it is anywhere off the table.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from torchfvi.compiled.assembler import assemble
+from torchfvi.tracing.graph import SHARE, STATE, Node
+
+_MOST_ENTRIES = 2**22
+_MOST_LISTED = 4096
+_MOST_BLENDED = 3
+
+
+@dataclass
+class _Axis:
+    node: Node
+    points: np.ndarray
+    blends: bool = False
+
+    def place(self) -> tuple[Node, Node | None, Node]:
+        """The point at or below the node, the share of the way on, and whether it is in range."""
+        node, graph, points = self.node, self.node.graph, self.points
+        if node.whole and not self.blends:
+            index = node - points[0]
+            return index, None, index.clamp(0, len(points) - 1).equals(index)
+        table = graph.table(points)
+        index = (graph.rank(table, node) - 1).clamp(0, len(points) - 1 - self.blends)
+        if not self.blends:
+            return index, None, graph.gather(table, index).equals(node)
+        slope = graph.gather(graph.table(1 / np.diff(points)), index)
+        inside = node.clamp(points[0], points[-1]).equals(node)
+        return index, (node - graph.gather(table, index)) * slope, inside
+
+
+def _axis(node: Node, seen: np.ndarray, resolution: int) -> _Axis | None:
+    """For a node that took the values `seen`: all of them, or else their quantiles."""
+    seen = np.unique(seen[np.isfinite(seen)]), len(seen)
+    (values, tries), count = seen, len(seen[0])
+    if not count:
+        return None
+    low, high = values[0], values[-1]
+    if node.whole and high - low < _MOST_LISTED:
+        if node.high - node.low <= 1.5 * (high - low):
+            low, high = node.low, node.high
+        return _Axis(node, np.arange(low, high + 1))
+    if count < 3 or 8 * count <= tries:
+        return _Axis(node, values)
+    # Some even points too, for the stretches that few states and actions reach.
+    quantiles = np.interp(np.linspace(0, count - 1, resolution), np.arange(count), values)
+    even = np.linspace(low, high + (high - low) / 16, resolution // 8)
+    points = np.unique(np.concatenate([quantiles, even]))
+    return _Axis(node, points[np.diff(points, prepend=-np.inf) > 1e-12 * np.abs(points)], True)
+
+
+class Table:
+    """The expectation `total`, whose term is `form`, on the product of the `axes`."""
+
+    def __init__(self, total: Node, form: Node, axes: list[_Axis], start: int) -> None:
+        self.total, self.axes, self.start, graph = total, axes, start, total.graph
+        self.size = math.prod(len(axis.points) for axis in axes)
+        self.is_exact = not any(
+            a.blends or (a.node.reads & SHARE and not a.node.whole) for a in axes
+        )
+        self.blends = any(axis.blends for axis in axes)
+        inputs = {axis.node: graph.input(STATE) for axis in axes}
+        term = graph.substituted([form], inputs)[0]
+        entry = graph.apply("sum", term, total.args[1])
+        # A blend with -inf would rule out too much, so the expectation serves there.
+        entry = entry.provided(entry > -math.inf) if self.blends else entry
+        self._program = assemble([entry], list(inputs.values()))
+        grid = np.meshgrid(*(axis.points for axis in axes), indexing="ij")
+        self._points = np.array(grid, float).reshape(len(axes), self.size)
+        self.cost = self.size * self._program.cost
+
+    @classmethod
+    def of(
+        cls,
+        total: Node,
+        form: Node,
+        seen: dict[Node, np.ndarray],
+        resolution: int,
+        most: float,
+        start: int,
+    ) -> "Table | None":
+        """One of at most `most` entries, with about `resolution` points on a blended axis."""
+        for points in (resolution, resolution // 2):
+            found = [_axis(node, values, points) for node, values in seen.items()]
+            axes = sorted((axis for axis in found if axis), key=lambda axis: axis.blends)
+            fits = math.prod(len(axis.points) for axis in axes) <= min(most, _MOST_ENTRIES)
+            if fits and len(axes) == len(found) and sum(a.blends for a in axes) <= _MOST_BLENDED:
+                return cls(total, form, axes, start)
+        return None
+
+    def fill(self, data: np.ndarray) -> None:
+        self._program(self._points, data, data[None, self.start : self.start + self.size])
+
+    def stand_in(self, matters: Node) -> Node:
+        """The node that reads the table in place of the expectation."""
+        graph, stride = self.total.graph, self.size
+        base, on_table, blends = graph.constant(0), [], []
+        for axis in self.axes:
+            index, share, inside = axis.place()
+            stride //= len(axis.points)
+            base += index * stride
+            on_table.append(inside)
+            blends += [] if share is None else [(share, stride)]
+
+        def blended(level: int, shift: int) -> Node:
+            if level == len(blends):
+                return graph.read(self.start + shift, self.size - shift, base)
+            share, step = blends[level]
+            if level == len(blends) - 1:
+                return graph.look(
+                    self.start + shift, self.size - shift - step, step, base, 1 - share, share
+                )
+            return (
+                blended(level + 1, shift) * (1 - share) + blended(level + 1, shift + step) * share
+            )
+
+        value = blended(0, 0)
+        usable = reduce(Node.__and__, on_table, value.equals(value))
+        return value.unless(usable | ~matters, self.total)

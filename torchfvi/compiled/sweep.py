@@ -1,0 +1,142 @@
+"""The plan of a sweep for one kind of future: its programs, and the tables that they read."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.search.greedy import Greedy
+from torchfvi.compiled.action_value import ActionValue
+from torchfvi.compiled.assembler import Program, assemble
+from torchfvi.compiled.post_decision import Table
+from torchfvi.model.space import Space
+from torchfvi.model.tensors import Named
+from torchfvi.tracing.graph import SHARE, STATE, Node
+from torchfvi.tracing.plan import post_decision_state
+
+_SAMPLES = 4096
+_FEWEST_DRAWS = 4
+_FINE = 16
+
+
+def columns_of(space: Space, batch: Named) -> np.ndarray:
+    """A batch [B] as the kernels take it, [columns, B]."""
+    return np.array([column.detach().numpy() for column in space.split(batch)], np.float64)
+
+
+def options_of(greedy: Greedy) -> np.ndarray:
+    """The values [discrete columns, D] of the options."""
+    values = [own.numpy() for own in greedy.discrete.values()]
+    return np.array(values, np.float64).reshape(len(values), greedy.options)
+
+
+def scan_of(greedy: Greedy) -> np.ndarray:
+    """The shares [m, points] of the scan."""
+    scan, m = greedy.precision.scan, greedy.dimension
+    return np.indices([scan] * m).reshape(m, scan**m) / (scan - 1)
+
+
+class Sweep:
+    """A row is a state, with its option if there are continuous actions to search over."""
+
+    def __init__(self, value: ActionValue, greedy: Greedy, careful: bool) -> None:
+        self.value, self.trace, self.greedy = value, value.trace, greedy
+        self.options, self.points = options_of(greedy), scan_of(greedy)
+        self.size, self.careful = value.size, careful
+        self.tables = self._tabulated(1)
+        self.exact_tables = [table for table in self.tables if table.is_exact]
+        self.allowed = self._allowed()
+        self._programs: dict[Any, Program] = {}
+        self._fine: list[Table] | None = None
+
+    def program(self, tables: list[Table]) -> Program:
+        """The action value, with these tables in place of their expectations."""
+        trace, key = self.trace, (self.careful, *tables)
+        with trace.lock:
+            if key not in self._programs:
+                changes = {table.total: table.stand_in(trace.allowed) for table in tables}
+                q = trace.graph.substituted([self.value.q], changes) if tables else [self.value.q]
+                row = trace.states + trace.options if trace.shares else trace.states
+                rest = trace.shares or trace.options
+                self._programs[key] = assemble(q + trace.zeros, row, rest, self.careful)
+            return self._programs[key]
+
+    def _tabulated(self, fineness: int) -> list[Table]:
+        """A table for each expectation for which one pays."""
+        basis, graph, tables = self.greedy.discretisation.basis, self.trace.graph, []
+        longest = max((axis.count for axis in (basis.axes or {}).values()), default=0)
+        most = fineness * basis.size * self.greedy.candidates / 4
+        for total in dict.fromkeys(own for own in self.value.sums if own.op == "sum"):
+            if math.prod(graph.draws[j] for j in graph.axes_of(*total.args)) < _FEWEST_DRAWS:
+                continue
+            form, cut = post_decision_state(total.args[0])
+            if fineness > 1 and self._listed_share(total):
+                continue
+            table = Table.of(
+                total, form, self._seen(cut), fineness * max(2 * longest, 64), most, self.size
+            )
+            if table is not None and (table.is_exact or self.trace.shares):
+                tables.append(table)
+                self.size += table.size
+        return tables
+
+    def _listed_share(self, total: Node) -> bool:
+        """Whether the table of `total` holds some action at the scan's points alone."""
+        axes = [axis for table in self.tables if table.total is total for axis in table.axes]
+        return any(a.node.reads & SHARE and not (a.blends or a.node.whole) for a in axes)
+
+    def _seen(self, cut: list[Node]) -> dict[Node, np.ndarray]:
+        """The values of the `cut` at a fixed sample of the nodes, candidates and periods."""
+        if not cut:
+            return {}
+        trace, basis = self.trace, self.greedy.discretisation.basis
+        random, period = np.random.default_rng(0), trace.graph.input(STATE)
+        sizes = basis.size, self.options.shape[1], self.points.shape[1], trace.problem.horizon or 1
+        picks = [random.permutation(np.linspace(0, n - 1e-9, _SAMPLES).astype(int)) for n in sizes]
+        corners = np.indices([2] * 4).reshape(4, -1) * (np.array(sizes)[:, None] - 1)
+        node, option, point, t = np.concatenate([picks, corners], 1)
+        x = {name: own[torch.from_numpy(node)] for name, own in basis.nodes.items()}
+        inputs = np.vstack(
+            [columns_of(basis.space, x), self.options[:, option], self.points[:, point], t]
+        )
+        outputs = trace.graph.substituted(cut, {trace.period: period})
+        program = assemble(outputs, [*trace.states, *trace.options, *trace.shares, period])
+        return dict(zip(cut, program(inputs), strict=True))
+
+    def fine_tables(self) -> list[Table]:
+        """Tables so fine that a large simulation can do with them alone."""
+        with self.trace.lock:
+            if self._fine is None:
+                self._fine = self._tabulated(_FINE) if self.tables != self.exact_tables else []
+            return self._fine
+
+    def _allowed(self) -> Program | None:
+        """Which rows are within their bounds, if that leaves some out and no share matters."""
+        trace = self.trace
+        if not (trace.shares and trace.options) or trace.allowed.op == "const":
+            return None
+        node = trace.allowed | ~trace.bounds_are_sound
+        return None if node.reads & SHARE else assemble([node], trace.states + trace.options)
+
+    def data(self, outlook: Outlook, t: int, tables: list[Table]) -> np.ndarray:
+        """What the programs read, with these tables filled in."""
+        key = self, t, tuple(tables)
+        if key not in outlook.kept:
+            size = max((own.start + own.size for own in tables), default=self.value.size)
+            data = self.value.data(outlook.future, size)
+            data[0] = t
+            for table in tables:
+                table.fill(data)
+            outlook.kept[key] = data
+        return outlook.kept[key]
+
+    def entries(self, future: Fitted, carried: bool | None) -> tuple[Program, int]:
+        """The program that stores a choice's successors, and how many there are."""
+        trace, graph = self.trace, self.trace.graph
+        listed = self.value.entries(future, carried)
+        draws = math.prod(graph.draws[j] for j in graph.axes_of(*listed.args))
+        program = assemble([listed], trace.states + trace.options + trace.shares)
+        return program, draws * len(listed.args) // 2

@@ -1,0 +1,1 @@
+"""A model as a graph of scalar operations, and the plan that follows from it."""

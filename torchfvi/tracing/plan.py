@@ -1,0 +1,100 @@
+"""The post-decision state: the few numbers through which states and actions reach the shocks.
+
+For a saver it is `cash − c`, and for an inventory `stock + order`. The expectation depends on
+nothing else, so one table of it serves every state and action.
+"""
+
+import math
+from collections import Counter
+from functools import reduce
+
+from torchfvi.tracing.graph import DRAW, OPTION, SHARE, STATE, Node, ordered
+
+_CHOSEN = STATE | OPTION | SHARE
+
+
+def post_decision_state(term: Node) -> tuple[Node, list[Node]]:
+    """The narrowest cut found above `term`, and the form of `term` that has it.
+
+    That form may group its sums and products otherwise, so it is the same only up to rounding.
+    """
+    forms = [(form, _narrowed(_frontier(form))) for form in (term, _regrouped(term))]
+    return min(forms, key=lambda form: _width(form[1]))
+
+
+def _width(cut: list[Node]) -> tuple[int, int]:
+    return sum(bool(node.reads & (STATE | SHARE)) and not node.whole for node in cut), len(cut)
+
+
+def _frontier(term: Node) -> list[Node]:
+    """The last nodes that vary with states and actions, and not yet with a shock."""
+    shocked = [node for node in ordered([term]) if node.reads & DRAW]
+    free = {arg for node in shocked for arg in node.args if not arg.reads & DRAW}
+    return sorted((node for node in free if node.reads & _CHOSEN), key=lambda node: node.number)
+
+
+def _narrowed(cut: list[Node]) -> list[Node]:
+    """Replace each group of nodes by one that they all follow from, and drop those that follow."""
+    dominators: dict[Node, frozenset[Node]] = {}
+    for node in ordered(cut):
+        own = [dominators[arg] for arg in node.args if arg.reads & _CHOSEN]
+        dominators[node] = (frozenset.intersection(*own) if own else frozenset()) | {node}
+    while True:
+        shared = Counter(above for node in cut for above in dominators[node])
+        best = max(shared, key=lambda node: (shared[node], node.number), default=None)
+        if best is None or shared[best] < 2:
+            break
+        cut = [best, *(node for node in cut if best not in dominators[node])]
+    for node in sorted(cut, key=lambda node: -node.number):
+        others = [other for other in cut if other is not node]
+        if not any(own.op == "input" and own.reads & _CHOSEN for own in ordered([node], others)):
+            cut = others
+    return sorted(cut, key=lambda node: node.number)
+
+
+def _regrouped(term: Node) -> Node:
+    """`term` with the shock-free parts of each sum and each product taken together first.
+
+    Each node is kept as a sum of cores, which read a shock or are one, times factors that do not.
+    """
+    graph = term.graph
+    one = graph.constant(1)
+    forms: dict[Node, dict[Node, Node]] = {}
+
+    def whole(node: Node) -> Node:
+        return reduce(Node.__add__, (core * factor for core, factor in forms[node].items()))
+
+    def product(node: Node) -> tuple[Node, Node]:
+        return next(iter(forms[node].items())) if len(forms[node]) == 1 else (whole(node), one)
+
+    for node in ordered([term]):
+        if not node.reads & DRAW:
+            forms[node] = {one: node}
+        elif node.op in ("add", "sub"):
+            forms[node] = form = dict(forms[node.args[0]])
+            for core, factor in forms[node.args[1]].items():
+                form[core] = form.get(core, graph.constant(0)).map(node.op, factor)
+        elif node.op in ("mul", "div") and math.isfinite(node.args[1].value or math.inf):
+            first, second = node.args
+            forms[node] = {core: own.map(node.op, second) for core, own in forms[first].items()}
+        elif node.op in ("mul", "div"):
+            (u, f), (v, g) = map(product, node.args)
+            forms[node] = {u.map(node.op, v): f.map(node.op, g)}
+        else:
+            forms[node] = {graph.rebuilt(node, map(whole, node.args)): one}
+    return whole(term)
+
+
+def addends(node: Node) -> tuple[Node, Node]:
+    """`node` as the sum of a part that reads no shock, and the rest."""
+    zero = node.graph.constant(0)
+    parts: dict[Node, tuple[Node, Node]] = {}
+    for own in ordered([node]):
+        parts[own] = (zero, own) if own.reads & DRAW else (own, zero)
+        if own.reads & DRAW and own.op in ("add", "sub"):
+            (p, u), (q, v) = (parts[arg] for arg in own.args)
+            parts[own] = p.map(own.op, q), u.map(own.op, v)
+        elif own.reads & DRAW and own.op == "mul" and math.isfinite(own.args[1].value or math.inf):
+            p, u = parts[own.args[0]]
+            parts[own] = p * own.args[1], u * own.args[1]
+    return parts[node]
