@@ -77,6 +77,7 @@ def test_stored_and_exported_policies_keep_the_frontier(tmp_path):
     close(actor(observations), solution.predict(observations.numpy())[0], 0)
 
 
+@pytest.mark.slow
 def test_a_natural_borrowing_limit_is_found():
     model = model_of(
         {"w": fvi.Interval(-15, 5)},
