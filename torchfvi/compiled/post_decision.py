@@ -90,7 +90,7 @@ class Table:
         start: int,
     ) -> "Table | None":
         """One of at most `most` entries, with about `resolution` points on a blended axis."""
-        for points in (resolution, resolution // 2):
+        for points in (resolution, resolution // 2)[len(seen) > 1 :]:
             found = [_axis(node, values, points) for node, values in seen.items()]
             axes = sorted((axis for axis in found if axis), key=lambda axis: axis.blends)
             fits = math.prod(len(axis.points) for axis in axes) <= min(most, _MOST_ENTRIES)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.search.greedy import Request
-from torchfvi.bellman.search.line_search import rescue_points
+from torchfvi.bellman.search.line_search import CLOSER, rescue_points
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.compiled import instructions as op
 from torchfvi.compiled.assembler import Program
@@ -17,9 +17,13 @@ from torchfvi.compiled.sweep import Sweep
 
 Peaks = tuple[np.ndarray, np.ndarray, np.ndarray]
 """The shares [R, m], their values, and how far from them the next search should look first."""
+Warm = tuple[np.ndarray, ...]
+"""The shares and the distances of an earlier search."""
 
 _EFFORTS = {Effort.SCAN: op.SCAN, Effort.LOCAL: op.LOCAL, Effort.GLOBAL: op.GLOBAL}
 _NO_MATRIX, _NO_VECTOR = np.empty((0, 0)), np.empty(0)
+_COLD: Warm = _NO_MATRIX, _NO_VECTOR
+_WINDOWS = 6
 _SMALL_PERIOD = 2e6
 _ROUGH_TOLERANCE = 3e-4
 """In shares of the range: about the spacing of a fine table."""
@@ -55,7 +59,7 @@ def _chosen(
         found = best_of(program, data, x, sweep.options, q)
         return found and Found(*found, None if q is _NO_MATRIX else q)
     warm, options = request.warm, greedy.options
-    start = _NO_MATRIX, _NO_VECTOR
+    start = _COLD
     if warm is not None and warm.shares is not None and warm.radius is not None:
         shares, radius = (np.ascontiguousarray(own.numpy()) for own in (warm.shares, warm.radius))
         start = shares.reshape(-1, greedy.dimension), radius.reshape(-1)
@@ -90,61 +94,96 @@ def best_of(
     return (value, option) if sound else None
 
 
+class _Search:
+    """The programs and data of one request, for rows [columns, R] of states and options."""
+
+    def __init__(
+        self, sweep: Sweep, outlook: Outlook, t: int, request: Request, effort: Effort
+    ) -> None:
+        self.sweep, self.greedy, self.request, self.effort = sweep, sweep.greedy, request, effort
+        final, tables = sweep.exact_tables, sweep.tables
+        self.tolerance = self.greedy.precision.tolerance
+        self.rough = request.rough and bool(sweep.fine_tables())
+        if self.rough:
+            final = tables = sweep.fine_tables()
+            self.tolerance = max(self.tolerance, _ROUGH_TOLERANCE)
+        elif effort is Effort.LOCAL or not self.greedy.refines:
+            tables = final
+        self.exact, self.guide = sweep.program(final), sweep.program(tables)
+        self.data = sweep.data(outlook, t, tables)
+
+    def __call__(self, rows: np.ndarray, warm: Warm) -> Peaks | None:
+        if self.effort is not Effort.GLOBAL or self.greedy.dimension > 1:
+            return self._kernel(rows, self.effort, warm)
+        windows = _NO_MATRIX if self.rough else np.full((rows.shape[1], _WINDOWS), -1.0)
+        peaks = self._kernel(rows, self.effort, warm, windows)
+        if peaks is not None and windows.max(initial=-1.0) >= 0:
+            peaks = self._closer(rows, peaks, windows)
+        if peaks is not None and peaks[1].min(initial=0.0) == -math.inf:
+            peaks = self._rescued(rows, peaks)
+        return peaks
+
+    def _kernel(
+        self,
+        rows: np.ndarray,
+        effort: Effort,
+        warm: Warm,
+        windows: np.ndarray = _NO_MATRIX,
+        shift: np.ndarray = _NO_VECTOR,
+    ) -> Peaks | None:
+        count, m, exact, guide = rows.shape[1], self.greedy.dimension, self.exact, self.guide
+        points, scan = self.sweep.points, self.greedy.precision.scan
+        if len(shift):
+            scan, guide = 2 * CLOSER + 1, exact
+            points = np.arange(scan)[None] * (self.greedy.precision.spacing / CLOSER)
+        peaks = np.empty((count, m)), np.empty(count), np.empty(count)
+        programs = exact.words, exact.numbers, guide.words, guide.numbers, self.data
+        settings = scan, _EFFORTS[effort], guide is not exact, self.tolerance, self.request.slack
+        arguments = *programs, rows, points, *settings, shift, windows, *warm, *peaks
+        cost = 0.0 if effort is Effort.LOCAL else points.shape[1] * (guide.cost + 10)
+        cost += (1 if effort is Effort.SCAN else _TRIALS**m) * (exact.cost + _STEP)
+        return peaks if all(in_parts(kernels().search, arguments, count, cost)) else None
+
+    def _closer(self, rows: np.ndarray, peaks: Peaks, windows: np.ndarray) -> Peaks | None:
+        """With a finer scan wherever a peak may hide between two points."""
+        owner = np.nonzero(windows >= 0)[0]
+        shift = windows[windows >= 0] * self.greedy.precision.spacing
+        found = self._kernel(rows.take(owner, 1), Effort.GLOBAL, _COLD, shift=shift)
+        if found is None:
+            return None
+        # The best of a row's windows comes last, and so is what an assignment leaves.
+        better = np.flatnonzero(found[1] > peaks[1][owner])
+        better = better[np.argsort(found[1][better], kind="stable")]
+        return _merged(peaks, (found[0][better], found[1][better], found[2][better]), owner[better])
+
+    def _rescued(self, rows: np.ndarray, peaks: Peaks) -> Peaks | None:
+        """With a look for a feasible stretch that the scan stepped over."""
+        lost = np.flatnonzero(peaks[1] == -math.inf)
+        points, radii = (own.numpy() for own in rescue_points(self.greedy.precision))
+        best = best_of(self.exact, self.data, rows.take(lost, 1), points.reshape(1, -1), _NO_MATRIX)
+        if best is None:
+            return None
+        lost, at = lost[best[0] > -math.inf], best[1][best[0] > -math.inf]
+        warm = points[at], radii[at, 0] / 8
+        return _merged(peaks, self._kernel(rows.take(lost, 1), Effort.LOCAL, warm), lost)
+
+
 def continuous(
-    sweep: Sweep,
-    outlook: Outlook,
-    x: np.ndarray,
-    t: int,
-    request: Request,
-    start: tuple[np.ndarray, np.ndarray] = (_NO_MATRIX, _NO_VECTOR),
+    sweep: Sweep, outlook: Outlook, x: np.ndarray, t: int, request: Request, start: Warm
 ) -> Peaks | None:
     """The best shares for each state and option."""
     greedy, rows = sweep.greedy, x
     effort = request.effort if greedy.refines else Effort.SCAN
     effort = Effort.GLOBAL if effort is Effort.LOCAL and not len(start[0]) else effort
-    final, tables, tolerance = sweep.exact_tables, sweep.tables, greedy.precision.tolerance
-    if request.rough and sweep.fine_tables():
-        final = tables = sweep.fine_tables()
-        tolerance = max(tolerance, _ROUGH_TOLERANCE)
-    elif effort is Effort.LOCAL or not greedy.refines:
-        tables = final
-    exact, guide = sweep.program(final), sweep.program(tables)
-    data = sweep.data(outlook, t, tables)
-
-    def searched(rows: np.ndarray, effort: Effort, start: tuple[np.ndarray, ...]) -> Peaks | None:
-        count, precision, m = rows.shape[1], greedy.precision, greedy.dimension
-        peaks = np.empty((count, m)), np.empty(count), np.empty(count)
-        programs = exact.words, exact.numbers, guide.words, guide.numbers, data
-        settings = precision.scan, _EFFORTS[effort], guide is not exact, tolerance
-        arguments = *programs, rows, sweep.points, *settings, request.slack, *start, *peaks
-        cost = 0.0 if effort is Effort.LOCAL else sweep.points.shape[1] * (guide.cost + 10)
-        cost += (1 if effort is Effort.SCAN else _TRIALS**m) * (exact.cost + _STEP)
-        return peaks if all(in_parts(kernels().search, arguments, count, cost)) else None
-
-    def rescued(rows: np.ndarray, start: tuple[np.ndarray, ...]) -> Peaks | None:
-        """With a look for a feasible stretch that the scan stepped over."""
-        peaks = searched(rows, effort, start)
-        if peaks is None or effort is not Effort.GLOBAL or greedy.dimension > 1:
-            return peaks
-        if peaks[1].min(initial=0.0) > -math.inf:
-            return peaks
-        lost = np.flatnonzero(peaks[1] == -math.inf)
-        points, radii = (own.numpy() for own in rescue_points(greedy.precision))
-        own = np.ascontiguousarray(rows[:, lost])
-        if (best := best_of(exact, data, own, points.reshape(1, -1), _NO_MATRIX)) is None:
-            return None
-        found = best[0] > -math.inf
-        start = points[best[1][found]], radii[best[1][found], 0] / 8
-        return _merged(peaks, searched(own[:, found].copy(), Effort.LOCAL, start), lost[found])
-
+    search = _Search(sweep, outlook, t, request, effort)
     if len(sweep.options):
         rows = np.vstack([x.repeat(greedy.options, 1), np.tile(sweep.options, x.shape[1])])
     if sweep.allowed is None:
-        return rescued(rows, start)
-    count, kept = rows.shape[1], np.flatnonzero(sweep.allowed(rows, data)[0])
+        return search(rows, start)
+    count, kept = rows.shape[1], np.flatnonzero(sweep.allowed(rows, search.data)[0])
     blank = np.zeros((count, greedy.dimension)), np.full(count, -math.inf), np.full(count, 0.01)
     part = tuple(own[kept] if len(own) else own for own in start)
-    return _merged(blank, rescued(np.ascontiguousarray(rows[:, kept]), part), kept)
+    return _merged(blank, search(rows.take(kept, 1), part), kept)
 
 
 def _merged(whole: Peaks, part: Peaks | None, rows: np.ndarray) -> Peaks | None:

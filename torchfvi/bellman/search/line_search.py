@@ -24,7 +24,7 @@ from torchfvi.bellman.search.settings import ROUNDINGS
 PEAKS = 4
 """So many of the scan's highest peaks are followed in any case."""
 
-_CLOSER = 8
+CLOSER = 8
 """How much finer the second scan is."""
 
 _REACH = 2
@@ -46,7 +46,7 @@ def search(f: Line, precision: Precision, scanned: Tensor | None = None) -> Peak
         peak = highest(
             refined(f.select(rows), torch.cat([brackets, rivals], 1), precision), rows, count
         )
-        peak.radius.masked_fill_(peak.radius == 0, precision.spacing / _CLOSER)
+        peak.radius.masked_fill_(peak.radius == 0, precision.spacing / CLOSER)
     else:
         peak = refined(f, brackets, precision)
     lost = where(peak.value == -math.inf)
@@ -80,9 +80,9 @@ def _rivals(f: Line, values: Tensor, precision: Precision) -> tuple[Tensor, Tens
     wanted |= _reach(values) > best + precision.noise * best.abs()
     cell, rows = (wanted[:-1] | wanted[1:]).nonzero().unbind(1)
     # Each cell is scanned a step beyond its ends, so that a peak at an end has both neighbours.
-    step, last = precision.spacing / _CLOSER, precision.scan - 2
-    first = (cell * _CLOSER - 1).clamp_(0, last * _CLOSER - 2).to(values.dtype) * step
-    points = first + precision.steps(0, (_CLOSER + 2) * step, _CLOSER + 3)
+    step, last = precision.spacing / CLOSER, precision.scan - 2
+    first = (cell * CLOSER - 1).clamp_(0, last * CLOSER - 2).to(values.dtype) * step
+    points = first + precision.steps(0, (CLOSER + 2) * step, CLOSER + 3)
     finer = f.select(rows)(points.clamp_(max=1))
     peaks = _peaks(finer)
     peaks[0] &= cell == 0

@@ -16,6 +16,8 @@ DONE = -1.0
 
 _GOLDEN = (3 - 5**0.5) / 2
 _MOST_STEPS = 120
+_SETTLED = 1e-5
+"""A search that starts at an end with so small a radius only asks whether that is still best."""
 
 
 @helper
@@ -89,6 +91,8 @@ def propose(line: Any, slack: float, tolerance: float) -> float:
         return min(x + line[RADIUS], 1.0)
     if x > 0 and math.isnan(line[1]):
         return max(x - line[RADIUS], 0.0)
+    if (x == 0 or x == 1) and line[RADIUS] <= _SETTLED:
+        return DONE
     left, right = x - line[1], line[3] - x
     rise, fall = (f - line[VALUES + 1]) / left, (f - line[VALUES + 3]) / right
     early = (line[VALUES + 1] - line[VALUES]) / (line[1] - line[0])

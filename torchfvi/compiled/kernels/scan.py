@@ -23,16 +23,14 @@ def spread(frame: Any, rows: Any, stride: int, n: int, count: int) -> int:
 
 
 @helper
-def tried(frame: Any, candidates: Any, stride: int, n: int, times: int) -> Any:
-    """The values [times, n] of so many candidates at the rows that were `spread`."""
+def load(frame: Any, candidates: Any, stride: int, n: int, times: int) -> None:
+    """Put so many candidates beside the rows that were `spread`."""
     first = frame[0][op.ROW_INPUTS]
     for j in range(frame[0][op.INPUTS] - first):
         for k in range(times):
             lanes, value = at(input_of(frame, first + j), k * n), candidates[j * stride + k]
             for i in range(n):
                 lanes[i] = value
-    run(frame, op.CANDIDATE, times * n)
-    return output_of(frame, 0)
 
 
 @helper
@@ -49,9 +47,10 @@ def _best(frame: Any, rows: Any, options: Any, value: Any, option: Any, q: Any, 
         times = spread(frame, at(rows, first), rows.shape[1], n, count)
         for start in range(0, count, times):
             stop = min(start + times, count)
-            found = tried(frame, at(options, start), count, n, stop - start)
+            load(frame, at(options, start), count, n, stop - start)
+            run(frame, op.CANDIDATE, (stop - start) * n)
             for k in range(start, stop):
-                own = at(found, (k - start) * n)
+                own = at(output_of(frame, 0), (k - start) * n)
                 for i in range(n):
                     new, old, before = own[i], top[i], chosen[i]
                     faults += not new < math.inf

@@ -15,7 +15,7 @@ from torchfvi.compiled.kernels import line_search as lines
 from torchfvi.compiled.kernels.intrinsics import at, clamp, helper, hold, inlined, kernel
 from torchfvi.compiled.kernels.line_search import BEST, VALUES
 from torchfvi.compiled.kernels.machine import copy, frame_of, input_of, output_of, run
-from torchfvi.compiled.kernels.scan import spread, tried
+from torchfvi.compiled.kernels.scan import load, spread
 
 # A climb's numbers. Then come its trial point, its best point, and a line search for each action.
 _ROW, _VALUE, _SLACK, _RADIUS, _TRIAL = range(5)
@@ -60,7 +60,7 @@ def _advance(climb: Any, m: int, value: float, spacing: float, tolerance: float)
             for j in range(level + 1, m):
                 trial[j] = top[j]
                 radius = clamp(abs(point - top[level]) / 8, _NEAREST, spacing)
-                lines.begin(_line(climb, m, j), top[j], radius)
+                lines.begin(_line(climb, m, j), top[j], radius if 0 < top[j] < 1 else _NEAREST)
             return True
         # What an inner search leaves is noise to the one around it.
         value, noise, slack = line[VALUES + BEST], slack, 4 * slack
@@ -146,13 +146,17 @@ def _peaks(values: Any, count: int, scan: int, m: int, peaks: Any, promises: Any
 
 
 @helper
-def _scan(frame: Any, rows: Any, first: int, n: int, points: Any, values: Any) -> bool:
+def _scan(frame: Any, rows: Any, first: int, n: int, points: Any, shift: Any, values: Any) -> bool:
     """The `values` [n, points] of some rows. False if there was a fault."""
     count, faults = points.shape[1], 0
     times = spread(frame, at(rows, first), rows.shape[1], n, count)
     for start in range(0, count, times):
         stop = min(start + times, count)
-        found = tried(frame, at(points, start), count, n, stop - start)
+        load(frame, at(points, start), count, n, stop - start)
+        shares, found = input_of(frame, frame[0][op.ROW_INPUTS]), output_of(frame, 0)
+        for i in range((stop - start) * n if len(shift) else 0):
+            shares[i] += at(shift, first)[i % n]
+        run(frame, op.CANDIDATE, (stop - start) * n)
         for k in range(start, stop):
             for i in range(n):
                 values[i * count + k] = value = found[(k - start) * n + i]
@@ -161,12 +165,43 @@ def _scan(frame: Any, rows: Any, first: int, n: int, points: Any, values: Any) -
 
 
 @helper
-def _bracket(climb: Any, values: Any, points: Any, k: int, scan: int) -> None:
+def _towards_top(trial: Any, values: Any, k: int, scan: int, m: int, spacing: float) -> None:
+    """Move from the scan's peak `k` to the top of a parabola along each axis."""
+    stride = 1
+    for j in range(m - 1, -1, -1):
+        if 0 < k // stride % scan < scan - 1:
+            rise, fall = values[k] - values[k - stride], values[k] - values[k + stride]
+            if 0 < rise + fall < math.inf:
+                trial[j] += spacing * (rise - fall) / (2 * (rise + fall))
+        stride *= scan
+
+
+@helper
+def _bracket(climb: Any, values: Any, points: Any, shift: float, k: int, scan: int) -> None:
     """Give a climb in one action what the scan found around its peak."""
     line = _line(climb, 1, 0)
     climb[_VALUE] = values[k]
     for j in range(max(0, BEST - k), min(VALUES, scan - k + BEST)):
-        line[j], line[VALUES + j] = points[k + j - BEST], values[k + j - BEST]
+        line[j], line[VALUES + j] = min(shift + points[k + j - BEST], 1.0), values[k + j - BEST]
+
+
+@helper
+def _windows(values: Any, scan: int, top: int, several: bool, out: Any, room: int) -> None:
+    """The first cells of pairs that need a closer look, as `survey` and `_rivals` find them."""
+    best, noise, found, covered = values[top], _ROUNDING * 2 * abs(values[top]), 0, 0
+    doubtful = several
+    for k in range(1, scan - 1):
+        bend = values[k - 1] - 2 * values[k] + values[k + 1]
+        doubtful |= (noise < bend < math.inf) & (
+            max(values[k - 1], values[k + 1]) + 2 * bend >= best
+        )
+    for k in range(scan if doubtful else 0):
+        inner = min(max(k, 1), scan - 2)
+        bend = abs(values[inner - 1] - 2 * values[inner] + values[inner + 1])
+        if values[k] > -math.inf and not values[k] + 2 * bend <= best + noise:
+            for cell in range(max(k - 1, 0), min(k + 1, scan - 1)):
+                if cell >= covered and found < room:
+                    out[found], found, covered = min(cell, scan - 3), found + 1, cell + 2
 
 
 @helper
@@ -179,7 +214,7 @@ def _keep_best(climbs: Any, count: int, m: int, point: Any, value: Any) -> None:
             copy(at(point, row * m), at(climb, _TRIAL + m), m)
 
 
-@kernel("b1(W, V, W, V, V, M, M, i8, i8, b1, f8, f8, M, V, M, V, V, i8, i8)")
+@kernel("b1(W, V, W, V, V, M, M, i8, i8, b1, f8, f8, V, M, M, V, M, V, V, i8, i8)")
 def search(
     words: Any,
     numbers: Any,
@@ -193,6 +228,8 @@ def search(
     guided: bool,
     tolerance: float,
     slack: float,
+    shift: Any,
+    windows: Any,
     warm: Any,
     warm_radius: Any,
     point: Any,
@@ -204,10 +241,12 @@ def search(
     """The best `point` [R, m] and its `value` at the `rows` [columns, R] from `low` to `high`.
 
     The guide's program scans the `points` [m, scan^m]; if `guided`, it only comes near the values.
-    The result is no worse than `warm`, unless that is empty. False if there was a fault.
+    The result is no worse than `warm`. For one action, the `windows` [R, most] get the cells where
+    a peak may hide, and a closer scan of those adds a row's `shift` to its points. Each of these
+    three may be empty. False if there was a fault.
     """
     m, count = points.shape
-    spacing, inputs = 1 / (scan - 1), words[op.ROW_INPUTS]
+    spacing, inputs = points[m - 1, 1], words[op.ROW_INPUTS]
     grid, block = (m, spacing, tolerance), max(1, min(LANES, high - low, 2**16 // count))
     registers, more = np.empty(words[op.REGISTERS]), np.empty(guide_words[op.REGISTERS])
     frame = frame_of(words, registers, numbers, data)
@@ -219,7 +258,7 @@ def search(
     for part in range(blocks):
         first = low + (high - low) * part // blocks
         n = low + (high - low) * (part + 1) // blocks - first
-        if effort != op.LOCAL and not _scan(guide, rows, first, n, points, at(scanned, 0)):
+        if effort != op.LOCAL and not _scan(guide, rows, first, n, points, shift, at(scanned, 0)):
             return False
         made = busy = 0
         for row in range(first, first + n):
@@ -229,14 +268,26 @@ def search(
                 point[row, j] = warm[row, j] if len(warm) else 0.5
             if effort != op.LOCAL:
                 found = _peaks(values, count, scan, m, at(peaks, 0), at(promises, 0))
+            if found and len(windows):
+                room = windows.shape[1]
+                _windows(values, scan, peaks[0], found > 1, at(windows, row * room), room)
+            start = shift[row] if len(shift) else 0.0
             for p in range(min(found, 1) if effort == op.SCAN else found):
                 climb, k = at(climbs, made * size), peaks[p]
                 for j in range(m):
-                    climb[_TRIAL + j] = points[j, k]
-                _begin(climb, m, row, slack, 0.0 if effort == op.SCAN else spacing / 2)
-                goes_on = True
-                if not guided and (m == 1 or effort == op.SCAN):
-                    _bracket(climb, values, at(points, 0), k, scan if m == 1 else 0)
+                    climb[_TRIAL + j] = min(start + points[j, k], 1.0)
+                if (
+                    len(shift)
+                    and k % (scan - 1) == 0
+                    and spacing / 2 < climb[_TRIAL] < 1 - spacing / 2
+                ):
+                    continue  # The function only rises towards the edge of the window.
+                goes_on, known = True, not guided and (m == 1 or effort == op.SCAN)
+                if not known and effort != op.SCAN:
+                    _towards_top(at(climb, _TRIAL), values, k, scan, m, spacing)
+                _begin(climb, m, row, slack, 0.0 if effort == op.SCAN else spacing / 8)
+                if known:
+                    _bracket(climb, values, at(points, 0), start, k, scan if m == 1 else 0)
                     goes_on = _advance(climb, m, math.nan, spacing, tolerance)
                 active[busy] = made
                 made, busy = made + 1, busy + goes_on
@@ -250,7 +301,7 @@ def search(
         sound = sound and _climb(frame, rows, climbs, at(active, 0), busy, grid)
         _keep_best(climbs, made, m, at(point, 0), at(value, 0))
         # The other outputs are the shares at which an action is zero, which no scan would find.
-        for j in range(0 if effort == op.SCAN else words[op.OUTPUTS] - 1):
+        for j in range(0 if effort == op.SCAN or len(shift) else words[op.OUTPUTS] - 1):
             spread(guide, at(rows, first), rows.shape[1], n, 1)
             for i in range(n * m):
                 input_of(guide, inputs + i % m)[i // m] = at(point, first * m)[i]
