@@ -25,12 +25,18 @@ def growth_truth(model: Growth) -> tuple[Tensor, Tensor]:
     return y[:, None], model.exact_value(y)
 
 
-def quadratic_truth(model: LinearQuadratic) -> tuple[Tensor, Tensor]:
-    """V = −s′Ps − β σ² P_yy / (1 − β), with P from the Riccati equation in s = (w, y, 1)."""
+def riccati(model: LinearQuadratic) -> np.ndarray:
+    """The P of the Riccati equation in s = (w, y, 1)."""
     beta, rho = model.discount, model.rho
     motion = np.array([[1 - model.delta, 0, 0], [0, rho, (1 - rho) * MEAN_INCOME], [0, 0, 1]])
     control, gap = np.array([[1.0], [0], [0]]), np.array([[model.interest], [1], [-30]])
-    p = linalg.solve_discrete_are(beta**0.5 * motion, beta**0.5 * control, gap @ gap.T, 2.1, s=-gap)
+    root = beta**0.5
+    return linalg.solve_discrete_are(root * motion, root * control, gap @ gap.T, 2.1, s=-gap)
+
+
+def quadratic_truth(model: LinearQuadratic) -> tuple[Tensor, Tensor]:
+    """V = −s′Ps − β σ² P_yy / (1 − β)."""
+    beta, p = model.discount, riccati(model)
     axes = [np.linspace(box.low, box.high, 151) for box in model.states.values()]
     s = np.stack(np.meshgrid(*axes, [1.0]), -1).reshape(-1, 3)
     values = -((s @ p) * s).sum(1) - beta * model.sigma**2 * p[1, 1] / (1 - beta)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torchfvi.accuracy.box import box_effect, is_inside
 from torchfvi.accuracy.probes import Probes
 from torchfvi.accuracy.propagation import Propagation
 from torchfvi.accuracy.reference import Reference, is_sampled
+from torchfvi.accuracy.regret import Regret, regret_of
 from torchfvi.accuracy.residuals import PARTS, Residuals, measure
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.samplers import MonteCarlo
@@ -19,6 +20,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.sdp import unestimated
 from torchfvi.model.tensors import count_of
+from torchfvi.model.variables import Interval
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.record import Record
@@ -32,15 +34,27 @@ _MARGIN = 1.25
 _REACHES = 7.0, 5.0
 """In a normal shock's deviations, how far the tails are probed: the first that a model bears."""
 
+_GOOD = 0.001
+"""A policy is good if it loses less than this share of the rewards' swing."""
+
+_LOSES_LITTLE = "The policy loses little; for a closer value, "
+
 _FEWEST_POINTS, _PER_NODE = 32, 8
 _MOST_PERIODS = 12
 
 
 @dataclass(frozen=True, repr=False)
 class ErrorEstimate:
-    """Estimated bounds for a solution, valid on its box. Printing it gives a short report.
+    """How good a solution is on its box. Printing it gives a short report.
+
+    The first two fields are best guesses, from where the policy goes. They are NaN where that
+    cannot be measured. The next ones are estimated bounds, for the worst state.
 
     Attributes:
+        expected_loss: The value that the policy loses from the initial states; per step, for an
+            average reward.
+        action_error: By name, the mean distance from the best action, in the action's units. For
+            a discrete action, the share of wrong choices.
         value_error: On the distance of `value` from the true value, in any state and period.
             It is inf where no bound applies: with discount 1 and no horizon.
         policy_loss: On the value lost by following the policy; per step, for an average reward.
@@ -63,6 +77,9 @@ class ErrorEstimate:
     box_share: float
     advice: str
     note: str
+    expected_loss: float = math.nan
+    action_error: dict[str, float] = field(default_factory=dict)
+    _leading: tuple[tuple[str, str], ...] = ()
 
     def __repr__(self) -> str:
         bounded = math.isfinite(self.value_error)
@@ -70,14 +87,15 @@ class ErrorEstimate:
         place = ", ".join(f"{name}={value:.6g}" for name, value in self.worst_state.items())
         head = ("Value error", self.value_error) if bounded else ("Residual", self.residual)
         rows = [
+            *self._leading,
+            ("Outside the box", f"{self.box_share:.1%} of the time"),
+            ("At worst", f"at {place}" if place else ""),
             (head[0], f"{head[1]:.2g}"),
             *((f"  {name}", f"{p:<9.2g}{p / total:>4.0%}") for name, p in self.parts.items()),
             (
                 "Policy loss",
                 f"{self.policy_loss:.2g}" if self.policy_loss < math.inf else "no bound",
             ),
-            ("Largest at", place),
-            ("Outside the box", f"{self.box_share:.1%} of the time"),
         ]
         return "\n".join([*(f"{name:<17}{text}" for name, text in rows), self.note, self.advice])
 
@@ -94,10 +112,12 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
         raise ValueError(f"estimate_error takes a Solution, not {type(solution).__name__}.")
     record = record_of(solution)
     effect = box_effect(record, exact=True)
-    estimate = replace(estimate_on_box(record), box_share=effect.share)
+    reference, measured = _with_tails(record)
+    estimate = replace(_in_the_worst_state(reference, measured), box_share=effect.share)
+    estimate = _with_regret(estimate, record, regret_of(reference, _BUDGET))
     if not effect.edges:
         return estimate
-    edge, rest = effect.edges[0], estimate.advice
+    edge, rest = effect.edges[0], estimate.advice.removeprefix(_LOSES_LITTLE)
     side, label = (
         "upper" if edge.side[1] > 0 else "lower",
         record.problem.states.labels[edge.side[0]],
@@ -106,14 +126,61 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
     if is_inside(record, edge):
         place = f"where the feasible states end, near {edge.end:.3g}"
         first = f"Move the {side} edge of {label} to {place},"
-    return replace(estimate, advice=f"{first} first, then {rest[0].lower()}{rest[1:]}")
+    return replace(estimate, advice=f"{first} first, then {_inline(rest)}")
 
 
 @torch.no_grad()
 def estimate_on_box(record: Record) -> ErrorEstimate:
-    """`estimate_error` without regard to what lies beyond the box."""
-    problem = record.problem
-    reference, measured = _with_tails(record)
+    """The bounds of `estimate_error`, without regard to where the policy goes."""
+    return _in_the_worst_state(*_with_tails(record))
+
+
+def leading_rows(estimate: ErrorEstimate) -> list[tuple[str, str]]:
+    """The labelled lines with which a report begins."""
+    return list(estimate._leading)
+
+
+def _with_regret(estimate: ErrorEstimate, record: Record, regret: Regret | None) -> ErrorEstimate:
+    problem, actions = record.problem, record.problem.actions
+    if regret is None:
+        why = "not measured: the initial states are infeasible, or a finer solve failed"
+        unknown = dict.fromkeys(actions.variables, math.nan)
+        return replace(estimate, action_error=unknown, _leading=(("Expected loss", why),))
+    loss, advice = min(regret.loss, estimate.policy_loss), estimate.advice
+    distances = [
+        f"{name} is off by {error:.2g} on average"
+        if isinstance(actions.variables[name], Interval)
+        else f"{name} is wrong {float(f'{100 * error:.2g}'):g}% of the time"
+        if error
+        else f"{name} was never found wrong"
+        for name, error in regret.actions.items()
+    ]
+    where = "per step" if problem.average_reward else "from the initial states"
+    earned = f"{regret.earned:.5g} +/- {regret.standard_error:.2g}"
+    leading = (
+        ("Expected loss", f"{loss:.2g} {where}"),
+        ("Action error", ", ".join(distances)),
+        (
+            "Gain" if problem.average_reward else "Value",
+            f"{regret.promised:.5g} promised, {earned} earned in simulation",
+        ),
+    )
+    if not _is_rounding(record, estimate.parts):
+        if loss > _GOOD * regret.swing and not _is_rounding(record, {"loss": loss}):
+            advice = _cure(record, regret.cause, "where the policy goes")
+        elif not unestimated(problem.model):
+            advice = _LOSES_LITTLE + _inline(advice)
+    return replace(
+        estimate, advice=advice, expected_loss=loss, action_error=regret.actions, _leading=leading
+    )
+
+
+def _inline(sentence: str) -> str:
+    return sentence[0].lower() + sentence[1:]
+
+
+def _in_the_worst_state(reference: Reference, measured: list[Residuals]) -> ErrorEstimate:
+    record, problem = reference.record, reference.problem
     count, disputed = _count(reference, len(measured)), _disputed(measured)
     if not all(count_of(found.x) for found in measured):
         note = "No bound applies: at every test point, the value or its next sweep is -inf."
@@ -232,12 +299,16 @@ def _worst(record: Record, measured: list[Residuals], errors: list[Tensor]) -> d
     return dict(zip(states.labels, row, strict=True)) | period
 
 
-def _advice(record: Record, parts: dict[str, float], disputed: int) -> str:
-    settings, largest = record.settings, max(parts, key=parts.__getitem__)
+def _is_rounding(record: Record, parts: dict[str, float]) -> bool:
     scale = record.iterate.values.abs().nan_to_num(posinf=0.0).max().item()
     steps = record.problem.horizon or 1 / max(1 - record.problem.discount, 1e-4)
-    if sum(parts.values()) <= max(32 * torch.finfo(settings.dtype).eps, 1e-13) * scale * steps:
-        problem = record.problem
+    resolution = max(32 * torch.finfo(record.problem.dtype).eps, 1e-13)
+    return sum(parts.values()) <= resolution * scale * steps
+
+
+def _advice(record: Record, parts: dict[str, float], disputed: int) -> str:
+    settings, problem = record.settings, record.problem
+    if _is_rounding(record, parts):
         if unestimated(problem.model):
             return (
                 f"The solve shows only rounding, but that leaves out {unestimated(problem.model)}."
@@ -247,6 +318,13 @@ def _advice(record: Record, parts: dict[str, float], disputed: int) -> str:
         if is_sampled(record) or disputed or problem.states.intervals or problem.actions.intervals:
             return "The states, actions and draws that were tested show no error but rounding."
         return "Nothing needs to be increased: what is left is rounding."
+    largest = max(parts, key=parts.__getitem__)
+    return _cure(record, largest, "near the state where the error is largest")
+
+
+def _cure(record: Record, largest: str, place: str) -> str:
+    """What to do about the `largest` part of the error."""
+    settings = record.settings
     if largest == "iteration" and record.problem.horizon is not None and record.converged:
         largest = "search"  # Backward induction has no tolerance: two searches disagreed.
     if largest == "iteration":
@@ -258,7 +336,7 @@ def _advice(record: Record, parts: dict[str, float], disputed: int) -> str:
             return "Raise the degree, and with it the number of nodes."
         if getattr(settings.approximator, "bandwidth", None) is not None:
             return "Use more nodes and a narrower bandwidth."
-        return "Use more nodes, above all near the state where the error is largest."
+        return f"Use more nodes, above all {place}."
     if settings.density:
         return f"Use more nodes than {settings.sampler}, which are also its draws."
     if isinstance(settings.sampler, MonteCarlo):

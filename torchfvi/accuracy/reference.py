@@ -55,7 +55,8 @@ class Reference:
         own, settings = record.discretisation, record.settings
         self.seed = settings.seed + _STREAM
         self.greedy = record.greedy
-        self.finer = Greedy(own, _finer(settings.search, self.greedy.dimension))
+        self.search = _finer(settings.search, self.greedy.dimension)
+        self.finer = Greedy(own, self.search)
         self.others: list[Discretisation] = []
         if settings.density:
             self.others = [own.on(layout.build(self.seed)) for layout in self._clouds(budget)]
@@ -135,6 +136,21 @@ def is_sampled(record: Record) -> bool:
     """Whether some shock is not summed exactly."""
     axes = record.discretisation.structure.sample.axes
     return any(axis.scores for axis in axes) and not is_tabulated(record.problem.model)
+
+
+def quadrature_dimension(record: Record) -> int:
+    """The number of shocks that a quadrature rule is a product over; 0 for other samplers."""
+    if not isinstance(record.settings.sampler, Quadrature):
+        return 0
+    axes = record.discretisation.structure.sample.axes
+    return sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
+
+
+def search_work(record: Record) -> float:
+    """The cost of the policy's action at one state, in look-ups of the value."""
+    greedy, own = record.greedy, record.discretisation
+    depth = record.settings.lookahead if record.problem.states.intervals else 1
+    return _tries(greedy) * _cost(own) * (greedy.options * own.backup.draws) ** (depth - 1)
 
 
 def sweep_work(record: Record) -> float:

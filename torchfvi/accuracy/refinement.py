@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from torchfvi.accuracy.error import ErrorEstimate, estimate_on_box
-from torchfvi.accuracy.reference import sweep_work
+from torchfvi.accuracy.reference import quadrature_dimension, sweep_work
 from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.chebyshev import Chebyshev
-from torchfvi.approximation.samplers import MonteCarlo, Quadrature
+from torchfvi.approximation.samplers import MonteCarlo
 from torchfvi.bellman.search.settings import Search, scan_size
 from torchfvi.errors import ConvergenceError, ModelError, require_positive
 from torchfvi.solution.solution import Solution
@@ -96,7 +96,7 @@ def _refined(
     # Interpolation gains two orders in the spacing, and a fit with jumps one.
     nodes = excess["approximation"] ** (axes / (2 if record.basis.continuous else 1))
     draws = excess["sampling"] ** (2 if isinstance(settings.sampler, MonteCarlo) else 1)
-    shocks = _quadrature_dimension(record)
+    shocks = quadrature_dimension(record)
     room = most_work / sweep_work(record)
     if isinstance(settings.approximator, Chebyshev):
         nodes = min(nodes, 1.5**axes)
@@ -137,14 +137,6 @@ def _excess(parts: dict[str, float], aim: float) -> dict[str, float]:
         excess[name] = max(parts[name] / allowed, 1.0)
         left -= min(parts[name], allowed)
     return excess
-
-
-def _quadrature_dimension(record: Record) -> int:
-    """The number of shocks that a quadrature rule is a product over; 0 for other samplers."""
-    if not isinstance(record.settings.sampler, Quadrature):
-        return 0
-    axes = record.discretisation.structure.sample.axes
-    return sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
 
 
 def _more_nodes(settings: Settings, record: Record, factor: float) -> Approximator:

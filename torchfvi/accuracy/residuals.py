@@ -50,13 +50,13 @@ def measure(reference: Reference, probes: Probes, t: int, count: int, rounds: in
     rounds *= bool(probes.knots)
     bends = probes.at_bends(reference.record.outlooks.values_at(t), max(count // 16, _CENTRES))
     position = np.concatenate([probes.spread(count), bends])
-    found = _at(reference, views, probes.states(position), t)
+    found = residuals_at(reference, views, probes.states(position), t)
     for _ in range(rounds):
         best = found[1]["best"].nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
         order = best.argsort()
         centres = position[np.concatenate([order[:_CENTRES], order[-_CENTRES:]])]
         near = probes.around(centres, max(count // 4, 2 * _CENTRES), count)
-        more = _at(reference, views, probes.states(near), t)
+        more = residuals_at(reference, views, probes.states(near), t)
         position, found = np.concatenate([position, near]), tuple(map(_stacked, found, more))
     x, numbers, actions = found
     nodes = probes.some_nodes(reference.record.basis.size, count)
@@ -74,7 +74,8 @@ def _stacked(first: Named, second: Named) -> Named:
     return {name: torch.cat([first[name], second[name]]) for name in first}
 
 
-def _at(reference: Reference, views: Views, x: Named, t: int) -> tuple[Named, ...]:
+def residuals_at(reference: Reference, views: Views, x: Named, t: int) -> tuple[Named, ...]:
+    """The states with their period, and the `numbers` and `actions` of `Residuals` there."""
     record, greedy = reference.record, reference.greedy
     x = reference.problem.with_period(x, t)
     scanned = greedy.q(views.own, x, *greedy.all_candidates())

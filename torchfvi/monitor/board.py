@@ -136,7 +136,7 @@ def _final_numbers(report: Report) -> dict[str, float]:
     numbers: dict[str, float] = {}
     estimate = report.estimate
     if estimate is not None:
-        own = ("value_error", "policy_loss", "residual", "box_share")
+        own = ("expected_loss", "value_error", "policy_loss", "residual", "box_share")
         numbers |= {f"error_estimate/{name}": getattr(estimate, name) for name in own}
         numbers |= {f"error_estimate/from_{name}": part for name, part in estimate.parts.items()}
     if report.trial is not None:

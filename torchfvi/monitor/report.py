@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from torchfvi.accuracy.error import ErrorEstimate, estimate_error
+from torchfvi.accuracy.error import ErrorEstimate, estimate_error, leading_rows
 from torchfvi.errors import dispensable, withheld
 from torchfvi.model.problem import Problem
 from torchfvi.simulation.evaluation import Evaluation, evaluate
@@ -94,6 +94,7 @@ class Report:
             rows += self.trial.rows()[::2]
         if estimate is None:
             return rows
+        rows += leading_rows(estimate)
         if estimate.value_error < math.inf:
             rows.append(("Value error", _at_worst(estimate.value_error)))
         else:
