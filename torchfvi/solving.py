@@ -43,7 +43,7 @@ def solve(
     method: str | None = None,
     tolerance: float | None = None,
     seed: int | None = None,
-    device: torch.device | str | None = None,
+    device: torch.device | str | int | None = None,
     dtype: torch.dtype | None = None,
     engine: str | None = None,
     initial: Solution | Callable[[Any], Any] | None = None,
@@ -75,7 +75,8 @@ def solve(
             1e-6. It tightens where the values or their local differences are small, and is floored
             at what `dtype` resolves.
         seed: Fixes the sample. Default: 0. The global random state is neither read nor changed.
-        device: Default: CUDA where there is one.
+        device: Default: CUDA where there is one. A model that works only on the CPU is solved
+            there, and its results still arrive on `device`.
         dtype: torch.float64 (default) or torch.float32.
         engine: "compiled" or "torch". Default: compiled, on a CPU and where the model traces.
             `explain` says which runs, and why.
@@ -139,7 +140,7 @@ def solve_in(
     conclude: Callable[[Solution], None],
     model: Any,
     *,
-    device: torch.device | str | None = None,
+    device: torch.device | str | int | None = None,
     engine: str | None = None,
     initial: Solution | Callable[[Any], Any] | None = None,
     iterations: int | None = None,
@@ -160,7 +161,7 @@ def solve_in(
 
     # Check
     like = start.like if isinstance(start, Start) else None
-    problem = prepare(model, device, settings.dtype, differentiable, like)
+    problem = prepare(model, device, settings.dtype, differentiable, like, start)
     check_horizon(problem, limits, start)
     if like is None:
         check_initial_state(problem)

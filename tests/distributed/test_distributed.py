@@ -10,6 +10,8 @@ import torch
 
 import torchfvi as fvi
 from tests.distributed import worker
+from torchfvi.bellman.transition_matrix import Chain
+from torchfvi.solvers import policy_evaluation
 
 
 def free_port():
@@ -37,8 +39,25 @@ def test_two_ranks_share_the_rows_and_find_the_same_answer(tmp_path):
             assert same.double().mean() > 0.98, case  # Near ties may fall either way.
         for case in ("multigrid", "value iteration"):
             assert shared[case][2] / alone[case][2] == pytest.approx(0.5, abs=0.05)
+        error, bound, iterations = torch.load(tmp_path / f"walk-{rank}.pt")
+        assert error < min(bound, 1e-4) and iterations < 10
     assert any((tmp_path / "log-0").iterdir())
     assert not (tmp_path / "log-1").exists()
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_the_bound_holds_on_a_slowly_mixing_chain(monkeypatch, direct):
+    if not direct:
+        monkeypatch.setattr(Chain, "at_hand", False)
+    error, bound, _ = worker.long_walk(4000 if direct else 400)
+    assert error <= bound < (0.01 if direct else 1e-5)
+
+
+def test_an_evaluation_that_gives_up_claims_no_answer(monkeypatch):
+    monkeypatch.setattr(Chain, "at_hand", False)
+    monkeypatch.setattr(policy_evaluation, "_MOST_PRODUCTS", 100)
+    with pytest.raises(fvi.ConvergenceError, match="too long for its policy to be evaluated"):
+        worker.long_walk(400, tolerance=5000)
 
 
 def test_without_torchrun_it_says_what_to_do(monkeypatch):

@@ -10,6 +10,7 @@ import torch
 import torchfvi as fvi
 from torchfvi.bellman.operator import Operator
 from torchfvi.model.registry import lookup
+from torchfvi.solution.handle import record_of
 
 CASES = {
     "continuous actions": (
@@ -54,7 +55,32 @@ def findings(**options):
     return found
 
 
+class Walk(fvi.SDP):
+    """The value of s is the mean number of steps to either end, s · (n − s)."""
+
+    def __init__(self, n):
+        super().__init__(
+            states={"s": fvi.Discrete(n + 1)}, actions={"a": fvi.Discrete(1)}, discount=1
+        )
+        self.n = n
+
+    def shocks(self, x, a):
+        return {"step": fvi.Empirical([-1, 1])}
+
+    def transition(self, x, a, u):
+        inside = (x.s > 0) & (x.s < self.n)
+        return fvi.Transition({"s": x.s + u.step * inside}, 1.0 * inside, ~inside)
+
+
+def long_walk(n=4000, **options):
+    """The true error on a slowly mixing chain, the bound that is claimed, and the iterations."""
+    solution, s = fvi.solve(Walk(n), device="cpu", **options), torch.arange(n + 1)
+    error = (solution.value(s) - s * (n - s)).abs().max().item()
+    return error, record_of(solution).iterate.bound, solution.iterations
+
+
 if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), os.environ["RANK"]
     torch.save(findings(distributed=True), folder / f"{rank}.pt")
+    torch.save(long_walk(distributed=True), folder / f"walk-{rank}.pt")
     fvi.solve("CarRental-v0", distributed=True, log_dir=folder / f"log-{rank}")

@@ -45,9 +45,7 @@ class Windows:
         *shape, width = common_shape([t.movedim(0, -1).shape for t in (index, across)])
         index, across = (t.movedim(0, -1).expand(*shape, -1).reshape(-1) for t in (index, across))
         # A sparse product does not check its columns, and an overflow could make one of NaN.
-        index, starts = (
-            index.clamp_(0, basis.size - 1),
-            even_starts(len(index) // width, width, index),
-        )
-        rows = compressed_rows(starts, index, across, basis.size) @ self.table
+        index, count = index.clamp_(0, basis.size - 1), len(index) // width
+        starts = even_starts(count, width, index)
+        rows = (compressed_rows(starts, index, across, basis.size) @ self.table)[:count]
         return (along * rows.view(*shape, -1).movedim(-1, 0)).sum(0)

@@ -115,10 +115,11 @@ class Operator:
             x, fresh = rows_of(self.nodes, rows), partial(self._fresh_rows, outlook, discounted)
             parts = slices(len(own.option), states_per_table(outlook, options))
             makers += [partial(fresh, rows_of(x, part), own.rows(part)) for part in parts]
-        made, later = within(max(self.budget - self.nbytes, WORKING // 2), makers, Matrix.stacked)
+        room = max(self.budget - self.nbytes, WORKING // 2)
+        made, later = within(room, makers, Matrix.stacked)
         factor = self.problem.discount if self._conserves and discounted else 1.0
         chain = Chain(self.size, [*made, *later], factor, outlook.ahead, self.shard, self._on_host)
-        chain.conserves = self._conserves
+        chain.conserves, chain.room = self._conserves, room
         chain.series = self.greedy.engine and self.greedy.engine.series(chain)
         if isinstance(outlook.future, Fitted) and (dead := outlook.future.dead) is not None:
             nodes = torch.arange(self.size, device=dead.device)

@@ -49,6 +49,10 @@ class Matrix:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_tensor"}
 
+    def to(self, device: torch.device) -> "Matrix":
+        starts, columns, values = (t.to(device) for t in (self.starts, self.columns, self.values))
+        return Matrix(starts, columns, values, self.shape[1], self.width)
+
     @property
     def nbytes(self) -> int:
         return self.starts.nbytes + self.columns.nbytes + self.values.nbytes
@@ -66,7 +70,8 @@ class Matrix:
         if other.requires_grad or self.values.requires_grad:
             terms = self.values * other.index_select(0, self.columns)
             return other.new_zeros(self.shape[0]).index_add(0, self._rows, terms)
-        return self._tensor @ other
+        product = self._tensor @ other
+        return product if product.shape[0] == self.shape[0] else product[: self.shape[0]]
 
     def transposed(self) -> "Matrix":
         columns, order = self.columns.sort(stable=True)

@@ -1,10 +1,12 @@
 """The matrix P of one policy: discounted transition weights from node to node."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
+import torch
 from scipy import sparse
 from torch import Tensor
 
@@ -40,13 +42,15 @@ class Chain:
     inner: Inner | None
     shard: Shard
     on_host: bool
-    """Whether the rows are in the CPU's memory, where SciPy can factorise them."""
+    """Whether the rows are in the CPU's memory."""
     alias: Tensor | None = None
     """[N]: the row that stands in for each, so that dead nodes behave like some live one."""
     conserves: bool = False
     """Whether every row is known to sum to `factor`."""
     series: Any = field(default=None, init=False)
     """An engine's quicker way to `System.sweeps`."""
+    room: int = 0
+    """The bytes that this process can spare for the other processes' rows."""
 
     def _matrices(self) -> Iterator[Matrix]:
         return (block if isinstance(block, Matrix) else block() for block in self.blocks)
@@ -55,6 +59,19 @@ class Chain:
     def at_hand(self) -> bool:
         """Whether every row is in this process's memory."""
         return self.shard.count == 1 and all(isinstance(block, Matrix) for block in self.blocks)
+
+    @cached_property
+    def whole(self) -> "Chain | None":
+        """The chain with every row at hand, if they fit. All the processes must ask together."""
+        if self.shard.count == 1:
+            return self if self.at_hand else None
+        needs = sum(b.nbytes if isinstance(b, Matrix) else math.inf for b in self.blocks)
+        sizes, rooms = zip(*self.shard.listed((needs, self.room)), strict=True)
+        if 3 * sum(sizes) > min(rooms):
+            return None
+        own = Matrix.stacked(list(self._matrices()))
+        parts = self.shard.listed(own.to(torch.device("cpu")))
+        return replace(self, blocks=[part.to(own.values.device) for part in parts], shard=Shard())
 
     @cached_property
     def entries(self) -> int:
@@ -113,6 +130,10 @@ class Transposed:
             self.chain.at_hand,
             self.chain.on_host,
         )
+
+    @property
+    def whole(self) -> "Transposed | None":
+        return self if self.at_hand else None
 
     @property
     def entries(self) -> int:

@@ -15,11 +15,13 @@ from torchfvi.exporting.onnx_format import require_onnx, write_onnx
 from torchfvi.exporting.traceable_policy import Actor, periods_of, traceable, with_tensors
 from torchfvi.exporting.verification import disagreement, trial_observations
 from torchfvi.files import atomic
+from torchfvi.model.devices import HOST
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.record import Record
+from torchfvi.storage.records import moved
 
 _GRAPHS = {".pt2": write_pt2, ".onnx": write_onnx}
 _EXAMPLE = 23
@@ -44,7 +46,7 @@ def export(policy: Policy | Solution, path: str | os.PathLike[str]) -> None:
         if suffix == ".csv":
             _write_table(record_of(policy), temporary)
         else:
-            _write_graph(record_of(policy).rule, temporary, suffix)
+            _write_graph(moved(record_of(policy), HOST).rule, temporary, suffix)
 
 
 def format_of(path: str | os.PathLike[str]) -> str:

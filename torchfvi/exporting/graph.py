@@ -18,6 +18,7 @@ from torchfvi.model.modes import precision
 from torchfvi.model.problem import Problem
 
 aten = torch.ops.aten
+_NO_TRACES = "do_not_emit_stack_traces"
 _KEPT_NOTES = ("val", "tensor_meta", "unbacked_bindings")
 """The other notes on a node say where it came from, with the paths of source files."""
 
@@ -37,17 +38,18 @@ class ExportedPolicy(nn.Module):
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """Keep the exporters' remarks on their own workings from the user. The result is checked."""
-    disabled, silent = logging.root.manager.disable, fx.config.do_not_emit_stack_traces
+    disabled, config = logging.root.manager.disable, vars(fx.config)
+    silent = config.get(_NO_TRACES)
     tracer = logging.getLogger("torch.__trace")
     # Stack traces are slow to gather, for the graph or for any handler of that log.
-    handlers, tracer.handlers, fx.config.do_not_emit_stack_traces = tracer.handlers, [], True
+    handlers, tracer.handlers, config[_NO_TRACES] = tracer.handlers, [], True
     logging.disable(logging.CRITICAL)
     try:
         with withheld(), contextlib.redirect_stderr(io.StringIO()):
             yield
     finally:
         logging.disable(disabled)
-        tracer.handlers, fx.config.do_not_emit_stack_traces = handlers, silent
+        tracer.handlers, config[_NO_TRACES] = handlers, silent
 
 
 def trace(actor: Actor, problem: Problem, example: Tensor, stand_ins: StandIns) -> ExportedProgram:
@@ -60,6 +62,7 @@ def trace(actor: Actor, problem: Problem, example: Tensor, stand_ins: StandIns) 
                 ExportedPolicy(actor, stand_ins),
                 (example,),
                 dynamic_shapes=({0: torch.export.Dim.DYNAMIC},),
+                strict=False,
             )
     finally:
         Distribution.set_default_validate_args(validates)

@@ -18,7 +18,7 @@ from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.search.envelope import differentiable_value
 from torchfvi.bellman.search.greedy import Choice
 from torchfvi.bellman.transition_matrix import Transposed
-from torchfvi.errors import ModelError
+from torchfvi.errors import AccuracyWarning, ModelError, warn
 from torchfvi.gradients.blind_spots import check_paths
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
@@ -125,7 +125,14 @@ class _Adjoint:
             gradient[self.values.isneginf().int().argmin()] -= gradient.sum()
         damping = 1.0 if problem.discount < 1 else 1 - rounding**0.55
         accuracy = max(1e-9 * max(1 - problem.discount, 1e-3), rounding)
-        return self.solver.solve(chain, gradient, accuracy * gradient.abs().max().item(), damping)
+        found = self.solver.solve(chain, gradient, accuracy * gradient.abs().max().item(), damping)
+        if self.solver.gave_up:
+            warn(
+                f"The chain of {problem.name} mixes so slowly that its gradient may be far off. "
+                "Use float64, fewer nodes or a smaller discount.",
+                AccuracyWarning,
+            )
+        return found
 
     def _add_sweep(
         self, totals: list[Tensor], weights: Tensor, t: int, after: Tensor | None

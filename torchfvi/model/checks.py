@@ -1,6 +1,7 @@
 """Trying a model out on a few points, to find the faults that would otherwise stay silent."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, place, raw_bounds
+from torchfvi.model.devices import HOST, Device, resolve_device
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem, Step
 from torchfvi.model.randomness import RandomWatch
@@ -25,14 +27,17 @@ _LARGEST_SUPPORT = 4096
 @in_plain_mode
 def prepare(
     model: SDP,
-    device: torch.device | str | None = "cpu",
+    device: Device = "cpu",
     dtype: torch.dtype = torch.float64,
     linked: bool = False,
     like: Problem | None = None,
+    initial: Any = None,
 ) -> Problem:
     """A `Problem` for `model`, once it has passed the checks. `linked` keeps its gradients.
 
     The checks of a problem that it is `like`, in all but some numbers, stand for its own.
+    A model that fails on `device` and works on the host runs there, and only delivers on `device`.
+    So does one whose `initial` value is such a function.
     """
     if not isinstance(model, SDP):
         hint = " Call it, to make an instance." if isinstance(model, type) else ""
@@ -40,6 +45,35 @@ def prepare(
     if dtype not in (torch.float64, torch.float32):
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
     device = resolve_device(device)
+    if like is not None or device == HOST:
+        return _checked(model, device, dtype, linked, like)
+    try:
+        problem = _checked(model, device, dtype, linked)
+        _try_the_rest(problem, initial)
+    except ModelError:
+        problem = _checked(model, HOST, dtype, linked)
+        problem.delivery = device
+    return problem
+
+
+@torch.no_grad()
+def _try_the_rest(problem: Problem, initial: Any) -> None:
+    """Call the methods that only some uses of a model need."""
+    model, x = problem.model, probe_points(problem)[0]
+    problem.call("initial_state", model.initial_state)
+    if callable(initial):
+        problem.value_of("initial", initial, x)
+    if defines(model, "log_density"):
+        a = problem.actions.group(place(problem, *probe_points(problem), along).columns)
+        y = {name: x[name].transpose(0, 1)[:, None] for name in problem.states.variables}
+        problem.invoke("log_density", **{"state": x, "action": a, "next state": y})
+    if defines(model, "observe"):
+        problem.invoke("observe", state={name: values.clone() for name, values in x.items()})
+
+
+def _checked(
+    model: SDP, device: torch.device, dtype: torch.dtype, linked: bool, like: Problem | None = None
+) -> Problem:
     if type(model) is Tabular:
         # It holds no code of the user's, and its arrays are already checked.
         return Problem(model, device, dtype, linked)
@@ -57,24 +91,6 @@ def prepare(
             if "numpy" in str(fault).lower():
                 raise
     raise fault
-
-
-def resolve_device(device: torch.device | str | None) -> torch.device:
-    """The device that was asked for; None is CUDA where there is one."""
-    try:
-        chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
-    except (RuntimeError, TypeError) as error:
-        raise ValueError(f"device must be such as 'cpu' or 'cuda:0', not {device!r}.") from error
-    if chosen.type == "cpu":
-        return torch.device("cpu")
-    backend = getattr(torch, chosen.type, None)
-    count = getattr(backend, "device_count", int)()
-    if (chosen.index or 0) >= count:
-        raise ValueError(
-            f"The device {str(chosen)!r} is not available: PyTorch finds {count} "
-            f"{chosen.type.upper()} devices here. Use device='cpu'."
-        )
-    return torch.empty(0, device=chosen).device
 
 
 def spread_points(count: int, dimension: int, start: int = 0) -> Tensor:

@@ -75,6 +75,8 @@ class Problem(Caller):
         self.bounded = defines(model, "action_bounds")
         self._shocked = defines(model, "shocks")
         self.reads_period = False
+        self.delivery = device
+        """Where the user gets results, which need not be where they are worked out."""
         self._adapted, self._lenient = adapted, False
         self._varying: set[str] = set()
         self._reached: dict[str, list[int]] = {}
@@ -84,6 +86,7 @@ class Problem(Caller):
         other = Problem(model, self.device, self.dtype, linked, self._adapted)
         other.full_shapes, other.alike_shapes = self.full_shapes, self.alike_shapes
         other._lenient, other._varying = self._lenient, set(self._varying)
+        other.delivery = self.delivery
         return other
 
     def with_ranges(self, states: Mapping[str, Variable], actions: Mapping[str, Variable]) -> Self:

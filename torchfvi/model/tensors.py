@@ -14,7 +14,9 @@ from torchfvi.memory import require_memory
 Named = dict[str, Tensor]
 """One tensor per variable. A vector variable has one more axis, the last."""
 
-exporting = torch.compiler.is_exporting
+exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
+"""PyTorch 2.6 does not tell exporting from compiling."""
+
 SUSPICIONS: ContextVar[list[Tensor] | None] = ContextVar("suspicions", default=None)
 """While a model is recorded as a graph: masks of where a check that was left out would fail."""
 
@@ -110,7 +112,12 @@ def take(table: Tensor, index: Tensor) -> Tensor:
 
 
 def compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, size: int) -> Tensor:
-    """A sparse matrix with `size` columns, for products. A column may repeat within a row."""
+    """A sparse matrix with `size` columns, for products. A column may repeat within a row.
+
+    cuSPARSE refuses more entries than rows × columns, so empty rows follow where that is needed.
+    """
+    if (lacking := -(-len(values) // size) - (len(starts) - 1)) > 0:
+        starts = torch.cat([starts, starts[-1:].expand(lacking)])
     shape = len(starts) - 1, size
     with withheld(UserWarning, ("Sparse CSR", "Sparse invariant")):
         return torch.sparse_csr_tensor(

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode
 
 from torchfvi.errors import require_count
 from torchfvi.model.registry import Registration, lookup
@@ -33,9 +32,7 @@ class SDPVecEnv(VecEnv):
         if isinstance(model, Registration):
             options.setdefault("max_episode_steps", model.max_episode_steps)
         count = require_count("num_envs", num_envs)
-        self.envs = envs = SDPVectorEnv(
-            model, count, autoreset_mode=AutoresetMode.SAME_STEP, **options
-        )
+        self.envs = envs = SDPVectorEnv(model, count, autoreset_mode="SameStep", **options)
         super().__init__(count, envs.single_observation_space, envs.single_action_space)
         self._returns, self._lengths = np.zeros(count), np.zeros(count, dtype=int)
 

@@ -1,12 +1,13 @@
 """Many episodes of a model, stepped by one call of its `transition`."""
 
+import enum
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
 import torch
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from torchfvi.errors import require_count
@@ -15,6 +16,15 @@ from torchfvi.model.sdp import SDP
 from torchfvi.rl.env import ModelEnv
 from torchfvi.rl.episodes import Episodes, read_options
 from torchfvi.rl.rendering import METADATA, Renderer
+
+try:
+    from gymnasium.vector import AutoresetMode
+except ImportError:
+
+    class AutoresetMode(enum.Enum):  # type: ignore[no-redef]
+        """Gymnasium 1.0 has no names for these."""
+
+        NEXT_STEP, SAME_STEP, DISABLED = "NextStep", "SameStep", "Disabled"
 
 
 class SDPVectorEnv(ModelEnv, VectorEnv):

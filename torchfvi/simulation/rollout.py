@@ -100,9 +100,11 @@ def _world(policy: Any, world: Any) -> Problem | gymnasium.Env:
     if own is not None and (world is None or world is own.model):
         return own
     if isinstance(world, SDP):
-        return (
-            prepare(world, own.device, own.dtype) if own else prepare(world, "cpu", torch.float64)
-        )
+        if own is None:
+            return prepare(world, "cpu", torch.float64)
+        problem = prepare(world, own.device, own.dtype)
+        problem.delivery = own.delivery
+        return problem
     if isinstance(world, gymnasium.Env | Problem):
         return world
     if world is None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfvi.errors import suggestion
 from torchfvi.model.modes import in_plain_mode
+from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named
 from torchfvi.simulation.rollout import Rollout
 from torchfvi.simulation.steps import Step
@@ -96,7 +97,8 @@ def simulate(
     """
     rollout = Rollout(policy, model, episodes, steps, seed, initial, deterministic, True)
     taken = list(rollout)
-    log = _Log(taken, rollout.request.episodes)
+    device = rollout.world.delivery if isinstance(rollout.world, Problem) else None
+    log = _Log(taken, rollout.request.episodes, device)
     before, after = log.named("state"), log.named("next_state")
     rewards = log.spread([step.reward for step in taken])
     return Trajectories(
@@ -112,16 +114,16 @@ def simulate(
 class _Log:
     """Arranges what the steps gave, each for its own rows, by episode and time."""
 
-    def __init__(self, steps: list[Step], episodes: int) -> None:
-        self.steps = steps
+    def __init__(self, steps: list[Step], episodes: int, device: torch.device | None) -> None:
+        self.steps, self.device = steps, device
         rows = torch.cat([step.rows for step in steps])
         times = torch.cat([torch.full_like(step.rows, step.t) for step in steps])
         place = rows.new_full((episodes, max(step.t for step in steps) + 1), -1)
         place[rows, times] = torch.arange(len(rows), device=rows.device)
-        self.running, self.place = place >= 0, place.cummax(1).values
+        self.running, self.place = (place >= 0).to(device), place.cummax(1).values
 
     def spread(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat(parts)[self.place]
+        return torch.cat(parts)[self.place].to(self.device)
 
     def named(self, part: str) -> Named:
         batches = [getattr(step, part) for step in self.steps]

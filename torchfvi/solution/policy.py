@@ -2,7 +2,8 @@
 
 import copy
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,17 +14,33 @@ from torchfvi.model.queries import check_periods, parse_query
 from torchfvi.solution.handle import Handle
 from torchfvi.solution.interface import Port
 from torchfvi.solvers.record import Record
+from torchfvi.storage.records import moved
 
 
 class Policy(Handle, nn.Module):
     """The greedy policy: it maximises at the state that is asked, on or off the box.
 
     Its action is always inside that state's `action_bounds`. Ties go to the action declared first.
+
+    `to`, `cpu` and `cuda` move it, and leave its solution where it is. A dtype is that of the
+    actions that it returns: it still works in the dtype that it was solved in.
     """
+
+    _like: Tensor
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         self._random = np.random.default_rng(record.settings.seed)
+        like = torch.empty(0, device=record.problem.delivery, dtype=record.problem.dtype)
+        self.register_buffer("_like", like, persistent=False)
+
+    @in_plain_mode
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self._like.device
+        super()._apply(fn, recurse)
+        if self._like.device != before:
+            self._record = moved(self._record, self._like.device)
+        return self
 
     @in_plain_mode
     def forward(self, states: Any, t: Any = 0, deterministic: bool = True) -> Tensor:
@@ -33,9 +50,8 @@ class Policy(Handle, nn.Module):
         actions are drawn from their choice probabilities unless `deterministic`.
         """
         x = parse_query(self._record.problem, states, t, last=-1)
-        return self._record.problem.actions.matrix(
-            self._record.rule.act(x, None if deterministic else self._random, loud=True)
-        )
+        a = self._record.rule.act(x, None if deterministic else self._random, loud=True)
+        return self._record.problem.actions.matrix(a).to(self._like)
 
     def predict(
         self,

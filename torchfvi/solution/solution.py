@@ -59,12 +59,12 @@ class Solution(Handle):
     @property
     def nodes(self) -> Tensor:
         """The nodes [N, d]."""
-        return self._record.problem.states.matrix(self._record.basis.nodes)
+        return self._delivered(self._record.problem.states.matrix(self._record.basis.nodes))
 
     @in_plain_mode
     def value(self, states: Any, t: Any = 0) -> Tensor:
         """The fitted value [N]. Beyond the box it is that of the nearest point of the box."""
-        return queries.value(self._record, states, t)
+        return self._delivered(queries.value(self._record, states, t))
 
     def predict(
         self,
@@ -85,7 +85,7 @@ class Solution(Handle):
 
         With `actions` [N, m] of any kind, in the forms that `states` takes, it is their values [N].
         """
-        return queries.q_values(self._record, states, t, actions)
+        return self._delivered(queries.q_values(self._record, states, t, actions))
 
     @in_plain_mode
     def predict_values(self, observations: Any) -> Tensor:
@@ -95,7 +95,7 @@ class Solution(Handle):
     @in_plain_mode
     def predict_q_values(self, observations: Any, actions: Any = None) -> Tensor:
         """`q_values` at observations, and of `actions` as an environment takes and clips them."""
-        return queries.predict_q_values(self._record, observations, actions)
+        return self._delivered(queries.predict_q_values(self._record, observations, actions))
 
     @in_plain_mode
     def choice_probabilities(self, states: Any, t: Any = 0) -> Tensor:
@@ -103,7 +103,7 @@ class Solution(Handle):
 
         Without a temperature the best action has it all. A state with no feasible one has none.
         """
-        return queries.choice_probabilities(self._record, states, t)
+        return self._delivered(queries.choice_probabilities(self._record, states, t))
 
     @in_plain_mode
     def stationary_distribution(self) -> Tensor:
@@ -111,7 +111,7 @@ class Solution(Handle):
 
         Raises ValueError if there is none, or if it depends on where the chain starts.
         """
-        return stationary_distribution(self._record)
+        return self._delivered(stationary_distribution(self._record))
 
     @in_plain_mode
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -137,6 +137,9 @@ class Solution(Handle):
         from torchfvi.solution.figures import solution_figure
 
         return solution_figure(self._record, path, t, axes, at)
+
+    def _delivered(self, result: Tensor) -> Tensor:
+        return result.to(self._record.problem.delivery)
 
     def __repr__(self) -> str:
         settings, problem = self._record.settings, self._record.problem
@@ -164,7 +167,7 @@ class Solution(Handle):
 
 @in_plain_mode
 def load(
-    path: str | os.PathLike[str], model: Any, device: torch.device | str | None = None
+    path: str | os.PathLike[str], model: Any, device: torch.device | str | int | None = None
 ) -> Solution:
     """Open a file that `Solution.save` wrote. No code from the file is run.
 

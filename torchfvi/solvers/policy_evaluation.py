@@ -3,6 +3,7 @@
 Sweeps are quickest on a chain that mixes fast, an LU on one with little fill-in, and
 BiCGSTAB lies between and runs on any device. Each solve starts with the cheapest and moves on
 once that has cost as much as the next would. No choice depends on a clock, so results repeat.
+The LU is done on the host, wherever the rows are, and by each process where several share them.
 """
 
 import math
@@ -23,8 +24,12 @@ _MOST_FILLED = 2**25
 _SWEEPS = 48
 _WIDE = 24
 _MOST_PRODUCTS = 20_000
+_BEFORE_GATHERING = 400
 _OVERHEAD = 30_000
 """The fixed cost of one product, in units of one entry of the matrix."""
+
+_DEVICE_SPEED = 16
+"""A guess at how many entries an accelerator multiplies while the host does one."""
 
 
 class LinearSolver:
@@ -40,6 +45,8 @@ class LinearSolver:
         self._direct_won = False
         self._spent_in_vain = 0
         """The products of the rough solves that left much of their residual."""
+        self.gave_up = False
+        """Whether some solve without a `patience` ended far from its target."""
 
     def solve(
         self,
@@ -50,8 +57,8 @@ class LinearSolver:
         patience: int | None = None,
     ) -> Tensor:
         """An x with ‖b − (I − damping·P) x‖ ≤ `target`, or the best of `patience` sweeps."""
-        if chain.at_hand and (chain.size <= _SMALL or self._direct_pays(chain, patience)):
-            return self._direct(chain, b, damping)
+        if (chain.size <= _SMALL or self._direct_pays(chain, patience)) and chain.whole:
+            return self._direct(chain.whole, b, damping)
         system = System(chain, damping, self._row_sum(chain, b, damping), self.relative)
         target = max(target, 4 * torch.finfo(b.dtype).eps * b.abs().max().item())
         x, residual = system.sweeps(b, target, patience or _SWEEPS, hopeful=patience is None)
@@ -67,9 +74,9 @@ class LinearSolver:
                 break
             x, residual, size = x + step, after, system.norm(after)
         while size > target and spent < _MOST_PRODUCTS:
-            if spent > _SWEEPS and self._direct_within(chain, spent):
+            if spent > _SWEEPS and self._direct_within(chain, spent) and chain.whole:
                 self._direct_won = True
-                return self._direct(chain, b, damping)
+                return self._direct(chain.whole, b, damping)
             step = system.krylov(residual, target, spent)
             after = residual - system.apply(step)
             if system.norm(after) < size:
@@ -78,6 +85,7 @@ class LinearSolver:
                 step, residual = system.sweeps(residual, target, spent, hopeful=False)
                 x += step
             spent, size = 3 * spent, system.norm(residual)
+        self.gave_up |= size > 100 * target
         return system.completed(x, residual)
 
     @cached_property
@@ -110,13 +118,16 @@ class LinearSolver:
         )
         return (least + most) / 2 if close or self.relative else None
 
-    def _direct_within(self, chain: Chain | Transposed, products: float) -> bool:
+    def _direct_within(self, shared: Chain | Transposed, products: float) -> bool:
         """Whether a direct solve costs no more than so many `products`."""
-        if chain.at_hand and self._is_floor and self._direct_cost <= products:
-            each = chain.entries + 4 * chain.size + _OVERHEAD
+        if not shared.at_hand and products < _BEFORE_GATHERING:
+            return False
+        if self._is_floor and self._direct_cost <= products and (chain := shared.whole):
+            speed = 1 if chain.on_host else _DEVICE_SPEED
+            each = (chain.entries + 4 * chain.size) / speed + _OVERHEAD
             work, self._is_floor = chain.size**3 / 30 if chain.size <= _DENSE else math.inf, False
             fits = chain.filled <= max(8 * chain.entries, _MOST_FILLED)
-            if chain.on_host and fits and work > 100 * chain.filled:
+            if fits and work > 100 * chain.filled:
                 found, is_floor = 10.0 * chain.filled, True  # What it takes to multiply P out.
                 if found <= products * each:
                     sparse = Elimination(chain.to_scipy(), products * each)
@@ -124,13 +135,13 @@ class LinearSolver:
                 if found < work:
                     work, self._is_floor = found, is_floor
             self._direct_cost = work / each
-        return chain.at_hand and self._direct_cost <= products
+        return self._direct_cost <= products and shared.whole is not None
 
     def _direct(self, chain: Chain | Transposed, b: Tensor, damping: float) -> Tensor:
-        filled = chain.size <= _DENSE and (not chain.on_host or chain.filled > chain.size**2 / 20)
+        filled = chain.size <= _DENSE and chain.filled > chain.size**2 / 20
         if chain.size <= _SMALL or filled:
             matrix = chain.dense().double() * -damping
             matrix.diagonal().add_(1)
             return torch.linalg.solve_ex(matrix, b.double()).result.to(b.dtype)
-        solved = Elimination(chain.to_scipy()).solve(b.double().numpy(), damping)
-        return torch.from_numpy(solved).to(b.dtype)
+        solved = Elimination(chain.to_scipy()).solve(b.cpu().double().numpy(), damping)
+        return torch.from_numpy(solved).to(b.device, b.dtype)

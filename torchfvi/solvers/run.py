@@ -122,7 +122,7 @@ class Run:
         self._start_scale = self.scale
         self._best_bound, self._since_best = math.inf, 0
         self._best_local, self._since_local = math.inf, 0
-        self._last: Sweep | None = None
+        self.last: Sweep | None = None
         self.polishing = False
         """Whether the largest values are settled, so that what is left is among the smaller."""
         self.gain: float | None = None
@@ -140,7 +140,7 @@ class Run:
         """The tolerance where the values differ least. Searches and evaluations aim for it."""
         if self.task.coarse:
             return self.tolerance
-        differences = self._last.differences if self._last else Differences(self.values)
+        differences = self.last.differences if self.last else Differences(self.values)
         return min(self.tolerance, LOCAL * self.task.tolerance * differences.least)
 
     @property
@@ -190,8 +190,8 @@ class Run:
         self.changed = self._share_changed(choice)
         self.choice = choice
         comparable = function is None and not died
-        self._last = Sweep(self.values, new, effort, comparable, dead, self.scale)
-        return self._last
+        self.last = Sweep(self.values, new, effort, comparable, dead, self.scale)
+        return self.last
 
     def _share_changed(self, choice: Choice) -> float:
         before = self.choice

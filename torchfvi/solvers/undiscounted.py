@@ -95,9 +95,12 @@ def _undamped(run: Run, solver: LinearSolver, epsilon: float, bound: float) -> I
     term = run.values.nan_to_num(neginf=0.0)
     size = term.abs().max().item()
     rounding = 8 * torch.finfo(term.dtype).eps * size / epsilon
+    unexplained = run.last.residual.abs() + 2 * torch.finfo(term.dtype).eps * term.abs()
+    solver.gave_up = False
     for count in range(64):
         b = epsilon * (chain @ term)
         term = solver.solve(chain, b, 1e-6 * b.abs().max().item(), 1 - epsilon)
+        unexplained += (b - term + (1 - epsilon) * (chain @ term)).abs()
         before, size = size, term.abs().max().item()
         run.values = run.values + term
         if size <= run.finest / 16:
@@ -116,6 +119,18 @@ def _undamped(run: Run, solver: LinearSolver, epsilon: float, bound: float) -> I
                 "terminate, or give the model a discount below 1, a horizon or average_reward=True."
             )
             return run.result(False, math.inf, failure)
+    if not run.task.coarse:
+        # What each equation is still off by, rounding included, adds up over an episode's steps.
+        largest = unexplained.max().item()
+        summed = solver.solve(chain, unexplained, largest / 1000, 1 - epsilon).max().item()
+        bound += largest / epsilon if solver.gave_up else summed
+        if solver.gave_up and bound > run.tolerance:
+            failure = (
+                f"The episodes of {run.problem.name} are too long for its policy to be evaluated "
+                f"by iteration: the error bound is {bound:.3g}. Raise memory_budget, use fewer "
+                "nodes, or discount."
+            )
+            return run.result(False, bound, failure)
     result = run.result(True, bound + size)
     result.guide = guide
     return result

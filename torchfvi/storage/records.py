@@ -21,6 +21,7 @@ from torchfvi.bellman.expectation.sample import Sample, ShockAxis
 from torchfvi.bellman.expectation.structure import Structure, probe_point
 from torchfvi.bellman.search.settings import Search
 from torchfvi.compiled.engine import Compiled
+from torchfvi.model.checks import prepare
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named
 from torchfvi.solvers.progress import Iterate
@@ -94,6 +95,28 @@ class Stored:
                 raise container.corrupted(path, "its values do not match its nodes")
             discretisation = Discretisation(structure, basis, settings.density, Compiled())
             return Record(discretisation, settings, _iterate(manifest, tensors, problem.device))
+
+
+@torch.no_grad()
+def moved(record: Record, device: torch.device) -> Record:
+    """The same solve on `device`, without its gradients, or as it is if it cannot work there."""
+    before, settings = record.problem, record.settings
+    if device == before.device:
+        return record
+    try:
+        problem = prepare(before.model, device, before.dtype)
+    except ValueError:
+        return record
+    axes = record.discretisation.structure.sample.axes
+    nodes = {str(i): own.cpu() for i, own in _interval_nodes(record.basis).items()}
+    structure = Structure(Sample(problem, axes), probe_point(problem))
+    basis = _basis(problem, settings, nodes)
+    discretisation = Discretisation(structure, basis, settings.density, Compiled())
+    held = {name: getattr(record.iterate, name) for name in _ON_NODES}
+    there: Any = {name: own.to(problem.device) for name, own in held.items() if own is not None}
+    return Record(
+        discretisation, settings, dataclasses.replace(record.iterate, choice=None, **there)
+    )
 
 
 def _interval_nodes(basis: Basis) -> dict[int, Tensor]:

@@ -20,8 +20,9 @@ from torchfvi.calibration.sweeps.ray_workers import RayWorkers, connected
 from torchfvi.calibration.sweeps.warm_starts import Outcome, solve_points
 from torchfvi.calibration.sweeps.workers import FORKS, Processes, share_memory, shared_out
 from torchfvi.errors import ModelError, require_count, suggestion, warn
-from torchfvi.model.checks import prepare, resolve_device
+from torchfvi.model.checks import prepare
 from torchfvi.model.copying import snapshot
+from torchfvi.model.devices import resolve_device
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.registry import Registration, lookup
 from torchfvi.model.resolving import resolve_model

@@ -17,7 +17,7 @@ from torchfvi.calibration.sweeps.points import Point
 from torchfvi.calibration.sweeps.workers import by_value, modules_of, packed_outcomes, share_memory
 from torchfvi.errors import warn
 from torchfvi.extras import require
-from torchfvi.model.checks import resolve_device
+from torchfvi.model.devices import resolve_device
 
 _LOOPBACK = ("127.0.0.1", "localhost")
 _PRIVATE = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}

@@ -23,8 +23,8 @@ from torchfvi.calibration.sweeps.warm_starts import Outcome, solve_points
 from torchfvi.compiled.loading import is_available
 from torchfvi.errors import withheld
 from torchfvi.memory import free_memory
-from torchfvi.model.checks import resolve_device
 from torchfvi.model.copying import private_copy
+from torchfvi.model.devices import resolve_device
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
 

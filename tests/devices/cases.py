@@ -1,14 +1,10 @@
-"""Readiness for a GPU, as far as a CPU can show it, and the comparison where there is one."""
+"""Small solves that between them take every route through the solver."""
 
-import sys
 import warnings
 
-import pytest
 import torch
 from scipy import stats
 from torch import distributions as dist
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 import torchfvi as fvi
 from tests.bellman.test_fast_paths import STRUCTURES
@@ -16,7 +12,6 @@ from tests.small_models import (
     GRID_AVERAGERS,
     Growth,
     cake,
-    close,
     drift,
     model_of,
     one_shot,
@@ -24,8 +19,6 @@ from tests.small_models import (
     solve,
 )
 from tests.solvers.test_undiscounted import corridor
-from torchfvi.bellman.transition_matrix import Chain
-from torchfvi.solvers import fixed_point
 
 FEW = {"approximator": fvi.Linear(5), "sampler": fvi.Sobol(4)}
 
@@ -104,61 +97,3 @@ def answers(name, device):
         solution = solve(model, device=device, **FEW | options)
     states = solution.nodes[-3:]
     return solution.value(states), solution.policy(states)
-
-
-class NoStrays(TorchFunctionMode):
-    """With "meta" as the default device, a tensor made without `device=` shows when it is used."""
-
-    def __torch_function__(self, function, types, arguments=(), keywords=None):
-        for leaf in tree_leaves((arguments, keywords)):
-            if isinstance(leaf, torch.Tensor) and leaf.is_meta:
-                raise AssertionError(f"A tensor without a device reached {function}.")
-        return function(*arguments, **keywords or {})
-
-
-def test_the_check_catches_a_stray_tensor():
-    with torch.device("meta"), NoStrays(), pytest.raises(AssertionError):
-        torch.ones(2, device="cpu") + torch.ones(2)
-
-
-@pytest.mark.parametrize("name", [name for name in CASES if name != "slow mixing"])
-@pytest.mark.slow
-def test_every_tensor_is_made_on_the_solvers_device(name):
-    with torch.device("meta"), NoStrays():
-        found = answers(name, "cpu")
-    assert all(part.isfinite().all() for part in found)
-
-
-@pytest.mark.parametrize("name", ON_GRIDS)
-def test_iterating_needs_neither_scipy_nor_the_host(monkeypatch, name):
-    """The chain is made to believe that it is on a GPU. Single numbers may still be read."""
-    expected, trips, iterate = answers(name, "cpu")[0], set(), fixed_point.iterate
-
-    def note(frame, event, argument):
-        module = frame.f_globals.get("__name__", "")
-        if event == "call" and module.startswith("scipy"):
-            trips.add(f"{module}.{frame.f_code.co_name}")
-        elif event == "c_call" and argument.__name__ in ("cpu", "numpy", "tolist"):
-            tensor = argument.__self__
-            if isinstance(tensor, torch.Tensor) and tensor.numel() > 16:
-                trips.add(f"{argument.__name__} in {module}.{frame.f_code.co_name}")
-
-    def watched(*arguments, **keywords):
-        sys.setprofile(note)
-        try:
-            return iterate(*arguments, **keywords)
-        finally:
-            sys.setprofile(None)
-
-    monkeypatch.setattr(fixed_point, "iterate", watched)
-    monkeypatch.setattr(Chain, "on_host", property(lambda _: False, lambda *_: None), raising=False)
-    close(answers(name, "cpu")[0], expected, 1e-5)
-    assert not trips
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA device.")
-@pytest.mark.parametrize("name", CASES)
-def test_cuda_agrees_with_the_cpu(name):
-    for found, expected in zip(answers(name, "cuda"), answers(name, "cpu"), strict=True):
-        assert found.is_cuda
-        close(found, expected, 1e-4)

@@ -1,0 +1,143 @@
+"""The library on the pretend device. `test_devices` runs these in a process of their own."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchfvi as fvi
+from tests.devices import pretend
+from tests.devices.cases import CASES, FEW, answers
+from tests.devices.pretend import DEVICE
+from tests.small_models import Growth, close, drift, model_of, solve
+from torchfvi.solution.handle import record_of
+
+STATES = [[0.3, 0.4], [-0.8, 1.7]]
+GAINS = torch.tensor([0.5, 1.0, 0.2], dtype=torch.float64)
+
+
+def test_the_device_has_a_gpus_rules():
+    there = torch.ones(2, device=DEVICE)
+    with pytest.raises(RuntimeError, match="same device"):
+        there + torch.ones(2)
+    with pytest.raises(RuntimeError, match="same device"):
+        torch.ones(2)[there.long()]
+    with pytest.raises((TypeError, RuntimeError), match="numpy"):
+        there.numpy()
+    before = pretend.waits.total(), pretend.launches.total()
+    assert (there * torch.tensor(2.0))[there > 0].sum().item() == 4
+    assert (pretend.waits.total() - before[0], pretend.launches.total() - before[1]) == (2, 5)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_agrees_with_the_host(name):
+    for found, expected in zip(answers(name, DEVICE), answers(name, "cpu"), strict=True):
+        assert found.device == DEVICE
+        close(found, expected, 1e-4)
+
+
+def results(solution):
+    paths = fvi.simulate(solution, episodes=3, steps=4)
+    return [
+        solution.nodes,
+        solution.value(STATES),
+        solution.policy(STATES),
+        solution.q_values(STATES),
+        solution.choice_probabilities(STATES),
+        solution.stationary_distribution(),
+        *paths.values(),
+        paths.lengths,
+        paths.terminated,
+    ]
+
+
+def like_drift(reward, **rest):
+    return model_of(
+        {"p": fvi.Interval(-1, 1), "q": fvi.Interval(0, 2)},
+        {"i": fvi.Discrete(3)},
+        lambda x, a, u: ({"p": 0.4 * x.p + 0.1 * a.i, "q": 0.53 * x.q + 0.3}, reward(x, a)),
+        **rest,
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "works_there"),
+    [
+        (drift(), {}, True),
+        (like_drift(lambda x, a: GAINS[a.i] * x.p), {}, False),
+        (like_drift(lambda x, a: torch.from_numpy(np.sin(x.p.numpy())) * a.i), {}, False),
+        (drift(), {"initial": lambda x: x.p * GAINS[:1]}, False),
+    ],
+    ids=["plain", "a global tensor", "numpy", "a start on the host"],
+)
+def test_results_arrive_on_the_device_wherever_the_model_can_run(
+    model, options, works_there, tmp_path
+):
+    there, here = (solve(model, device=device, **FEW, **options) for device in (DEVICE, "cpu"))
+    assert (record_of(there).problem.device == DEVICE) == works_there
+    there.save(tmp_path / "file")
+    for solution in (there, fvi.load(tmp_path / "file", model, DEVICE)):
+        for found, expected in zip(results(solution), results(here), strict=True):
+            assert found.device == DEVICE
+            close(found, expected)
+    close(there.value(there.nodes), here.value(here.nodes))
+    close(there.predict(STATES)[0], here.predict(STATES)[0])
+    close(*(fvi.evaluate(s, model, 3, 4).returns for s in (there, here)))
+    close(*(fvi.evaluate(s, fvi.SDPEnv(model), 2, 4).returns for s in (there, here)))
+    close(*(fvi.estimate_error(s).value_error for s in (there, here)))
+
+
+def test_a_policy_acts_in_a_model_that_only_runs_on_the_host():
+    world = like_drift(lambda x, a: GAINS[a.i] * x.p)
+    model = like_drift(lambda x, a: x.p * a.i)
+    there, here = (solve(model, device=device, **FEW) for device in (DEVICE, "cpu"))
+    close(*(fvi.evaluate(s, world, 3, 4).returns for s in (there, here)))
+
+
+def test_a_fault_of_the_model_is_told_as_on_the_host():
+    with pytest.raises(fvi.ModelError, match="ZeroDivisionError"):
+        solve(like_drift(lambda x, a: GAINS[a.i] + 1 / 0), device=DEVICE)
+
+
+@pytest.mark.parametrize("name", ["linear", "horizon", "multigrid", "density", "scattered Simplex"])
+def test_a_policy_moves(name):
+    model, options = CASES[name]
+    solution = solve(model, device=DEVICE, **FEW | options)
+    states = solution.nodes.cpu()[1:9] * 0.9
+    expected = solution.policy(states)
+    policy = solution.policy.cpu()
+    before = pretend.launches.total()
+    found = policy(states).numpy()
+    assert pretend.launches.total() == before
+    close(found, expected)
+    assert solution.value(states).device == DEVICE
+    close(torch.nn.Sequential(policy).to(DEVICE)(states), expected)
+    assert record_of(policy).problem.device == policy(states).device == DEVICE
+
+
+def test_gradients_reach_a_parameter_on_the_host():
+    found = []
+    for device in (DEVICE, "cpu"):
+        alpha = torch.tensor(0.33, dtype=torch.float64, requires_grad=True)
+        solution = solve(Growth(alpha=alpha), device=device, differentiable=True, **FEW)
+        with torch.autograd.set_multithreading_enabled(False):
+            solution.value([1.0]).sum().backward()
+        found.append(alpha.grad)
+    close(*found, 1e-4)
+
+
+def test_files_and_pictures(tmp_path):
+    solution = solve(drift(), device=DEVICE, log_dir=tmp_path / "log", **FEW)
+    solution.plot(tmp_path / "figure.png")
+    fvi.export(solution, tmp_path / "table.csv")
+    fvi.export(solution, tmp_path / "policy.pt2")
+    exported = torch.export.load(tmp_path / "policy.pt2").module()
+    close(exported(torch.tensor(STATES)), solution.predict(STATES)[0])
+
+
+def test_a_vector_environment():
+    seen = []
+    for device in (DEVICE, "cpu"):
+        envs = fvi.SDPVectorEnv(drift(), 3, device=device)
+        envs.reset(seed=0)
+        seen.append(envs.step(np.arange(3))[0])
+    close(*seen)
