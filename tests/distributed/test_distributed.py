@@ -11,7 +11,7 @@ import torch
 import torchfvi as fvi
 from tests.distributed import worker
 from torchfvi.bellman.transition_matrix import Chain
-from torchfvi.solvers import policy_evaluation
+from torchfvi.solvers import policy_evaluation, undiscounted
 
 
 def free_port():
@@ -54,10 +54,17 @@ def test_the_bound_holds_on_a_slowly_mixing_chain(monkeypatch, direct):
 
 
 def test_an_evaluation_that_gives_up_claims_no_answer(monkeypatch):
-    monkeypatch.setattr(Chain, "at_hand", False)
-    monkeypatch.setattr(policy_evaluation, "_MOST_PRODUCTS", 100)
+    damped = undiscounted.damped
+
+    def then_impatient(*arguments):
+        result = damped(*arguments)
+        monkeypatch.setattr(Chain, "at_hand", False)
+        monkeypatch.setattr(policy_evaluation, "_MOST_PRODUCTS", 0)
+        return result
+
+    monkeypatch.setattr(undiscounted, "damped", then_impatient)
     with pytest.raises(fvi.ConvergenceError, match="too long for its policy to be evaluated"):
-        worker.long_walk(400, tolerance=5000)
+        worker.long_walk(400, tolerance=0.1)
 
 
 def test_without_torchrun_it_says_what_to_do(monkeypatch):
