@@ -253,7 +253,7 @@ BY_ROWS = {
 def test_many_draws_as_sparse_products_give_the_plain_answer(name, equal, dead, monkeypatch):
     def reward(x, a, u):
         paid = bumps(x, a) * (1 + u.coin * u.e + x.z)
-        return torch.where(x.k > (0.1 if dead else -1), paid, -math.inf)
+        return torch.where(x.k > (0 if dead else -1), paid, -math.inf)
 
     calls, expected = [], sparse_products.expected
     monkeypatch.setattr(
