@@ -65,7 +65,7 @@ def solve(
     An option left at None takes a registered model's recommended value, or else the default.
 
     Args:
-        model: An `SDP`, an `SDPEnv`, a registered name, or a Gymnasium environment with a twin.
+        model: An `SDP`, an `SDPEnv`, a registered name, or a Gymnasium environment or its id.
         approximator: How values on the nodes extend to the box. Default: `Linear`, sized to the
             number of dimensions.
         sampler: How the shocks are drawn, once. Default: `Sobol(256)`.

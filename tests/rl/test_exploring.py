@@ -60,6 +60,12 @@ def test_the_policy_acts_in_the_spaces_of_the_environment(chase):
         seen = envs.step(chase.predict(seen)[0])[0]
 
 
+def test_its_table_is_exported_by_observation(chase, tmp_path):
+    fvi.export(chase, tmp_path / "chase.csv")
+    header, _, row, *_ = (tmp_path / "chase.csv").read_text().splitlines()
+    assert (header, row) == ("state,goal_0,goal_1,me_0,me_1,value,action", "1,0,0,0,1,-1.0,4")
+
+
 def test_the_starts_have_their_exact_joint_chances(chase):
     assert sorted(chase.model.starts.tolist()) == pytest.approx([0] * 9 + [1 / 72] * 72)
     assert fvi.evaluate(chase, fvi.SDPEnv(chase.model), 50).lengths.max() == 4
@@ -173,6 +179,12 @@ def test_a_finite_environment_may_show_floats_but_must_show_what_matters():
     assert solution.predict_values([0.5, 0]).item() == pytest.approx(0.99**5)
     with pytest.raises(ValueError, match="also depends on bag"):
         fvi.solve(Vault(False))
+
+
+def test_a_time_limit_that_is_shown_is_a_horizon():
+    env = gym.wrappers.TimeAwareObservation(gym.wrappers.TimeLimit(Vault(True), 7))
+    solution = fvi.solve(fvi.from_env(env, 1.0))
+    assert solution.predict_values([[0.5, 0, 0], [0.5, 0, 2]]).tolist() == pytest.approx([1, 0])
 
 
 def test_a_wrapper_with_a_state_is_named():

@@ -18,6 +18,7 @@ from torchfvi.files import atomic
 from torchfvi.model.devices import HOST
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.solution.handle import record_of
+from torchfvi.solution.interface import listed
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.record import Record
@@ -68,6 +69,8 @@ def _write_graph(rule: DecisionRule, path: Path, suffix: str) -> None:
             "A .csv of the nodes can always be exported."
         )
 
+    if listed(problem) is not None:
+        raise refusal("its states are a list of what an environment showed")
     if rule.outlooks.discretisation.basis.axes is None:
         raise refusal("its nodes are scattered. Solve it on a grid, such as Linear(100)")
     if periods_of(rule).start:
@@ -119,10 +122,13 @@ def _write_table(record: Record, path: Path) -> None:
 
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([*[unused("t")] * timed, *states.labels, unused("value"), *actions.labels])
+        shown = listed(problem) or {}
+        labels = [*states.labels, *(name for name in shown if name != "state")]
+        writer.writerow([*[unused("t")] * timed, *labels, unused("value"), *actions.labels])
         for t in periods_of(rule):
             x = problem.with_period(basis.nodes, t)
             value = Fitted(basis, record.outlooks.values_at(t)).at_nodes()
-            columns = [*states.split(x), value, *actions.split(rule.act(x))]
+            columns = [*(x | shown).values()] if shown else states.split(x)
+            columns += [value, *actions.split(rule.act(x))]
             columns = [x["t"], *columns] if timed else columns
             writer.writerows(zip(*(column.tolist() for column in columns), strict=True))

@@ -20,7 +20,7 @@ from torchfvi.rl.seeds import spread_seeds
 from torchfvi.simulation.wrappers import layers
 from torchfvi.solution.interface import keys_of
 
-MOST_STEPS = 3_000_000
+MOST_STEPS = 2_000_000
 _MOST_NUMBERS = 50_000_000
 _MOST_OUTCOMES, _MOST_STARTS = 4096, 100_000
 _TRIAL_STEPS, _LONGEST_TRIAL, _LONGEST_WALK = 1000, 250, 40
@@ -58,8 +58,11 @@ def explore(
     stepper: Stepper, draws: int, everywhere: tuple[np.ndarray, Setter] | None = None
 ) -> Explored:
     """The table of what can be reached from the resets, or from the states `everywhere` too."""
+    stepper.shows_time = False
     explorer = _Explorer(stepper)
     trial = explorer.prove(stepper.play(_TRIAL_STEPS, _LONGEST_TRIAL))
+    signs = np.sign(trial.outcomes[:, :-2] - trial.states)[trial.outcomes[:, -1] == 0]
+    stepper.shows_time = len(signs) > 0 and bool((np.abs(signs.sum(0)) == len(signs)).any())
     starts = explorer.starts()
     if everywhere is not None:
         for state in everywhere[0]:
@@ -102,6 +105,11 @@ class _Explorer:
             count = len(self.queue)
             if count * len(self.actions) > MOST_STEPS or count * len(state) > _MOST_NUMBERS:
                 raise self._too_large()
+            if count > 2 * self.stepper.observations.count + 1000:
+                raise ValueError(
+                    f"{self.stepper.name} keeps showing observations, such as "
+                    f"{self.stepper.describe(state)}, that are not in its observation space."
+                )
         return key
 
     def _too_large(self) -> TooLargeError:

@@ -20,7 +20,7 @@ from torchfvi.rl.replay import Stepper, global_generators_restored
 from torchfvi.rl.seeds import with_seeds
 from torchfvi.rl.spaces import LARGEST
 from torchfvi.rl.toy_text import ListedModel, TableModel, table_model
-from torchfvi.simulation.wrappers import interface_to, meddlers
+from torchfvi.simulation.wrappers import interface_to, layers, meddlers
 from torchfvi.solution.layout import Layout
 from torchfvi.threads import ONE_AT_A_TIME
 
@@ -194,9 +194,14 @@ def copied(env: gymnasium.Env) -> gymnasium.Env:
 
 
 def _private(env: Any) -> gymnasium.Env:
-    """`copied`, and without the wrappers that only watch, check or count time."""
-    inner = env.unwrapped
-    for wrapper in reversed(meddlers(env)):
+    """`copied`, and without the wrappers that only watch, check or count time.
+
+    A time limit stays where a wrapper around it may show the time.
+    """
+    inner, kept = env.unwrapped, meddlers(env)
+    for wrapper in reversed(layers(kept[0])[:-1] if kept else []):
+        if wrapper not in kept and not isinstance(wrapper, gymnasium.wrappers.TimeLimit):
+            continue
         wrapper = copy.copy(wrapper)
         wrapper.env, inner = inner, wrapper
     # A wrapper that does nothing else may have declared narrower spaces.

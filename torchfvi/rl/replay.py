@@ -57,6 +57,8 @@ class Stepper(Frozen):
     """
 
     set_state: Setter
+    shows_time = False
+    """Whether the state has a clock, so that running out of time is an end like any other."""
 
     def __init__(
         self,
@@ -127,6 +129,7 @@ class Stepper(Frozen):
         is_index = isinstance(self.actions.space, spaces.Discrete)
         chosen = int(action[0]) if is_index else self.actions.member(action)
         observation, reward, terminated, truncated, _ = self.env.step(chosen)
+        terminated = terminated or (truncated and self.shows_time)
         outcome = np.empty(self.width + 2)
         outcome[:-2], outcome[-2:-1], outcome[-1:] = self.read(observation), reward, terminated
         return outcome, bool(terminated or truncated)

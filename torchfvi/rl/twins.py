@@ -137,6 +137,8 @@ def _settings(model: SDP) -> dict[str, Any]:
     if continuous:
         scan = {1: 21, 2: 7}.get(continuous, 3)
         settings["search"], nodes = Search(scan, 1 / (scan - 1)), nodes / scan**continuous
+    if nodes < _STEPS / 64:
+        settings["interpolate_policy"] = True  # A search would take as many steps for each action.
     if axes:
         settings["approximator"] = Linear(min(max(int(nodes ** (1 / axes)), 5), 257) | 1)
     return settings

@@ -11,7 +11,7 @@ right, so their sum has far less noise than a return.
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.bellman.lookahead import Outlooks
+from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
 from torchfvi.model.queries import by_period, check_periods, in_order
@@ -29,7 +30,7 @@ from torchfvi.simulation.env_rollout import port_in
 from torchfvi.simulation.evaluation import Evaluation, standard_error, tally
 from torchfvi.simulation.experience import shown
 from torchfvi.simulation.rollout import Rollout
-from torchfvi.simulation.steps import Step
+from torchfvi.simulation.steps import MOST_STEPS, Step
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.queries import action_values
@@ -40,6 +41,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AT_ONCE = 2**14
+_REST = 1e-3
+"""The discount at which an episode in the model stops by default: each step costs a search."""
+_PRECISION = 1e-5
+"""The share of its range to which a best action is sought, since only its value is wanted."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,7 +61,8 @@ class Regret:
         losses: The gaps [N], discounted to the episode's start.
         critic: What the policy's critic makes of each state [N], if it has one.
         differences: For each episode [E], V at its start less what it earned and V where it was
-            stopped, all discounted. Its mean is the regret too, but with the noise of a return.
+            stopped, all discounted. It estimates the regret too, with the noise of a return and
+            any error in the level of V.
         evaluation: The returns of the same episodes.
     """
 
@@ -114,8 +120,8 @@ class Regret:
     def __repr__(self) -> str:
         return (
             f"<Regret of {self.mean:.5g} ± {self.standard_error:.2g} in {len(self.differences):,} "
-            f"episodes of {self.evaluation.lengths.mean():,.4g} steps; by their returns, "
-            f"{self.differences.mean():.5g} ± {standard_error(self.differences):.2g}>"
+            f"episodes of {self.evaluation.lengths.mean():,.4g} steps, whose returns would "
+            f"give ± {standard_error(self.differences):.2g}>"
         )
 
 
@@ -141,6 +147,7 @@ def regret(
     Args:
         policy: Whatever `evaluate` takes.
         solution: The judge.
+        steps: Default: as in `simulate`, but in the model until the discount has fallen to 0.001.
         env: A Gymnasium environment that the solution's model stands for, or its id, with any
             wrappers that the policy needs. Default: the model itself.
         critic: From a batch of the policy's observations to its own estimates of their values.
@@ -152,7 +159,11 @@ def regret(
             f"{type(solution).__name__}. To get one, call solve."
         )
     record = record_of(solution)
-    world = record.problem if env is None else env
+    problem = record.problem
+    if steps is None and env is None and problem.horizon is None and 0 < problem.discount < 1:
+        enough = math.ceil(math.log(_REST, problem.discount))
+        steps = enough if enough < MOST_STEPS else None
+    world = problem if env is None else env
     rollout = Rollout(
         policy,
         world,
@@ -261,7 +272,9 @@ def _judged(
 
 def _values(record: Record, x: Named, a: Named | None) -> tuple[Tensor, Tensor]:
     """V and Q [B], both by the search of the solution's policy, which so loses nothing."""
-    problem, greedy = record.problem, record.greedy
+    problem, search = record.problem, record.settings.search
+    search = replace(search, tolerance=max(search.tolerance, _PRECISION))
+    greedy = Greedy(record.discretisation, search)
     if "t" in x:
         check_periods(problem, x["t"], -1)
     depth = record.settings.lookahead

@@ -73,6 +73,18 @@ class Interface(Frozen):
         return self.find(rows.astype(float)) if rows.shape[1:] == self.shown.shape[1:] else given
 
 
+def listed(problem: Problem) -> Named | None:
+    """Each entry [S] of the observations by name, if the model's states are a list of those."""
+    interface = interface_of(problem.model)
+    if interface is None or interface.shown is None:
+        return None
+    columns = zip(interface.labels, interface.shown.T, interface.observations.whole, strict=True)
+    return {
+        name: torch.tensor(own).to(torch.int64 if whole else torch.float64)
+        for name, own, whole in columns
+    }
+
+
 def name_of(problem: Problem) -> str:
     return getattr(interface_of(problem.model), "name", "") or problem.name
 
