@@ -140,7 +140,8 @@ class Recorder(TorchFunctionMode):
 
     def bind(self, table: Tensor, reader: Reader) -> None:
         """Have look-ups in the flat `table` go to `reader`, in place of its present entries."""
-        self._readers[_key(table)] = reader
+        start = table.storage_offset()  # The table may be a row of a larger one.
+        self._readers[_key(table)] = lambda index: reader(index + -start)
         self._alive.append(table)
 
     def nodes(self, tensor: Tensor) -> np.ndarray:
