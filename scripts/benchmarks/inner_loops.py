@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
 import torch
 from cases.tables import random_table
 from measure import measure, print_table
 
 import torchfvi as fvi
 from torchfvi.bellman.discretisation import CHUNK
-from torchfvi.bellman.expectation.sparse_products import expected
 from torchfvi.solution.handle import record_of
 from torchfvi_envs.economics.growth import Growth
 
@@ -44,20 +44,15 @@ def rows() -> Iterator[list[str]]:
             12,
             reading,
         )
-    future = (
-        record_of(fvi.solve(Growth(log=False), approximator=fvi.Linear(1000))).outlooks.at(0).future
-    )
-    chunks = (8 * torch.rand(32, CHUNK // DRAWS, 1, DRAWS, dtype=torch.float64)).unbind()
-    mass = torch.tensor([1 / DRAWS], dtype=torch.float64).expand(DRAWS)
-    loops = {
-        "Linear look-up": lambda points: future.at([points]).sum(2),
-        f"Linear look-up, over {DRAWS} draws": lambda points: expected(
-            future, [points.movedim(2, 0)], mass
-        ),
-    }
-    for name, loop in loops.items():
-        seconds = measure(lambda: [loop(points) for points in chunks]).seconds  # noqa: B023
-        yield row(name, seconds, len(chunks) * CHUNK, 8, reading)
+    record = record_of(fvi.solve(Growth(log=False), fvi.Linear(1000), fvi.Sobol(DRAWS)))
+    outlook, count = record.outlooks.at(0), 32 * CHUNK // DRAWS
+    chunks = (8 * torch.rand(32, CHUNK // DRAWS, DRAWS, dtype=torch.float64)).unbind()
+    seconds = measure(lambda: [outlook.future.at([points]).sum(1) for points in chunks]).seconds
+    yield row("Linear look-up, in torch", seconds, count * DRAWS, 8, reading)
+    sweep = record.greedy.engine.sweep(record.greedy, outlook)
+    pairs = np.random.default_rng(0).random((2, count)) * [[4], [1]]
+    seconds = measure(partial(sweep.program([]), pairs, sweep.data(outlook, 0, []))).seconds
+    yield row("A draw's next state and look-up, compiled", seconds, count * DRAWS, 8, reading)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from torch import distributions as dist
 import torchfvi as fvi
 from tests.bellman.brute_force import NODES, BruteForce, every_action
 from tests.small_models import FAMILIES, GRID_AVERAGERS, close, drift, model_of, solve
-from torchfvi.bellman.expectation import merging, sparse_products
+from torchfvi.bellman.expectation import merging
 from torchfvi.solution.handle import record_of
 
 EXACT = {"sampler": fvi.Quadrature(NODES), "tolerance": 1e-10}
@@ -232,7 +232,7 @@ def many_draws(equal):
     return lambda x, a: {"e": fvi.Empirical(values, chances), "coin": dist.Bernoulli(a.m)}
 
 
-BY_ROWS = {
+MANY_DRAWS = {
     "one of two axes": (UNIT, lambda x, a, u: {"z": 0.3 * x.k + 0.6 * a.m, "k": x.z * a.m + u.e}),
     "the first axis": (UNIT, lambda x, a, u: {"z": x.z * a.m + u.e, "k": 0.31}),
     "both axes": (UNIT, lambda x, a, u: {"z": 0.7 * x.k - u.e, "k": a.m + u.e}),
@@ -249,19 +249,14 @@ BY_ROWS = {
 
 
 @pytest.mark.parametrize(("equal", "dead"), [(True, False), (False, True)])
-@pytest.mark.parametrize("name", BY_ROWS)
-def test_many_draws_as_sparse_products_give_the_plain_answer(name, equal, dead, monkeypatch):
+@pytest.mark.parametrize("name", MANY_DRAWS)
+def test_many_draws_give_the_plain_answer(name, equal, dead):
     def reward(x, a, u):
         paid = bumps(x, a) * (1 + u.coin * u.e + x.z)
         return torch.where(x.k > (0 if dead else -1), paid, -math.inf)
 
-    calls, expected = [], sparse_products.expected
-    monkeypatch.setattr(
-        sparse_products, "expected", lambda *given: calls.append(1) or expected(*given)
-    )
-    model = with_z(*BY_ROWS[name], reward, shocks=many_draws(equal))
+    model = with_z(*MANY_DRAWS[name], reward, shocks=many_draws(equal))
     check_against_brute_force(model, fvi.Linear(4), memory_budget=0 if equal else None)
-    assert calls
 
 
 @pytest.mark.parametrize("z", [UNIT, fvi.Interval(0, 1, periodic=True)])

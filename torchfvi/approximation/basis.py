@@ -89,8 +89,6 @@ class AxisFactor(Factor):
     """One continuous column of a grid. As it stands, it interpolates linearly."""
 
     width, consecutive = 2, True
-    smoothness: float | None = None
-    """In node spacings, the length over which the fit bends, if it has every derivative."""
 
     def __init__(self, column: int, axis: Axis) -> None:
         self.columns, self.nodes, self.axis = (column,), [axis.nodes], axis

@@ -15,7 +15,7 @@ from torchfvi.approximation.cloud import CloudFactor
 from torchfvi.approximation.exponential_kernel import by_sides
 from torchfvi.errors import require_choice, require_positive
 from torchfvi.model.space import Space
-from torchfvi.model.tensors import take
+from torchfvi.model.tensors import SUSPICIONS, take
 
 _CUT = math.log(1e10)
 _REACH = {"gaussian": math.sqrt(_CUT), "exponential": _CUT, "epanechnikov": 1.0}
@@ -113,8 +113,6 @@ class _KernelAxis(AxisFactor):
         self.width = min(2 * max(side, 1), axis.count)
         self._cannot_vanish = kernel == "gaussian" and axis.even and bandwidth >= 0.25
         """Whether the nearest node's weight is far from underflow, which spares some passes."""
-        if kernel == "gaussian" and axis.even and not axis.periodic and bandwidth >= 1:
-            self.smoothness = bandwidth
 
     def weights(self, columns: list[Tensor]) -> Weights:
         axis, values = self.axis, columns[self.columns[0]]
@@ -129,6 +127,17 @@ class _KernelAxis(AxisFactor):
             else:
                 first = first.clamp(0, axis.count - self.width)
                 index = steps + first
+        if (
+            first is not None
+            and self._cannot_vanish
+            and self.bandwidth > 0.9
+            and SUSPICIONS.get() is not None
+        ):
+            # Compiled, a product is far cheaper than an exponential. Narrower, it could overflow.
+            ratio = ((offset - first - self.width / 2) * (2 / self.bandwidth**2)).exp()
+            bends = ((self.width + 1 - 2 * steps.double()) / self.bandwidth**2).exp()
+            weight = torch.cat([torch.ones_like(ratio)[None], ratio * bends[1:]]).cumprod(0)
+            return index, weight * weight.sum(0).reciprocal()
         if first is not None and self._cannot_vanish:
             # In base 2, which torch raises to a power more than twice as fast as e.
             scale = math.log2(math.e) ** 0.5 / self.bandwidth

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Weights, product
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.bellman.expectation import sparse_products
 from torchfvi.bellman.expectation.sample import Draws, axes_of, joint_size, linked
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.expectation.successors import multiplied, successor_parts
@@ -102,7 +101,6 @@ class Backup:
         if problem.full_shapes:
             self.draws = math.prod(structure.sizes)
             self.table_work = max(self.table_work, self.draws)
-        self._row_axis = None if self.by_parts else sparse_products.row_axis(structure, reaches)
         self._discount = torch.tensor(problem.discount, dtype=problem.dtype, device=problem.device)
 
     def work(self, future: Future) -> int:
@@ -114,36 +112,21 @@ class Backup:
             self.by_parts and isinstance(future, Fitted) and future.dead is None and not tracing()
         )
 
-    def _inner_axis(self, future: Future) -> int | None:
-        """The shock axis that `sparse_products` sums over, if it can."""
-        axis = self._row_axis
-        if axis is None or not self.sample.fixed(axis) or torch.is_grad_enabled() or tracing():
-            return None
-        return axis if isinstance(future, Fitted) and future.cells is not None else None
-
     @property
     def discount(self) -> Tensor:
         given = self.problem.model.discount
         return given.reshape(()) if isinstance(given, Tensor) else self._discount
 
-    def outcomes(
-        self, pairs: Pairs, idle: frozenset[int] = frozenset(), inner: int | None = None
-    ) -> Outcomes:
-        """What follows from the `pairs`.
-
-        The shock axes in `idle` get just one draw, and those of the `inner` one lie side by side.
-        """
+    def outcomes(self, pairs: Pairs, idle: frozenset[int] = frozenset()) -> Outcomes:
+        """What follows from the `pairs`. The shock axes in `idle` get just one draw."""
         if pairs.inside is not None:
             with contextlib.suppress(ModelError):
-                return self.outcomes(replace(pairs, inside=None), idle, inner)
+                return self.outcomes(replace(pairs, inside=None), idle)
             pairs = replace(pairs, a=pairs.inside)
         problem, x, allowed = self.problem, pairs.x, pairs.allowed
         draws = self.sample.at(x, pairs.a, allowed, self.idle | idle)
         rank = len(draws.probabilities) + 2
-        if inner is None:
-            step = problem.step(x, pairs.a, draws.u)
-        else:
-            step = sparse_products.step_by_rows(problem, x, pairs.a, draws, inner)
+        step = problem.step(x, pairs.a, draws.u)
         if self.held:
             today = problem.states.split(x)
             step.state = [
@@ -166,8 +149,7 @@ class Backup:
 
     def now_and_later(self, pairs: Pairs, future: Future) -> tuple[Tensor, Tensor]:
         """The two terms of `q`: the reward, and the discounted expected value after it."""
-        inner = self._inner_axis(future)
-        outcomes = self.outcomes(pairs, inner=inner)
+        outcomes = self.outcomes(pairs)
         if isinstance(future, Fitted) and self._goes_by_parts(future):
             parts, carry = self.successors(pairs, outcomes, None)
             index, weight = multiplied(parts, self.problem.dtype)
@@ -175,11 +157,7 @@ class Backup:
         carry, state, draws = outcomes.carry(), outcomes.state, outcomes.draws
         if axes_of(carry, len(self.sample.axes)):
             return outcomes.reward, draws.expect(self._carried(carry, future.at(state), future))
-        reached = frozenset().union(*(axes_of(column, len(self.sample.axes)) for column in state))
-        if isinstance(future, Fitted) and inner is not None and reached == {inner}:
-            values = sparse_products.expected(future, state, draws.probabilities[inner])
-        else:
-            values = draws.expect(future.at(state))
+        values = draws.expect(future.at(state))
         return outcomes.reward, self._carried(carry.flatten(0, -2), values, future)
 
     def _carried(self, carry: Tensor, values: Tensor, future: Future) -> Tensor:

@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Protocol
 
 import torch
@@ -12,7 +11,6 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.approximation.gaussian_kernel import Tabulated, Tabulation
 from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.density_backup import DensityBackup
 from torchfvi.bellman.expectation.exogenous import exogenous_groups, expectation_of
@@ -173,11 +171,6 @@ class Discretisation:
             )
         return self._averaged[key]
 
-    @cached_property
-    def _tabulation(self) -> Tabulation | None:
-        searches = bool(self.problem.actions.intervals)
-        return Tabulation.of(self.basis) if searches and self.backup.entries >= 100 else None
-
     def outlook(
         self, values: Tensor, on_nodes: bool = False, frontier: Tensor | None = None
     ) -> Outlook:
@@ -189,8 +182,6 @@ class Discretisation:
         dead = fitted.dead
         averaged = None if wants_gradient else self._ahead(on_nodes, dead is None)
         if averaged is None or not (dead is None or averaged[0].commutes_with(dead)):
-            if on_nodes and dead is None and self._tabulation is not None:
-                fitted = Tabulated(self._tabulation, values)
             return Outlook(self.backup, fitted)
         ahead, backup = averaged
         values = ahead.average(fitted.filled)

@@ -124,7 +124,8 @@ def within(
     pending: list[Block] = []
     made = waiting = 0
     for maker in makers if room > 0 else []:
-        advanced(made / len(makers))
+        if made:
+            advanced(made / len(makers))
         block = maker()
         room -= block.nbytes
         if room < 0:

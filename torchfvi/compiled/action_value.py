@@ -41,6 +41,15 @@ class _Factor:
     step: int | None
     """From each node to the next, if that is always the same."""
 
+    def unscaled(self) -> tuple["_Factor", Node]:
+        """Without a factor that all the weights share, as they do if they were normalised."""
+        last = self.weights[-1]
+        scale, one = last.args[-1] if last.op == "mul" else None, last.graph.constant(1)
+        if all(w is scale or (w.op == "mul" and w.args[1] is scale) for w in self.weights):
+            weights = [one if w is scale else w.args[0] for w in self.weights]
+            return _Factor(self.offsets, weights, self.step), last.args[1]
+        return self, one
+
 
 class ActionValue:
     """`q` reads the data: the period, the future's values, and `size` numbers in all."""
@@ -101,7 +110,9 @@ class ActionValue:
         self.size = self._padded = 1 + basis.size + sum(basis.strides)
         firsts = [own.offsets[0] for own in self.factors if own.step is not None]
         base = sum(sorted(firsts, key=lambda node: node.reads), graph.constant(0))
-        value = self._blend([own for own in self.factors if own.weights], base, 0, basis.size)
+        blended = [own.unscaled() for own in self.factors if own.weights]
+        value = self._blend([own for own, _ in blended], base, 0, basis.size)
+        value = math.prod((scale for _, scale in blended), start=value)
         if not has_holes(future):
             return value
         for table in node_tables(future):

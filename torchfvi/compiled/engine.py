@@ -107,7 +107,7 @@ class Compiled:
         def made() -> Sweep:
             value = self._once((backup, kind), lambda: ActionValue(trace, outlook))
             sweep = Sweep(value, greedy, careful=holes)
-            self._once("check", lambda: _check(sweep, outlook))
+            self._once(("check", kind) if holes else "check", lambda: _check(sweep, outlook))
             return sweep
 
         return self._once((backup, kind, greedy.precision.scan, greedy.precision.tolerance), made)

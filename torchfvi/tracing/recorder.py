@@ -8,7 +8,7 @@ import itertools
 import math
 import traceback
 from collections.abc import Callable
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache, partial, reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -104,7 +104,7 @@ class Recorder(TorchFunctionMode):
         self._doubts: list[Node] = []
         self._suspicions: list[Tensor] = []
         self._stores: dict[int, np.ndarray] = {}
-        self._readers: dict[int, Reader] = {}
+        self._readers: dict[int, Callable[..., Node]] = {}
         self._tables: dict[Any, int] = {}
         self._alive: list[Tensor] = []
         """Holding each tensor keeps another from taking its address."""
@@ -140,8 +140,8 @@ class Recorder(TorchFunctionMode):
 
     def bind(self, table: Tensor, reader: Reader) -> None:
         """Have look-ups in the flat `table` go to `reader`, in place of its present entries."""
-        start = table.storage_offset()  # The table may be a row of a larger one.
-        self._readers[_key(table)] = lambda index: reader(index + -start)
+        start = table.storage_offset()
+        self._readers[_key(table)] = lambda index, offset: reader(index + (offset - start))
         self._alive.append(table)
 
     def nodes(self, tensor: Tensor) -> np.ndarray:
@@ -373,8 +373,7 @@ class Recorder(TorchFunctionMode):
 
     def _reader(self, table: Tensor) -> Reader:
         if _key(table) in self._readers:
-            start, bound = table.storage_offset(), self._readers[_key(table)]
-            return lambda index: bound(index + start)
+            return partial(self._readers[_key(table)], offset=table.storage_offset())
         number = self._table(table)
         return lambda index: self.graph.gather(number, index)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.bellman.discretisation import Outlook
-from torchfvi.bellman.search import direction_set, incremental_scan, line_search, post_decision
+from torchfvi.bellman.search import direction_set, line_search, post_decision
 from torchfvi.bellman.search.bracket import Peak, Precision, where
 from torchfvi.bellman.search.objective import Objective
 from torchfvi.bellman.search.settings import Effort
@@ -32,7 +32,6 @@ class Searcher:
             self.objective = self.objective.select(self.rows)
         self.inactions = inactions(actions)
         self.estimate: post_decision.ScanEstimate | None = None
-        self._scan: incremental_scan.Scan | None = None
 
     def search(
         self,
@@ -87,7 +86,7 @@ class Searcher:
                 f(*direction_set.scan_points(self.dimension, precision)), self.dimension, precision
             )
         else:
-            known = self._scanned(f, precision) if scanned is None else scanned.T.contiguous()
+            known = None if scanned is None else scanned.T.contiguous()
             peak = direction_set.search(f, self.dimension, precision, known)
             peak = peak if warm is None else peak.improved(direction_set.value_at(f, *warm))
         for j, i in self.inactions.items() if precision.spacing > precision.tolerance else ():
@@ -102,16 +101,6 @@ class Searcher:
                 min(precision.tolerance, precision.spacing), precision.spacing
             )
         )
-
-    def _scanned(self, f: Objective, precision: Precision) -> Tensor | None:
-        """The scan [points, R] of a sweep, by way of the last one where that helps."""
-        if self.dimension > 1 or not precision.sweeping or not incremental_scan.pays(f, precision):
-            return None
-        values = None if self._scan is None else self._scan.repeated(f, precision)
-        if values is None:
-            self._scan = incremental_scan.Scan(f, precision)
-            return self._scan.values
-        return values
 
     def _estimates(self, f: Objective, precision: Precision, effort: Effort) -> Tensor | None:
         # A query's answer must not depend on the rest of its batch, so only sweeps estimate.
