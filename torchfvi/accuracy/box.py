@@ -191,7 +191,7 @@ def _furthest_starts(boundary: Boundary, drawn: Callable[[], Named]) -> dict[Sid
 
 def _outside(boundary: Boundary, starts: Named) -> dict[Side, tuple[float, float]]:
     """The stake and the overshoot of the initial states that lie beyond each side."""
-    state, found = boundary.problem.states.split(starts), {}
+    state, found = boundary.problem.states.split(starts), dict[Side, tuple[float, float]]()
     for side in boundary.sides:
         overshoot = (side[1] * (state[side[0]] - boundary.end(side))).max().item()
         if overshoot > 0 and not boundary.problem.average_reward:

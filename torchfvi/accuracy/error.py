@@ -156,6 +156,8 @@ def _with_regret(estimate: ErrorEstimate, record: Record, regret: Regret | None)
         for name, error in regret.actions.items()
     ]
     where = "per step" if problem.average_reward else "from the initial states"
+    if unestimated(problem.model):
+        where += ", besides what is left out below"
     earned = f"{regret.earned:.5g} +/- {regret.standard_error:.2g}"
     leading = (
         ("Expected loss", f"{loss:.2g} {where}"),

@@ -94,8 +94,9 @@ def _sampler(reference: Reference, more: float) -> tuple[Sampler, float]:
         return Sobol(count) if reach is None else TailedSobol(count, reach), count / n
     count = min(int(n * more ** (1 / shocks)), max(4 * n, int(_FEWEST_DRAWS ** (1 / shocks))))
     count = max(count, n + 1)
-    tailed = reach is not None and (shocks == 1 or (shocks == 2 and count >= 12))
-    return TailedQuadrature(count, reach) if tailed else Quadrature(count), (count / n) ** shocks
+    if reach is not None and (shocks == 1 or (shocks == 2 and count >= 12)):
+        return TailedQuadrature(count, reach), (count / n) ** shocks
+    return Quadrature(count), (count / n) ** shocks
 
 
 def _approximator(record: Record, episodes: Episodes, room: float) -> tuple[Approximator, float]:

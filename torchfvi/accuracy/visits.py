@@ -115,11 +115,9 @@ class Subgrid:
     def time_spent(self, outcomes: Outcomes, starts: Named) -> Tensor:
         """On each step, in the chain that interpolating between these nodes makes."""
         problem, size = self.problem, self.basis.size
-        index, weight = multiplied(
-            [self.basis.weights(problem.states.split(starts))], problem.dtype
-        )
-        mass = np.bincount(_on_host(index).ravel(), _on_host(weight).ravel(), size)
-        mass /= count_of(starts)
+        around = multiplied([self.basis.weights(problem.states.split(starts))], problem.dtype)
+        index, weight = map(_on_host, around)
+        mass: np.ndarray = np.bincount(index.ravel(), weight.ravel(), size) / count_of(starts)
         index, weight = self._successors(outcomes)
         live = _on_host(self.steps.live).reshape(-1, size)
         if problem.horizon is None:
@@ -206,7 +204,7 @@ def simulated(boundary: Boundary, starts: Named) -> tuple[Steps, Tensor]:
     states = problem.states
     x = rows_of(starts, slice(max(32, 2**16 // rule.outlooks.discretisation.basis.width)))
     count = count_of(x)
-    weight, rows = torch.ones(count, dtype=problem.dtype, device=problem.device), []
+    weight, rows = torch.ones(count, dtype=problem.dtype, device=problem.device), list[Named]()
     for t in range(min(problem.horizon or _MOST_STEPS, _MOST_STEPS)):
         x = problem.with_period(states.group(states.nearest(states.split(x))), t)
         goes_on = weight > 0
