@@ -233,7 +233,10 @@ def many_draws(equal):
 
 
 MANY_DRAWS = {
-    "one of two axes": (UNIT, lambda x, a, u: {"z": 0.3 * x.k + 0.6 * a.m, "k": x.z * a.m + u.e}),
+    "one of two axes": (
+        UNIT,
+        lambda x, a, u: {"z": 0.3 * x.k + 0.6 * a.m, "k": 0.33 + x.z * a.m + u.e},
+    ),
     "the first axis": (UNIT, lambda x, a, u: {"z": x.z * a.m + u.e, "k": 0.31}),
     "both axes": (UNIT, lambda x, a, u: {"z": 0.7 * x.k - u.e, "k": a.m + u.e}),
     "a seam": (
