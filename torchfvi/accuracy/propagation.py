@@ -28,7 +28,10 @@ from torchfvi.approximation.samplers import Sobol
 from torchfvi.bellman.backup import Backup
 from torchfvi.bellman.expectation.structure import draw_sample
 from torchfvi.bellman.search.objective import taken_pairs
-from torchfvi.model.tensors import count_of
+from torchfvi.model.tensors import count_of, rows_of, slices
+from torchfvi.solvers.compounding import effective_discount
+from torchfvi.solvers.node_policy import policy_chain
+from torchfvi.solvers.record import Record
 
 _POINTS_PER_CELL = 8
 _DRAWS = 32
@@ -63,6 +66,7 @@ class Propagation:
     def __init__(self, reference: Reference, measured: list[Residuals]) -> None:
         self.problem, self.periods = reference.problem, [found.t for found in measured]
         self.can_end = reference.record.discretisation.structure.can_end
+        self.discount = _largest_discount(reference.record, measured)
         self.backup = _cell_backup(reference, measured)
         self.size = 1 if self.backup is None else self.backup.basis.size
         self.stages = [self._stage(found) for found in measured]
@@ -83,7 +87,7 @@ class Propagation:
 
     def _for_ever(self, gain: Tensor, onward: Onward) -> Tensor:
         """Value iteration on the cells. MacQueen's upper bound holds after any number of sweeps."""
-        weight = self.problem.discount / (1 - self.problem.discount)
+        weight = self.discount / (1 - self.discount)
         values = gain.new_zeros(self.size)
         bound = torch.full_like(values, math.inf)
         for _ in range(_MOST_SWEEPS):
@@ -121,7 +125,25 @@ class Propagation:
 
     def _anywhere(self, values: Tensor) -> Tensor:
         """With a single cell. Where a step may end, nothing more may follow."""
-        return self.problem.discount * (values.clamp(min=0) if self.can_end else values)[None]
+        return self.discount * (values.clamp(min=0) if self.can_end else values)[None]
+
+
+def _largest_discount(record: Record, measured: list[Residuals]) -> float:
+    """The one discount that stands for those of the best actions' steps."""
+    problem, backup = record.problem, record.discretisation.backup
+    if not (backup.structure.discounts and record.basis.averages):
+        return problem.discount
+    if problem.horizon is None:
+        chain = policy_chain(record, discounted=True)
+        # A solve that was stopped early may have a policy without a value.
+        return min(effective_discount(chain, record.iterate.values, problem.discount), 1 - 1e-15)
+    found = [problem.discount]
+    for own in measured:
+        for rows in slices(count_of(own.x), _MOST_ENTRIES // backup.draws):
+            best = {name: tensor[rows, 0][None] for name, tensor in own.actions.items()}
+            outcomes = backup.outcomes(taken_pairs(rows_of(own.x, rows), best))
+            found.append(outcomes.draws.expect(outcomes.carry()).max().item())
+    return max(found)
 
 
 def _stand_ins(cells: Basis, tested: Tensor) -> Tensor:

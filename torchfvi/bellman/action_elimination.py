@@ -26,15 +26,21 @@ class _Listed:
 class Shortlist:
     """The action values `q` [B, K], with the maxima `top` at `leader` [B], given `reference`.
 
-    When the values move by Δ, two actions' values move apart by at most max Δ − min Δ, where zero
-    counts among the Δ unless every row `conserves` the same total weight.
+    When the values move by Δ, two actions' values move apart by at most max Δ − min Δ, times the
+    `heaviest` total weight of a row. Zero counts among the Δ unless every row `conserves` the same.
     """
 
     def __init__(
-        self, reference: Tensor, q: Tensor, top: Tensor, leader: Tensor, conserves: bool
+        self,
+        reference: Tensor,
+        q: Tensor,
+        top: Tensor,
+        leader: Tensor,
+        conserves: bool,
+        heaviest: float = 1.0,
     ) -> None:
         self.reference, self.q, self.top, self.leader = reference, q, top, leader
-        self.conserves = conserves
+        self.conserves, self.heaviest = conserves, heaviest
         self._listed: _Listed | None = None
 
     def best(
@@ -45,6 +51,7 @@ class Shortlist:
         if not self.conserves:
             least, most = min(least, 0), max(most, 0)
         moved = most - least + 64 * torch.finfo(values.dtype).eps * values.abs().max().item()
+        moved *= self.heaviest
         if self._listed is None or moved > self._listed.margin:
             self._listed = self._list(1.25 * moved, reward, carry, matrix)
         listed = self._listed

@@ -58,10 +58,13 @@ class Outcomes:
     discount: Tensor
     terminated: Tensor | None
     draws: Draws
+    survival: Tensor | None = None
 
     def carry(self, discounted: bool = True) -> Tensor:
         """The weight of the next state's value."""
         discount = self.discount if discounted else torch.ones_like(self.discount)
+        if self.survival is not None:
+            discount = discount * self.survival
         return discount if self.terminated is None else discount * ~self.terminated
 
 
@@ -141,7 +144,7 @@ class Backup:
         if allowed is not None:
             reward = torch.where(allowed, reward, -math.inf)
         discount = with_rank(self.discount, rank) if step.discount is None else step.discount
-        return Outcomes(reward, step.state, discount, step.terminated, draws)
+        return Outcomes(reward, step.state, discount, step.terminated, draws, step.survival)
 
     def q(self, pairs: Pairs, future: Future) -> Tensor:
         """The action values, which broadcast to [K, B]."""

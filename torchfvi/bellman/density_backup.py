@@ -24,8 +24,8 @@ class DensityBackup(Backup):
             raise ModelError(f"The Density sampler needs {problem.name}.log_density(x, a, y).")
         if structure.carry.shocks:
             raise ModelError(
-                f"The discount or termination of {problem.name} depends on a shock, which a "
-                "density of the next state cannot express. Use another sampler."
+                f"The survival, discount or termination of {problem.name} depends on a shock, "
+                "which a density of the next state cannot express. Use another sampler."
             )
         self.entries = self.merged = basis.size
         self.draws = self.table_work = self.draws + basis.size

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -64,8 +65,16 @@ class Table:
             return found
         q = self.q(future) if values.any() else self.reward
         best, action = q.max(1)
-        self._shortlist = Shortlist(values, q, best, action, self.conserves)
+        self._shortlist = Shortlist(values, q, best, action, self.conserves, self._heaviest)
         return best, action
+
+    @cached_property
+    def _heaviest(self) -> float:
+        """A bound on the total weight of a row."""
+        if self.conserves:
+            return max(1.0, self.carry.max().item())
+        totals = self.carry * self.expect(self.reward.new_ones(self.matrix.shape[1]))
+        return max(1.0, totals.max().item())
 
     def expect(self, values: Tensor) -> Tensor:
         if self.shifts is None:

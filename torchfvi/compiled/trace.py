@@ -18,7 +18,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, inactions, overshot, place, share_of_zero
 from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem, Step
-from torchfvi.model.screening import valid_discount, valid_state
+from torchfvi.model.screening import valid_discount, valid_state, valid_survival
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named
 from torchfvi.tracing.graph import DRAW, OPTION, SHARE, STATE, Graph, Node, Untraceable
@@ -50,8 +50,12 @@ class Screened:
         ]
         self.discount, self.terminated = graph.constant(problem.discount), graph.constant(0)
         if step.discount is not None:
-            inside = node(recorder.trace(valid_discount, problem, step.discount))
-            self.discount = node(step.discount).map("min", problem.discount).provided(inside)
+            inside = node(recorder.trace(valid_discount, step.discount))
+            self.discount = node(step.discount).provided(inside)
+        self.survival = graph.constant(1)
+        if step.survival is not None:
+            inside = node(recorder.trace(valid_survival, step.survival))
+            self.survival = node(step.survival).provided(inside)
         if step.terminated is not None:
             self.terminated = ended = node(step.terminated)
             if not ended.is_truth:
@@ -60,7 +64,7 @@ class Screened:
 
     def carry(self, discounted: bool = True) -> Node:
         """The weight of the next state's value."""
-        return self.terminated.pick(0, self.discount if discounted else 1)
+        return self.terminated.pick(0, self.survival * (self.discount if discounted else 1))
 
 
 def _reach_far(problem: Problem) -> None:

@@ -139,7 +139,11 @@ def _draws(problem: Problem, laws: dict[str, Law], scores: Tensor) -> Named:
 def _labelled(problem: Problem, step: Step) -> Named:
     labels = [f"next {label}" for label in problem.states.labels]
     outputs = dict(zip(labels, step.state, strict=True)) | {"reward": step.reward}
-    optional = {"termination": step.terminated, "discount": step.discount}
+    optional = {
+        "termination": step.terminated,
+        "discount": step.discount,
+        "survival": step.survival,
+    }
     return outputs | {label: tensor for label, tensor in optional.items() if tensor is not None}
 
 

@@ -37,9 +37,11 @@ class Step:
     reward: Tensor
     terminated: Tensor | None
     discount: Tensor | None
+    survival: Tensor | None
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Step":
-        optional = (None if t is None else function(t) for t in (self.terminated, self.discount))
+        parts = self.terminated, self.discount, self.survival
+        optional = (None if part is None else function(part) for part in parts)
         return Step([function(column) for column in self.state], function(self.reward), *optional)
 
 
@@ -203,14 +205,14 @@ class Problem(Caller):
                     column if column.is_floating_point() else column.long() for column in own
                 ]
         reward = self.tensor(f"The reward from {where}", result.reward, shape).to(self.dtype)
-        terminated = discount = None
+        terminated = None
         if result.terminated is not False:
             terminated = self.tensor(f"`terminated` from {where}", result.terminated, shape)
-        if result.discount is not None:
-            discount = self.tensor(f"The discount from {where}", result.discount, shape).to(
-                self.dtype
-            )
-        return Step(columns, reward, terminated, discount)
+        discount, survival = (
+            own if own is None else self.tensor(f"{what} from {where}", own, shape).to(self.dtype)
+            for what, own in (("The discount", result.discount), ("The survival", result.survival))
+        )
+        return Step(columns, reward, terminated, discount, survival)
 
     def value_of(self, what: str, function: Callable[[Any], Any], x: Named) -> Tensor:
         """A user's value function, such as `final_value`, at states with two or more batch axes."""

@@ -44,9 +44,10 @@ class Screen:
         terminated = None if step.terminated is None else self._terminated(step.terminated)
         if terminated is not None:
             self._conditions.append(lambda: ~terminated)
+        survival = None if step.survival is None else self._survival(step.survival)
         discount = None if step.discount is None else self._discount(step.discount)
         state = [c if i in self.trusted else self._column(i, c) for i, c in enumerate(step.state)]
-        return Step(state, reward, terminated, discount)
+        return Step(state, reward, terminated, discount, survival)
 
     def _suspected(self, step: Step) -> Step:
         """A recording replaces nothing: it leaves any step with something amiss to torch."""
@@ -61,10 +62,11 @@ class Screen:
         if ended is not None:
             masks, ended = [*masks, (ended == 0) | (ended == 1)], ended.bool()
         if discount is not None:
-            masks.append(valid_discount(problem, discount))
-            discount = discount.clamp(max=problem.discount)
+            masks.append(valid_discount(discount))
+        if step.survival is not None:
+            masks.append(valid_survival(step.survival))
         passes(lambda: reduce(torch.logical_and, masks))
-        return Step(step.state, step.reward, ended, discount)
+        return Step(step.state, step.reward, ended, discount, step.survival)
 
     def _reward(self, reward: Tensor) -> Tensor:
         huge = towering(reward.dtype)
@@ -107,14 +109,18 @@ class Screen:
         return flags.bool()
 
     def _discount(self, discount: Tensor) -> Tensor:
-        limit = self.problem.discount
+        valid = valid_discount(discount)
         if not tracing():
-            wrong = ~valid_discount(self.problem, discount)
-            cure = "Declare the largest discount of any step as the model's."
-            self._refuse(wrong, f"a discount that is NaN or outside [0, {limit:g}]", cure)
-        # The clamp removes rounding alone, so the gradient passes it by.
-        discount = discount.nan_to_num(0.0, 0.0, 0.0)
-        return discount + (discount.clamp(0, limit) - discount).detach()
+            cure = "Correct it, or exclude the action in action_bounds."
+            self._refuse(~valid, "a discount that is negative, NaN or infinite", cure, discount)
+        return torch.where(valid, discount, 0)
+
+    def _survival(self, survival: Tensor) -> Tensor:
+        valid = valid_survival(survival)
+        if not tracing():
+            cure = "It is a chance, so clamp it; growth belongs in the step's discount."
+            self._refuse(~valid, "a survival that is NaN or outside [0, 1]", cure, survival)
+        return torch.where(valid, survival, 0)
 
     def _column(self, i: int, values: Tensor) -> Tensor:
         states = self.problem.states
@@ -163,8 +169,12 @@ def valid_state(states: Space, i: int, values: Tensor) -> Tensor:
     return (values.abs() if states.intervals[i].periodic else values) < math.inf
 
 
-def valid_discount(problem: Problem, discount: Tensor) -> Tensor:
-    return (discount >= 0) & (discount <= problem.discount * (1 + 1e-6))
+def valid_discount(discount: Tensor) -> Tensor:
+    return (discount >= 0) & (discount < math.inf)
+
+
+def valid_survival(survival: Tensor) -> Tensor:
+    return (survival >= 0) & (survival <= 1 + 8 * torch.finfo(survival.dtype).eps)
 
 
 def towering(dtype: torch.dtype) -> float:

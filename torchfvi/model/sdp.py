@@ -22,13 +22,15 @@ class Transition:
 
     `state` is the next state by name; a vector variable may be given as a list of its entries.
     A `reward` of -inf marks an infeasible action. Nothing follows a step that is `terminated`.
-    `discount` replaces the model's for this step, and is no larger than it.
+    `discount` replaces the model's for this step, and may exceed it, and 1. `survival` is the
+    chance of living on: it discounts the value, ends episodes at random, and thins a population.
     """
 
     state: Mapping[str, Any]
     reward: Any
     terminated: Any = False
     discount: Any = None
+    survival: Any = None
 
 
 class SDP(nn.Module):
@@ -40,7 +42,7 @@ class SDP(nn.Module):
     Args:
         states: The state variables by name. Their ranges are the box on which the value is fitted.
         actions: The action variables by name.
-        discount: β in [0, 1]. One needs a horizon, termination or `average_reward`.
+        discount: β ≥ 0. One needs a horizon, termination or `average_reward`; more needs a horizon.
         horizon: The number of decisions, if it is finite. `x.t` is then the period, from 0.
         temperature: The scale of a Gumbel shock on each discrete action (logit choice).
         average_reward: Maximise the long-run reward per step. Goes with `discount=1.0`.
@@ -166,8 +168,11 @@ def _setting(owner: str, name: str, value: Any) -> float:
 def _check_objective(owner: str, model: SDP) -> None:
     discount = _setting(owner, "discount", model.discount)
     temperature = _setting(owner, "temperature", model.temperature)
-    if not 0 <= discount <= 1:
-        raise ModelError(f"The discount of {owner} must lie in [0, 1], not {discount:g}.")
+    if not 0 <= discount < math.inf or (discount > 1 and model.horizon is None):
+        raise ModelError(
+            f"The discount of {owner} must lie in [0, 1], not {discount:g}. Under a horizon it may "
+            "be larger, and so may that of a single step, in its Transition."
+        )
     if not 0 <= temperature < math.inf:
         raise ModelError(f"The temperature of {owner} must be 0 or more, not {temperature:g}.")
     if temperature > 0 and all(isinstance(v, Interval) for v in model.actions.values()):

@@ -15,6 +15,7 @@ from torchfvi.model.probabilities import ROUNDING, normalised
 from torchfvi.model.problem import Problem
 from torchfvi.model.screening import Screen
 from torchfvi.model.sdp import defines
+from torchfvi.model.shocks import quantiles
 from torchfvi.model.shocks.families import as_law
 from torchfvi.model.shocks.laws import FiniteLaw, Law, scalar_law
 from torchfvi.model.tensors import Named, count_of, lifted, passes
@@ -32,6 +33,7 @@ class Move:
     reward: Tensor
     """-inf where the action is infeasible."""
     terminated: Tensor
+    """By the model's word, or by a death that was drawn from its `survival`."""
     discount: Tensor
 
 
@@ -41,10 +43,14 @@ Randomness = np.random.Generator | Iterator[Tensor]
 
 def draw(problem: Problem, law: Law, count: int, random: Randomness) -> Tensor:
     """One independent draw [1, B] or [1, B, n] for each of B states."""
-    if not isinstance(random, Iterator):
-        random = iter([torch.from_numpy(random.standard_normal((count, law.dimension)))])
-    scores = next(random)[None, None].to(problem.device, problem.dtype)
+    scores = _scores(problem, count, law.dimension, random)
     return problem.call(f"A shock of {problem.name}", law.from_scores, scores)[0]
+
+
+def _scores(problem: Problem, count: int, dimension: int, random: Randomness) -> Tensor:
+    if not isinstance(random, Iterator):
+        random = iter([torch.from_numpy(random.standard_normal((count, dimension)))])
+    return next(random)[None, None].to(problem.device, problem.dtype)
 
 
 def initial_states(problem: Problem, count: int, random: np.random.Generator) -> Named:
@@ -120,6 +126,9 @@ def advance(
     for i, old in enumerate(states.split(x)):
         if step.state[i] is not raw.state[i]:
             columns[i] = torch.where(raw.state[i].isnan(), old, columns[i])
+    if step.survival is not None:
+        dies = quantiles.uniform(_scores(problem, count, 1, random))[0, :, :, 0] > step.survival
+        step.terminated = dies if step.terminated is None else step.terminated | dies
 
     def full(tensor: Tensor | None, default: float, dtype: torch.dtype) -> Tensor:
         if tensor is None:

@@ -17,7 +17,7 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import Named, number
 from torchfvi.simulation.actors import Predictor, draws, logit_bonus
-from torchfvi.simulation.steps import MOST_STEPS, Exchange, Request, Step, steps_that_count
+from torchfvi.simulation.steps import MOST_STEPS, Exchange, Fading, Request, Step
 from torchfvi.simulation.wrappers import Taps, layers, modelled_layer, names, require_fit
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.interface import Port
@@ -129,6 +129,7 @@ class _Group:
         request, envs = self.request, self.envs
         seen = [env.reset(seed=request.seed + first + i)[0] for i, env in enumerate(envs)]
         rows, steps = list(range(len(envs))), self._length()
+        fading = Fading(self.discount, len(envs)) if self.is_model and steps == math.inf else None
         for t in range(MOST_STEPS if steps == math.inf else int(steps)):
             before = self._batch([seen[i] for i in rows])
             actions = self._act(seen, rows, before)
@@ -157,6 +158,8 @@ class _Group:
                 outer,
                 self._inner(beneath) if request.judge and self.taps.outer else outer,
             )
+            if fading and fading.is_over(t, torch.tensor(rows), _floats(discounts)):
+                return
             for i, observation in zip(rows, after, strict=True):
                 seen[i] = observation
             rows = [i for i, *ends in zip(rows, ended, truncated, strict=True) if not any(ends)]
@@ -178,12 +181,7 @@ class _Group:
 
     def _length(self) -> float:
         horizon = self.model.horizon if self.is_model else None
-        given = self.request.steps or time_limit(self.envs[0]) or horizon
-        if given:
-            return given
-        # Only a model's own environment is known never to end by itself.
-        steps = steps_that_count(self.discount) if self.is_model else math.inf
-        return steps if steps <= MOST_STEPS else math.inf
+        return self.request.steps or time_limit(self.envs[0]) or horizon or math.inf
 
     def _batch(self, observations: list[Any]) -> Any:
         return batched(self.envs[0].observation_space, observations)

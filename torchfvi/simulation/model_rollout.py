@@ -13,7 +13,7 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import final_values, initial_states
 from torchfvi.model.tensors import Named, count_of, rows_of
 from torchfvi.simulation.actors import actor_for
-from torchfvi.simulation.steps import MOST_STEPS, Request, Step, steps_that_count
+from torchfvi.simulation.steps import MOST_STEPS, Fading, Request, Step, steps_that_count
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
 
@@ -36,7 +36,9 @@ def model_steps(policy: Any, problem: Problem, request: Request) -> Iterator[Ste
     act = actor_for(policy, problem, request.deterministic, choices, decisions)
     in_torch = isinstance(policy, Policy) and record_of(policy).discretisation.engine is None
     advance = stepping(problem, compiles=not in_torch and steps > _WORTH_TRACING)
-    for t in range(steps):
+    is_open = not (request.steps or problem.horizon or problem.average_reward)
+    fading = Fading(problem.discount, request.episodes) if is_open else None
+    for t in range(MOST_STEPS if fading else steps):
         chosen, bonus = act(x, rows)
         a = _replaced(a, rows, chosen)
         move = advance(x, a, world)
@@ -53,7 +55,7 @@ def model_steps(policy: Any, problem: Problem, request: Request) -> Iterator[Ste
         action, shock = rows_of(move.action, rows), rows_of(move.shock, rows)
         cut = t + 1 == MOST_STEPS and not (request.steps or problem.horizon)
         yield Step(t, rows, state, action, shock, following, reward, bonus, discount, ended, cut)
-        if not len(going):
+        if not len(going) or (fading and fading.is_over(t, rows, discount)):
             return
         rows = rows[going]
         x = _replaced(x, rows, problem.with_period(rows_of(following, going), t + 1))

@@ -46,4 +46,4 @@ def _terminates(problem: Problem) -> bool:
     x, wanted = probe_points(problem)
     a = problem.actions.group(place(problem, x, wanted, along).columns)
     scores = wanted[0].new_zeros(1, *wanted[0].shape, dtype=problem.dtype)
-    return "termination" in outputs_at(problem, x, a, scores)
+    return not {"termination", "survival"}.isdisjoint(outputs_at(problem, x, a, scores))

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchfvi.model.tensors import Named
@@ -65,8 +66,22 @@ class Step:
     """Beneath the wrappers that the `judge` does not know."""
 
 
+class Fading:
+    """Tells when the rest of the episodes weighs nothing, by the discounts that they met."""
+
+    def __init__(self, discount: float, episodes: int) -> None:
+        self.least = steps_that_count(discount)
+        self.weights = torch.ones(episodes, dtype=torch.float64, device="cpu")
+
+    def is_over(self, t: int, rows: Tensor, discounts: Tensor) -> bool:
+        """After step `t` of the episodes in `rows`. It is no sooner than by the model's own."""
+        rows = rows.cpu()
+        self.weights[rows] *= discounts.cpu()
+        return t + 1 >= self.least and self.weights[rows].mean().item() <= 1.01 * _FORGOTTEN
+
+
 def steps_that_count(discount: float) -> float:
     """The steps after which the rest weighs nothing: infinitely many without discounting."""
-    if discount in (0, 1):
+    if not 0 < discount < 1:
         return math.inf if discount else 1
     return math.ceil(math.log(_FORGOTTEN) / math.log(discount))

@@ -4,7 +4,8 @@ Both end on a bound for the distance to the fixed point V, from one sweep with d
 
     ‖V − T v‖ ≤ β/(1−β) ‖d‖,   and   T v + β/(1−β) min d ≤ V ≤ T v + β/(1−β) max d  (MacQueen).
 
-Where a step can end, the end counts as one more state, with d = 0.
+Where a step can end, the end counts as one more state, with d = 0. Where steps have discounts of
+their own, β is the policy's effective discount, and no less than the model's: see `compounding`.
 """
 
 import math
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.bellman.transition_matrix import Chain
+from torchfvi.solvers.compounding import Compounding
 from torchfvi.solvers.policy_evaluation import LinearSolver
 from torchfvi.solvers.progress import Iterate
 from torchfvi.solvers.run import Run, Sweep
@@ -26,15 +28,29 @@ _DIVERGED = 1e4
 
 def value_iteration(run: Run) -> Iterate:
     """The papers' plain iteration, v ← A Rₙ v."""
-    beta, averages = run.problem.discount, run.basis.averages
-    weight, smallest, limit = beta / (1 - beta), math.inf, 1000 + math.ceil(80 / (1 - beta))
+    compounding, averages, smallest = Compounding(run), run.basis.averages, math.inf
     while True:
+        beta, count = compounding.discount, len(run.history) + 1
+        weight, limit = beta / (1 - beta), 1000 + math.ceil(80 / (1 - beta))
         slack = run.finest * (1 - beta) / 64 if run.operator.greedy.refines else 0.0
         sweep = run.sweep(Effort.GLOBAL, slack)
         bound = weight * sweep.size if sweep.comparable else math.inf
-        met = run.met(sweep, bound, weight)
+        met, overflowed = run.met(sweep, bound, weight), not sweep.new.max() < math.inf
+        last = count >= (run.task.iterations or run.task.max_iterations or limit)
+        if (met or last or count.bit_count() == 1) and not overflowed:
+            # A policy's matrix costs more than a sweep, so it is not made for each.
+            compounding.follow(sweep)
+            if compounding.discount > beta:
+                bound = sweep.size * compounding.discount / (1 - compounding.discount)
+                met = met and (bound <= run.tolerance or 1 - compounding.discount > (1 - beta) / 2)
+                limit = 1000 + math.ceil(80 / (1 - compounding.discount))
+        if compounding.endless:
+            vast = not sweep.scale < torch.finfo(sweep.new.dtype).max ** 0.8
+            if (met or last or vast) and run.task.iterations is None:
+                return run.result(False, math.inf, compounding.failure)
+            met, bound = False, math.inf
         run.move_to(sweep.new, bound)
-        step, overflowed = run.history[-1], not sweep.new.max() < math.inf
+        step = run.history[-1]
         smallest = min(smallest, max(step, run.tolerance))
         grew = not averages and step > _DIVERGED * smallest and run.task.iterations is None
         if overflowed or grew:
@@ -56,10 +72,17 @@ def _divergence(run: Run) -> str:
 def policy_iteration(run: Run) -> Iterate:
     """Howard's method, as Newton's: v ← v + (I − P)⁻¹ (T v − v), with P of the greedy policy."""
     beta, can_end = run.problem.discount, run.operator.discretisation.structure.can_end
-    weight, schedule, solver = beta / (1 - beta), Schedule(run, 1 / (1 - beta)), LinearSolver()
+    schedule, solver, compounding = Schedule(run, 1 / (1 - beta)), LinearSolver(), Compounding(run)
     exact, last = False, math.inf
     while True:
         sweep = schedule.sweep()
+        compounding.follow(sweep)
+        if sweep.comparable and compounding.endless:
+            if (result := without_value(run, compounding, schedule, sweep)) is not None:
+                return result
+            continue
+        beta = compounding.discount
+        weight, schedule.amplification = beta / (1 - beta), 1 / (1 - beta)
         least, most = sweep.extremes
         if can_end:
             least, most = min(least, 0), max(most, 0)
@@ -88,9 +111,12 @@ def policy_iteration(run: Run) -> Iterate:
                 run, sweep.effort, (most - least) / 2, run.finest * (1 - beta) / 4
             )
             if run.polishing and run.finest < run.tolerance:
-                step = _graded_step(solver, run.chain(), sweep, run.finest * (1 - beta) / 4)
+                chain = compounding.chain or run.chain()
+                step = _graded_step(solver, chain, sweep, run.finest * (1 - beta) / 4)
             else:
-                step = solver.solve(run.chain(exact), sweep.residual, target, patience=patience)
+                chain = compounding.chain or run.chain(exact)
+                step = solver.solve(chain, sweep.residual, target, patience=patience)
+            del chain
             values = run.values + step
             if least >= 0 and run.stuck:
                 # From below, the values can only rise. Where rounding lowers them, policies cycle.
@@ -99,6 +125,16 @@ def policy_iteration(run: Run) -> Iterate:
         if (converged and run.task.iterations is None) or run.exhausted(default_limit(run)):
             return run.result(converged, bound)
         schedule.after(sweep, bound, met)
+
+
+def without_value(
+    run: Run, compounding: Compounding, schedule: Schedule, sweep: Sweep
+) -> Iterate | None:
+    """One iteration with a policy whose discounts never fade. Has a result if it is the last."""
+    schedule.after(sweep, math.inf, met=not run.changed)
+    if compounding.advance(sweep) and not run.exhausted(default_limit(run)):
+        return None
+    return run.result(False, math.inf, compounding.failure)
 
 
 def _graded_step(solver: LinearSolver, chain: Chain, sweep: Sweep, target: float) -> Tensor:

@@ -1,5 +1,6 @@
 """Choosing the method that a problem needs."""
 
+import math
 from dataclasses import replace
 
 from torchfvi.bellman.operator import Operator
@@ -42,6 +43,6 @@ def _from_coarser(operator: Operator, task: Task) -> Start:
         solved = iterate(coarse, rough, Start(), True)
     except ValueError:
         return Start()  # A coarse grid may have no feasible node. A true fault shows again.
-    if operator.problem.discount == 1 and not solved.converged:
+    if not solved.converged and (operator.problem.discount == 1 or solved.bound == math.inf):
         return Start()
     return multigrid.prolong(coarse, solved, operator, task.tolerance)

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.problem import Problem
-from torchfvi.solvers.discounted import default_limit, evaluation_effort
+from torchfvi.solvers.compounding import Compounding
+from torchfvi.solvers.discounted import default_limit, evaluation_effort, without_value
 from torchfvi.solvers.policy_evaluation import LinearSolver
 from torchfvi.solvers.progress import Iterate
 from torchfvi.solvers.run import Run, Sweep
@@ -67,15 +68,25 @@ def damped(run: Run, epsilon: float, solver: LinearSolver | None = None) -> Iter
     solver, schedule = solver or LinearSolver(extrapolate=False), Schedule(run, 250.0)
     limit = len(run.history) + default_limit(run)
     strictness = 1.0 if run.operator.greedy.dimension else epsilon / 100 / run.task.tolerance
+    compounding = Compounding(run, 1 - epsilon)
     while True:
         sweep = schedule.sweep(1 - epsilon)
+        compounding.follow(sweep)
+        if sweep.comparable and compounding.endless:
+            if (result := without_value(run, compounding, schedule, sweep)) is not None:
+                return result
+            continue
         bound, met = math.inf, False
         if sweep.comparable:
             patience = (
                 evaluation_effort(run, sweep.effort, sweep.size, 0)[1] if sweep.size else None
             )
             step = solver.solve(
-                run.chain(), sweep.resolved, 1e-4 * sweep.size, 1 - epsilon, patience
+                compounding.chain or run.chain(),
+                sweep.resolved,
+                1e-4 * sweep.size,
+                1 - epsilon,
+                patience,
             )
             if patience is None:
                 bound = step.abs().max().item()
@@ -141,7 +152,7 @@ def average_reward(run: Run) -> Iterate:
     if run.operator.discretisation.structure.can_end:
         raise ModelError(
             f"{run.problem.name} has average_reward, so its steps can neither terminate nor have "
-            "a discount of their own. Lead to a restart state instead."
+            "a discount or a survival of their own. Lead to a restart state instead."
         )
     rounding = torch.finfo(run.problem.dtype).eps
     epsilon, stalls, before = rounding**0.375, 0, None

@@ -66,7 +66,7 @@ class Structure:
         if is_tabulated(problem.model):
             self.reward = Reach(frozenset(), action=True, state=True)
             self.sizes, self.columns, self.carry = [1], [self.reward], NOTHING
-            self.can_end = self.terminates = False
+            self.can_end = self.discounts = self.is_mortal = False
             return
         x = {n: t.repeat_interleave(2, 1) if only in (None, n) else t for n, t in point[0].items()}
         a = {name: tensor.repeat_interleave(2, 0) for name, tensor in point[1].items()}
@@ -85,10 +85,11 @@ class Structure:
 
         self.columns = [reach(column) for column in step.state]
         self.reward = reach(step.reward)
-        self.carry = reach(step.terminated) | reach(step.discount)
-        """Of the discount and of termination together."""
-        self.can_end = step.terminated is not None or step.discount is not None
-        self.terminates = step.terminated is not None
+        self.carry = reach(step.terminated) | reach(step.discount) | reach(step.survival)
+        """Of the discount, of survival and of termination together."""
+        self.discounts, self.is_mortal = step.discount is not None, step.survival is not None
+        """Whether a step has a discount of its own, and whether it has a chance of survival."""
+        self.can_end = step.terminated is not None or self.discounts or self.is_mortal
 
     def redrawn(self, axes: list[ShockAxis]) -> "Structure":
         """With other draws, more than one, on the axes that are not summed exactly."""
