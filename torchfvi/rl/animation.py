@@ -88,7 +88,7 @@ def _rendering(env: Any, policy: Any) -> gymnasium.Env:
 
 
 def _limit(env: gymnasium.Env) -> int | None:
-    limit = env.spec and env.spec.max_episode_steps
+    limit = None if env.spec is None else env.spec.max_episode_steps
     if not limit and isinstance(env.unwrapped, SDPEnv):
         limit = episodes_of(env.unwrapped).limit or env.unwrapped.model.horizon
     return limit

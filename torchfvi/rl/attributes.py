@@ -125,7 +125,7 @@ def _leaves(thing: Any, path: Path) -> Iterator[tuple[Path, Any]]:
 
 def numbers_in(env: Any) -> dict[Path, float]:
     """Each number that `env` holds, but for those in large attributes."""
-    found = {}
+    found: dict[Path, float] = {}
     for name, value in vars(env).items():
         if name == "_np_random_seed" or not _is_small(value):
             continue

@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
@@ -105,7 +105,7 @@ class _Arena:
         self.source = model if isinstance(model, gymnasium.Env) else SDPEnv(model)
         self.seconds = time.perf_counter() - start
         """For making the model, which may take exploring the environment."""
-        self.env: Any = self.source.unwrapped
+        self.env = cast(SDPEnv, self.source.unwrapped)
         self.model, registration = self.env.model, episodes_of(self.env).registration
         self.discount = number(self.model.discount)
         self.tuned = dict(registration.baseline or {}) if registration else {}

@@ -30,6 +30,7 @@ class Script:
     def __init__(self, most: int) -> None:
         self.most, self._order = most, itertools.count()
         self._random = random.Random(0)
+        self._made: list[int] = []
         self._waiting: list[tuple[float, int, tuple[int, ...]]] = []
 
     def runs(self) -> Iterator[None]:
@@ -50,7 +51,7 @@ class Script:
 
     def choose(self, chances: Sequence[float]) -> int:
         """One of some alternatives, whose `chances` sum to 1."""
-        made: list[int] = self._made
+        made = self._made
         if len(made) < len(self._given):
             chosen = self._given[len(made)]
         else:

@@ -211,7 +211,7 @@ class _Explorer:
                 for outcomes, action in zip(found[key], self.actions, strict=True):
                     for chance, outcome in steps(self.snapshots[key], action):
                         ended, work = bool(outcome[-1]), work + 1
-                        outcomes[self.note(outcome[:-2], ended), outcome[-2], ended] += chance
+                        outcomes[self.note(outcome[:-2], ended), outcome[-2], ended] += chance  # type: ignore[assignment]
                 too_dear = work / len(found) * len(self.queue) > MOST_STEPS
                 if seeds and too_dear:
                     raise self._too_large()

@@ -57,6 +57,7 @@ class Stepper(Frozen):
     """
 
     set_state: Setter
+    dtype: type
     shows_time = False
     """Whether the state has a clock, so that running out of time is an end like any other."""
 

@@ -37,7 +37,8 @@ class SDPVecEnv(VecEnv):
         self._returns, self._lengths = np.zeros(count), np.zeros(count, dtype=int)
 
     def reset(self) -> np.ndarray:
-        observations, _ = self.envs.reset(seed=self._seeds, options=self._options[0])
+        seeds: Any = self._seeds
+        observations, _ = self.envs.reset(seed=seeds, options=self._options[0])
         self._reset_seeds()
         self._reset_options()
         self._returns[:], self._lengths[:] = 0, 0

@@ -87,7 +87,7 @@ class Flattening:
     def inputs(self, observations: Any) -> np.ndarray:
         seen = self._seen
         members = map(seen.member, seen.rows(observations)[0])
-        return np.stack([spaces.flatten(seen.space, m) for m in members]).astype(np.float32)
+        return np.array([spaces.flatten(seen.space, m) for m in members], dtype=np.float32)
 
     def actions(self, outputs: np.ndarray, observations: Any) -> Any:
         done = self._done
@@ -104,7 +104,7 @@ def translation_for(env: gymnasium.Env, flat: bool) -> Translation | Flattening 
     plain = (
         not space.start
         if isinstance(space, spaces.Discrete)
-        else isinstance(space, spaces.Box) and len(space.shape) == 1 and space.dtype.kind == "f"  # type: ignore[union-attr]
+        else isinstance(space, spaces.Box) and len(space.shape) == 1 and space.dtype.kind == "f"
         for space in (env.observation_space, env.action_space)
     )
     return None if all(plain) else Flattening(env)

@@ -61,7 +61,8 @@ def _where(view: View, shown: tuple[int, ...], places: np.ndarray, losses: np.nd
         return Panel("regret", values, scales[0], title="Where it loses")
     values[np.histogramdd(inside, edges)[0].T == 0] = np.nan
     span = 0.0, float(np.nanmax(values)) or 1.0
-    return Panel("regret", values, *scales, title="Where it loses", span=span, colours="OrRd")
+    x, y = scales
+    return Panel("regret", values, x, y, title="Where it loses", span=span, colours="OrRd")
 
 
 def _cells(view: View, column: int, met: np.ndarray) -> tuple[Scale, np.ndarray]:
