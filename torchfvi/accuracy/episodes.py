@@ -15,7 +15,7 @@ from torchfvi.model.simulator import advance, final_values, initial_states
 from torchfvi.model.tensors import Named, count_of, joined, rows_of
 from torchfvi.solvers.record import Record
 
-_EPISODES = 64, 1024
+_EPISODES = 64, 2048
 _MOST_STEPS, _FADED = 300, 0.05
 _SEARCHED = 12
 """The steps for which one continuous action is searched. Later ones interpolate the nodes'."""

@@ -45,7 +45,8 @@ class Regret:
 def regret_of(reference: Reference, budget: float) -> Regret | None:
     """None if the initial states are dead, or there can be no finer solve."""
     record = reference.record
-    episodes = episodes_of(record, budget / 4 / search_work(record), reference.seed)
+    share = 1 / 4 if record.greedy.dimension else 1
+    episodes = episodes_of(record, share * budget / search_work(record), reference.seed)
     if episodes is None:
         return None
     sizes = _residual_parts(reference, episodes)
@@ -54,7 +55,10 @@ def regret_of(reference: Reference, budget: float) -> Regret | None:
     except (ValueError, ConvergenceError):
         return None
     count = int(min(max(budget / 8 / search_work(rival), _STATES[0]), _STATES[1]))
-    batches = _batches(episodes, count, _PERIODS[not record.greedy.refines])
+    batches = _batches(episodes, 16 * count, _PERIODS[not record.greedy.refines])
+    batches = [
+        (t, *_close_calls(record, t, x, time, count // len(batches))) for t, x, time in batches
+    ]
     sums = sum(_compared(record, rival, x, t).double() @ time.double() for t, x, time in batches)
     assert isinstance(sums, Tensor)
     # Where the rival is the coarser, most of the distance is its own error.
@@ -97,6 +101,20 @@ def _batches(episodes: Episodes, count: int, periods: int) -> list[tuple[int, Na
         rows, weights = thinned(time * (x["t"] == t), max(count // len(chosen), 8))
         batches.append((t, rows_of(x, rows), weights * (total / weights.sum())))
     return batches
+
+
+def _close_calls(
+    record: Record, t: int, x: Named, time: Tensor, count: int
+) -> tuple[Named, Tensor]:
+    """About `count` of the steps. Wrong discrete choices are rare, so close ones are favoured."""
+    favour, count = torch.ones_like(time), max(count, 8)
+    if len(time) > count and not record.greedy.dimension and record.greedy.options > 1:
+        first, second = record.q(x, t, record.outlooks).topk(2, 1).values.T
+        order = (first - second).nan_to_num(math.inf).argsort()
+        favour[order] = 1 / (time[order].cumsum(0) / time.sum() + 0.01)
+    rows, weights = thinned(time * favour, count)
+    weights = weights / favour[rows]
+    return rows_of(x, rows), weights * (time.sum() / weights.sum())
 
 
 def _compared(record: Record, rival: Record, x: Named, t: int) -> Tensor:
