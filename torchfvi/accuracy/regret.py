@@ -82,7 +82,7 @@ def regret_of(reference: Reference, budget: float) -> Regret | None:
         promised,
         promised + luck.mean().item(),
         luck.std(correction=0).item() / math.sqrt(max(len(luck) - 1, 1)),
-        _swing(episodes, record.discretisation.structure.terminates),
+        _swing(episodes, record.discretisation.structure.can_end),
         max(sizes, key=sizes.__getitem__) if record.converged else "iteration",
     )
 
