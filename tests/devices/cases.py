@@ -94,6 +94,6 @@ def answers(name, device):
     model, options = CASES[name]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Chebyshev is not an averager")
-        solution = solve(model, device=device, **FEW | options)
+        solution = solve(model, device=device, engine="torch", **FEW | options)
     states = solution.nodes[-3:]
     return solution.value(states), solution.policy(states)

@@ -1,16 +1,23 @@
 """The library on the pretend device. `test_devices` runs these in a process of their own."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
+from click.testing import CliRunner
 
 import torchfvi as fvi
+from tests import small_models
 from tests.devices import pretend
 from tests.devices.cases import CASES, FEW, answers
 from tests.devices.pretend import DEVICE
-from tests.small_models import Growth, close, drift, model_of, solve
+from tests.small_models import Growth, close, drift, model_of
+from torchfvi.bellman.operator import Operator
+from torchfvi.cli import main
 from torchfvi.solution.handle import record_of
 
+solve = partial(small_models.solve, engine="torch")
 STATES = [[0.3, 0.4], [-0.8, 1.7]]
 GAINS = torch.tensor([0.5, 1.0, 0.2], dtype=torch.float64)
 
@@ -33,6 +40,38 @@ def test_it_agrees_with_the_host(name):
     for found, expected in zip(answers(name, DEVICE), answers(name, "cpu"), strict=True):
         assert found.device == DEVICE
         close(found, expected, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "waits", "launches"),
+    [
+        ("value iteration", 6, 40),
+        ("total reward", 10, 150),
+        ("multigrid", 24, 300),
+    ],
+)
+def test_what_a_sweep_asks_of_the_device(monkeypatch, name, waits, launches):
+    """From one sweep to the next, so with the policy's evaluation. The first builds the rows."""
+    counts, sweep = [], Operator.sweep
+
+    def counted(*arguments, **keywords):
+        counts.append([pretend.waits.total(), pretend.launches.total()])
+        return sweep(*arguments, **keywords)
+
+    monkeypatch.setattr(Operator, "sweep", counted)
+    answers(name, DEVICE)
+    typical = np.median(np.diff(counts, axis=0), 0)
+    assert typical[0] <= waits and typical[1] <= launches, pretend.waits.most_common(9)
+
+
+def test_the_command_for_a_gpus_owner(monkeypatch):
+    arguments = ["check", "--device", "pretend", "BusEngine-v0"]
+    done = CliRunner().invoke(main, arguments)
+    assert done.exit_code == 0 and "agrees" in done.output, done.output
+    value = fvi.Solution.value
+    monkeypatch.setattr(fvi.Solution, "value", lambda s, x: value(s, x) + s.nodes.is_cpu)
+    done = CliRunner().invoke(main, arguments)
+    assert done.exit_code == 1 and "DIFFERS" in done.output
 
 
 def results(solution):
@@ -91,6 +130,12 @@ def test_a_policy_acts_in_a_model_that_only_runs_on_the_host():
     model = like_drift(lambda x, a: x.p * a.i)
     there, here = (solve(model, device=device, **FEW) for device in (DEVICE, "cpu"))
     close(*(fvi.evaluate(s, world, 3, 4).returns for s in (there, here)))
+
+
+def test_the_default_engine_leaves_a_device_to_torch():
+    found = small_models.solve(drift(), device=DEVICE, **FEW).policy(STATES)
+    assert found.device == DEVICE
+    close(found, solve(drift(), **FEW).policy(STATES))
 
 
 def test_a_fault_of_the_model_is_told_as_on_the_host():

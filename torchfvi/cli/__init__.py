@@ -2,6 +2,7 @@
 
 import click
 
+from torchfvi.cli.check import check
 from torchfvi.cli.compare import compare
 from torchfvi.cli.evaluate import evaluate
 from torchfvi.cli.explain import explain
@@ -14,7 +15,7 @@ from torchfvi.cli.sweep import sweep
 
 @click.group(
     cls=PlainGroup,
-    commands=[list_models, explain, solve, resume, evaluate, compare, export, sweep],
+    commands=[list_models, explain, solve, resume, evaluate, compare, export, sweep, check],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="torchfvi")

@@ -16,7 +16,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.bounds import overshot
 from torchfvi.model.problem import Problem, Step
 from torchfvi.model.space import Space
-from torchfvi.model.tensors import SUSPICIONS, Named, passes, tracing, with_rank
+from torchfvi.model.tensors import SUSPICIONS, Named, passes, read, tracing, with_rank
 
 
 @dataclass
@@ -39,15 +39,31 @@ class Screen:
         """`step` with no NaN left in it, or a `ModelError` that says where one is."""
         if SUSPICIONS.get() is not None:
             return self._suspected(step)
-        reward = self._reward(step.reward)
+        tops = self._tops(step)
+        reward = self._reward(step.reward, tops.get(-1))
         self._conditions.append(lambda: reward > -math.inf)
         terminated = None if step.terminated is None else self._terminated(step.terminated)
         if terminated is not None:
             self._conditions.append(lambda: ~terminated)
         survival = None if step.survival is None else self._survival(step.survival)
         discount = None if step.discount is None else self._discount(step.discount)
-        state = [c if i in self.trusted else self._column(i, c) for i, c in enumerate(step.state)]
+        state = [
+            c if i in self.trusted or tops.get(i, math.inf) < math.inf else self._column(i, c)
+            for i, c in enumerate(step.state)
+        ]
         return Step(state, reward, terminated, discount, survival)
+
+    def _tops(self, step: Step) -> dict[int, float]:
+        """The maximum, or NaN, of the reward (at -1) and of each continuous column, in one wait."""
+        if tracing():
+            return {}
+        outputs = {-1: step.reward} | {
+            i: step.state[i].abs() if variable.periodic else step.state[i]
+            for i, variable in self.problem.states.intervals.items()
+            if i not in self.trusted
+        }
+        tops = (t.amax() if t.numel() else t.new_full((), -math.inf) for t in outputs.values())
+        return dict(zip(outputs, read(*tops), strict=True))
 
     def _suspected(self, step: Step) -> Step:
         """A recording replaces nothing: it leaves any step with something amiss to torch."""
@@ -68,12 +84,12 @@ class Screen:
         passes(lambda: reduce(torch.logical_and, masks))
         return Step(step.state, step.reward, ended, discount, step.survival)
 
-    def _reward(self, reward: Tensor) -> Tensor:
+    def _reward(self, reward: Tensor, top: float | None) -> Tensor:
         huge = towering(reward.dtype)
-        if tracing():
+        if top is None:
             reward = torch.where(reward < huge, reward, self._without_poles(reward, huge))
             return torch.where(reward < math.inf, reward, -math.inf)
-        if _largest(reward) < huge:
+        if top < huge:
             return reward
         reward = self._without_poles(reward, huge)
         cure = (
@@ -135,9 +151,6 @@ class Screen:
             elif not tracing():
                 return values
         elif not tracing():
-            periodic = states.intervals[i].periodic
-            if _largest(values.abs() if periodic else values) < math.inf:
-                return values
             wrong = ~valid_state(states, i, values)
             cure = "Exclude the action in action_bounds, or guard the operation with torch.clamp."
             self._refuse(wrong, f"a next {label} that is NaN or +inf", cure, values)
@@ -180,8 +193,3 @@ def valid_survival(survival: Tensor) -> Tensor:
 def towering(dtype: torch.dtype) -> float:
     """How many times its neighbours' size a reward on a bound must be, to count as a pole."""
     return torch.finfo(dtype).eps ** -0.6
-
-
-def _largest(values: Tensor) -> float:
-    """The maximum, or NaN if there is one."""
-    return values.amax().item() if values.numel() else -math.inf

@@ -106,6 +106,11 @@ def common_shape(shapes: list[Any]) -> tuple[int, ...]:
     return tuple(shape)
 
 
+def read(*numbers: Tensor) -> list[float]:
+    """Tensors of one entry as Python's numbers, with a single wait for their device."""
+    return [n.item() for n in numbers] if numbers[0].is_cpu else torch.stack(numbers).tolist()
+
+
 def take(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]` along the first axis, by the quickest route."""
     return table.index_select(0, index.reshape(-1)).reshape(*index.shape, *table.shape[1:])

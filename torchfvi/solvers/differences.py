@@ -29,8 +29,9 @@ class Differences:
         most = values.max()[None]
         least = values.masked_fill(values.isneginf(), math.inf).min()[None]
         some = torch.cat([some, least, most])
-        some = some[some.isfinite()].sort().values if most.isfinite() else some.new_zeros(1)
-        self._ends = some[torch.arange(_BANDS + 1, device=some.device) * (len(some) - 1) // _BANDS]
+        live = some.isfinite()
+        at = torch.arange(_BANDS + 1, device=some.device) * (live.sum() - 1) // _BANDS
+        self._ends = some.where(live, math.inf).sort().values[at].where(most.isfinite(), 0)
         widths, fuzz = self._ends.diff(), _FUZZ * torch.finfo(values.dtype).eps
         self._rises = torch.where(widths > fuzz * self._ends[1:].abs(), _BANDS * widths, math.inf)
         self.least: float = self._rises.min().item()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.bellman.transition_matrix import Chain, Transposed
+from torchfvi.model.tensors import read
 
 
 class System:
@@ -23,7 +24,9 @@ class System:
         return torch.add(x, self.product(x), alpha=-self.factor)
 
     def norm(self, residual: Tensor) -> float:
-        least, most = (end.item() for end in residual.aminmax())
+        return self._spread(*read(*residual.aminmax()))
+
+    def _spread(self, least: float, most: float) -> float:
         return max(-least, most) if self.row_sum is None else (most - least) / 2
 
     def completed(self, x: Tensor, residual: Tensor) -> Tensor:
@@ -32,7 +35,7 @@ class System:
             return x
         if self.row_sum is None:
             return x + residual
-        least, most = (end.item() for end in residual.aminmax())
+        least, most = residual.aminmax()
         return x + residual + (least + most) / 2 * self.row_sum / (1 - self.row_sum)
 
     def sweeps(self, b: Tensor, target: float, count: int, hopeful: bool) -> tuple[Tensor, Tensor]:
@@ -45,7 +48,8 @@ class System:
         x, term, size = torch.zeros_like(b), b, self.norm(b)
         owed = 1.0  # The factor that `term` lacks, which saves a pass over it for each product.
         # A norm costs as much as a small product, and far less than a large one.
-        stride = 4 if len(b) < 10_000 else 2
+        # Off the host it is a wait.
+        stride = 16 if not b.is_cpu else 4 if len(b) < 10_000 else 2
         for done in range(0, count, stride):
             if size <= target:
                 break
@@ -89,10 +93,12 @@ class System:
                 break
             s = torch.add(r, v, alpha=-alpha)
             t = centred(self.apply(s))
-            omega = t.dot(s).item() / (t.dot(t).item() or 1.0)
+            along, square = read(t.dot(s), t.dot(t))
+            omega = along / (square or 1.0)
             x = torch.add(x, p, alpha=alpha).add_(s, alpha=omega)
             r = s.sub_(t, alpha=omega)
-            size, before, rho = self.norm(r), rho, shadow.dot(r).item()
+            before, (least, most, rho) = rho, read(*r.aminmax(), shadow.dot(r))
+            size = self._spread(least, most)
             if size < smallest:
                 best, smallest = x, size
             if size * scale <= target / 2 or not size < 1e8 or before * omega == 0:

@@ -14,7 +14,7 @@ from torchfvi.bellman.search.greedy import Choice
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.errors import ModelError
-from torchfvi.model.tensors import lifted
+from torchfvi.model.tensors import lifted, read
 from torchfvi.solvers.differences import LOCAL, Differences
 from torchfvi.solvers.frontier import Retreat
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
@@ -73,9 +73,9 @@ class Sweep:
     @cached_property
     def extremes(self) -> tuple[float, float]:
         """The least and the most of the residual, less its rounding error where that shows."""
-        least, most = (end.item() for end in self.residual.aminmax())
+        least, most = read(*self.residual.aminmax())
         if not 1e5 * torch.finfo(self.new.dtype).eps * self.scale < most - least < math.inf:
-            least, most = (end.item() for end in self.resolved.aminmax())
+            least, most = read(*self.resolved.aminmax())
         return least, most
 
     @property
@@ -163,7 +163,7 @@ class Run:
             )
         choice = operator.sweep(self.outlook, effort, slack, self.choice)
         new = operator.gather(choice.value)
-        least, most = (end.item() for end in new.aminmax())
+        least, most = read(*new.aminmax())
         dead, died = self._dead, False
         if least == -math.inf or dead is not None:
             dead = new.isneginf() if dead is None else new.isneginf() | dead
@@ -202,8 +202,10 @@ class Run:
             moved = (choice.best_shares() - before.best_shares()).abs_().amax(1)  # type: ignore[operator]
             # Rounding blurs a smooth maximum over the square root of the dtype's resolution.
             changed |= moved > max(1e-4, 16 * torch.finfo(moved.dtype).eps ** 0.5)
-            farthest = -self.operator.shard.least(-moved.max().item(), moved.device)
+            count, own = read(self.operator.gather(changed).count_nonzero(), moved.max())
+            farthest = -self.operator.shard.least(-own, moved.device)
             self.hopped = farthest > 2 * self.operator.greedy.precision.spacing
+            return count / self.operator.size
         return int(self.operator.gather(changed).count_nonzero()) / self.operator.size
 
     def chain(self, exact: bool = True) -> Chain:
@@ -247,7 +249,7 @@ class Run:
 
     def move_to(self, values: Tensor, bound: float = math.inf) -> None:
         """End an iteration at these values."""
-        shown = Fitted(self.basis, values).at_nodes()
+        shown = values if self.basis.interpolates else Fitted(self.basis, values).at_nodes()
         distance = (shown - self._shown).abs().nan_to_num_(0.0, 0.0).max().item()
         self._shown = shown
         self.values = _all_alive(values) if self._dead is None and self.history == [] else values

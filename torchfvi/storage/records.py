@@ -111,7 +111,8 @@ def moved(record: Record, device: torch.device) -> Record:
     nodes = {str(i): own.cpu() for i, own in _interval_nodes(record.basis).items()}
     structure = Structure(Sample(problem, axes), probe_point(problem))
     basis = _basis(problem, settings, nodes)
-    discretisation = Discretisation(structure, basis, settings.density, Compiled())
+    engine = record.discretisation.engine and Compiled()
+    discretisation = Discretisation(structure, basis, settings.density, engine)
     held = {name: getattr(record.iterate, name) for name in _ON_NODES}
     there: Any = {name: own.to(problem.device) for name, own in held.items() if own is not None}
     return Record(
