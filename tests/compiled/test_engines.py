@@ -9,6 +9,7 @@ import torch
 from torch import distributions as D
 
 import torchfvi as fvi
+from tests.small_models import model_of
 from torchfvi import solving
 from torchfvi.compiled import engine, pool
 from torchfvi.model.registry import registrations
@@ -163,6 +164,50 @@ def test_every_ready_model_traces(name):
         ("it turns", "it hands", "there")
     )
     assert "trace" not in found.reason or found.engine == "compiled"
+
+
+@pytest.mark.parametrize("dies", [False, True])
+def test_a_long_horizon_is_the_same_in_one_call(dies):
+    prices = torch.tensor(np.random.default_rng(0).uniform(1, 2, 130))
+
+    def transition(x, a, u):
+        reward = -prices[x.t] * a.move - 0.1 * a.move.abs() + 0.01 * u.e * x.level
+        stuck = (x.t == 60) & (x.level == 3) & dies
+        return {"level": (x.level + a.move - u.e).clamp(0, 6)}, reward.masked_fill(stuck, -math.inf)
+
+    model = model_of(
+        {"level": fvi.Discrete(7)},
+        {"move": fvi.Discrete([-2, 0, 1])},
+        transition,
+        horizon=130,
+        shocks=lambda x, a: {"e": D.Bernoulli(0.2)},
+        action_bounds=lambda x, a: {"move": (-x.level, None)},
+    )
+    ours, theirs = (record_of(own).iterate for own in both(model))
+    np.testing.assert_allclose(ours.values, theirs.values, atol=1e-12)
+    np.testing.assert_allclose(ours.history, theirs.history, atol=1e-12)
+    assert torch.equal(ours.actions, theirs.actions)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda x, a: D.Poisson(6 * torch.exp(-a.price)),
+        lambda x, a: D.Binomial(x.stock, 1 / (1 + a.price)),
+        lambda x, a: D.Gamma(2.0, 0.3 + a.price),
+        lambda x, a: D.Categorical(logits=torch.stack([a.price, 0 * a.price, -a.price], -1)),
+        lambda x, a: fvi.Empirical([0 * a.price, 3 - a.price], [0.4, 0.6]),
+    ],
+)
+def test_a_shock_may_depend_on_the_state_and_the_action(law, never_declines):
+    def transition(x, a, u):
+        sold = torch.minimum(x.stock, u.demand.long())
+        return {"stock": (x.stock - sold + 1).clamp(max=8)}, a.price * sold
+
+    states, actions = {"stock": fvi.Discrete(9)}, {"price": fvi.Discrete([0.3, 0.9, 1.7])}
+    model = model_of(states, actions, transition, shocks=lambda x, a: {"demand": law(x, a)})
+    ours, theirs = both(model, None, fvi.Sobol(16), memory_budget=0, tolerance=1e-10)
+    np.testing.assert_allclose(values_of(ours), values_of(theirs), atol=1e-9)
 
 
 def test_results_do_not_depend_on_the_threads(monkeypatch):

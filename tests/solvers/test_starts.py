@@ -59,7 +59,8 @@ def test_multigrid_and_search_match_a_fine_list_of_actions(averager):
         (drift(1.0, average_reward=True), {"approximator": fvi.Linear(70)}),
     ],
 )
-def test_multigrid_gives_the_same_answer(model, options):
+def test_multigrid_gives_the_same_answer(model, options, monkeypatch):
+    monkeypatch.setattr("torchfvi.solvers.multigrid._LEAST_COMPILED_WORK", 300_000)
     one, other = (
         solve(model, multigrid=on, **{"sampler": fvi.Quadrature(NODES)} | options)
         for on in (True, False)
@@ -95,7 +96,7 @@ def test_rows_shared_between_states_give_the_plain_answer(seed):
 
 
 def test_a_warm_start_screens_its_search_without_building_the_shared_rows(monkeypatch):
-    options = {"approximator": fvi.Spline(120), "sampler": fvi.Sobol(32)}
+    options = {"approximator": fvi.Spline(120), "sampler": fvi.Sobol(32), "engine": "torch"}
     plain, gaps, estimates = solve(saving(1, True), **options), [], ScanEstimate.__call__
 
     def both_ways(self, outlook, once):

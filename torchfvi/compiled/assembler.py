@@ -17,7 +17,7 @@ import numpy as np
 from torchfvi.compiled import instructions as op
 from torchfvi.compiled.loading import kernels
 from torchfvi.compiled.pool import in_parts
-from torchfvi.tracing.graph import DRAW, LOOPS, Node, Untraceable, ordered
+from torchfvi.tracing.graph import DRAW, LOOPS, OPTION, SHARE, STATE, Node, Untraceable, ordered
 
 NO_DATA = np.zeros(1)
 _LARGEST_JOINT = 2**20
@@ -91,6 +91,7 @@ class _Assembler:
         self.axes: list[int] = []
         self.forms: dict[Node, tuple[int, Sequence[Node], Any]] = {}
         known = {node: j for j, node in enumerate([*row, *rest])}
+        self.given = set(known)
         varying = reduce(operator.or_, (node.reads for node in rest), 0)
         self.block([n for n in self.schedule(outputs, known) if not n.reads & varying], known)
         self.candidate = len(self.code)
@@ -100,7 +101,7 @@ class _Assembler:
         """The instruction that gives a node, the nodes that it needs first, and its details."""
         if node not in self.forms:
             hasty = node.op == "usually" and not self.careful
-            self.forms[node] = _hasty(*node.args[:2]) if hasty else _form(node)
+            self.forms[node] = _hasty(*node.args[:2]) if hasty else _form(node, self.given)
         return self.forms[node]
 
     def schedule(self, outputs: Iterable[Node], known: dict[Node, int]) -> list[Node]:
@@ -179,7 +180,7 @@ class _Assembler:
             return [self.scalar(node)]
         if code == op.GATHER:
             table = self.graph.tables[node.data]
-            return [self.stored((code, node.data), lambda: table), len(table), details]
+            return [self.stored((code, node.data), lambda: table), len(table), *details]
         if code == op.RANK:
             table, *layout = self.graph.cached(_bucketed, node.data)
             return [self.stored((code, node.data), lambda: table), *layout]
@@ -260,7 +261,8 @@ class _Assembler:
         )
 
 
-def _form(node: Node) -> tuple[int, Sequence[Node], Any]:
+def _form(node: Node, given: set[Node]) -> tuple[int, Sequence[Node], Any]:
+    """Neighbouring operations are fused, but none that made one of the `given` nodes."""
     name, args = node.op, node.args
     if name == "input":
         raise Untraceable("a result depends on what is not among its inputs")
@@ -268,30 +270,29 @@ def _form(node: Node) -> tuple[int, Sequence[Node], Any]:
         return op.FILL, (), ()
     if name in LOOPS or name == "usually":
         return op.SKIP, args[: {"sum": 1, "usually": 2}.get(name)], ()
-    base, line = _as_line(node)
+    base, line = _as_line(node, given)
     if base is not node:
         return op.LINE, (base,), line
     if name == "add":
         for product, other in (args, args[::-1]):
-            alike = product.op == "mul" and product.reads == node.reads
+            alike = product.op == "mul" and product.reads == node.reads and product not in given
             if alike and not any(map(_is_scalar, product.args)):
                 return op.MULADD, (*product.args, other), ()
-    if name == "provided" and args[1].op == "lt" and args[1].args[0] is args[0]:
+    if (
+        name == "provided"
+        and args[1].op == "lt"
+        and args[1].args[0] is args[0]
+        and args[1] not in given
+    ):
         return op.BELOW, args[1].args, ()
     if name in ("read", "gather"):
         index, shift = args[0], 0
-        if (
-            index.op == "add"
-            and index.args[0].whole
-            and index.args[1].op == "const"
-            and index.whole
-        ):
+        if index.op == "add" and index.whole and index not in given and index.args[1].op == "const":
             index, shift = index.args[0], int(index.args[1].data)
-        return (
-            (op.READ, (index,), (*node.data, shift))
-            if name == "read"
-            else (op.GATHER, (index,), shift)
-        )
+        details = shift, int(not index.reads & (STATE | OPTION | SHARE))
+        if name == "read":
+            return op.READ, (index,), (*node.data, *details)
+        return op.GATHER, (index,), details
     if name in op.PLAIN:
         return op.PLAIN[name], args, ()
     if name in op.MATH:
@@ -306,10 +307,12 @@ def _hasty(truth: Node, value: Node) -> tuple[int, Sequence[Node], Any]:
     return op.PROVIDED, (value, truth), ()
 
 
-def _as_line(node: Node) -> tuple[Node, list[Any]]:
+def _as_line(node: Node, given: set[Node]) -> tuple[Node, list[Any]]:
     """The node as clamp((base + p) · q + r, s, t), which rounds just as its operations do."""
     line: list[Any] = list(_SAME)
     for name, slot in (("min", 4), ("max", 3), ("add", 2), ("mul", 1), ("add", 0)):
+        if node in given:
+            break
         if node.op == "sub" and name == "add":
             first, second = node.args
             if _is_scalar(second):

@@ -128,7 +128,8 @@ class Compiled:
             return None
         if found is None:
             return None
-        choice = Choice(*(own if own is None else torch.from_numpy(own) for own in found))
+        fields: list[Any] = [own if own is None else torch.from_numpy(own) for own in found]
+        choice = Choice(*fields)
         if greedy.problem.temperature > 0 and choice.q is not None:
             choice.value = greedy.soft_maximum(choice.q)
         return choice
@@ -223,7 +224,8 @@ class Compiled:
             used = (
                 own[: starts[-1]].copy() if starts[-1] < room else own for own in (columns, weights)
             )
-            return Matrix(*map(torch.from_numpy, (starts, *used)), size)
+            tensors = [torch.from_numpy(own) for own in (starts, *used)]
+            return Matrix(tensors[0], tensors[1], tensors[2], size)
 
         parts = in_parts(part, (), count_of(x), program.cost + 15 * entries)
         return Matrix.stacked(parts) if all(parts) else None

@@ -23,7 +23,7 @@ MACHINE, REGISTERS, CONSTANTS, ROW, CANDIDATE, END, ROW_INPUTS, INPUTS, OUTPUTS,
     FILL,  # the scalar p
     MULADD,  # a · b + c, rounded twice
     BELOW,  # a where it is below b, and else NaN
-    READ,  # data[p + a + r], or NaN unless 0 ≤ a + r < q
+    READ,  # data[p + a + r], or NaN unless 0 ≤ a + r < q; s says that all lanes are alike
     GATHER,  # the same in the program's numbers
     LOOK,  # b · data[p + a] + c · data[p + a + r], or NaN unless 0 ≤ a < q
     RANK,  # how many of the q numbers from p are at most a, by way of r buckets

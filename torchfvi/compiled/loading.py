@@ -87,8 +87,7 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _imported(folder: Path) -> SimpleNamespace:
-    from numba import config
-
+    config: Any = importlib.import_module("numba").config
     before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
         modules = [importlib.import_module(f"{__package__}.kernels.{name}") for name in _MODULES]

@@ -41,8 +41,8 @@ class _Axis:
 
 def _axis(node: Node, seen: np.ndarray, resolution: int) -> _Axis | None:
     """For a node that took the values `seen`: all of them, or else their quantiles."""
-    seen = np.unique(seen[np.isfinite(seen)]), len(seen)
-    (values, tries), count = seen, len(seen[0])
+    values = np.unique(seen[np.isfinite(seen)])
+    count, tries = len(values), len(seen)
     if not count:
         return None
     low, high = values[0], values[-1]
@@ -90,7 +90,7 @@ class Table:
         start: int,
     ) -> "Table | None":
         """One of at most `most` entries, with about `resolution` points on a blended axis."""
-        for points in (resolution, resolution // 2)[len(seen) > 1 :]:
+        for points in (resolution, resolution // 2) if len(seen) < 2 else (resolution // 4,):
             found = [_axis(node, values, points) for node, values in seen.items()]
             axes = sorted((axis for axis in found if axis), key=lambda axis: axis.blends)
             fits = math.prod(len(axis.points) for axis in axes) <= min(most, _MOST_ENTRIES)

@@ -73,13 +73,13 @@ def _chosen(
 
 def induct(sweep: Sweep, nodes: np.ndarray, values: np.ndarray, actions: np.ndarray, t: int) -> int:
     """Periods from `t` down in one call, where each is too small to repay a call of its own."""
-    program = sweep.program([])
-    work = program.cost * nodes.shape[1] * sweep.greedy.options
+    work = sweep.program([]).cost * nodes.shape[1] * sweep.greedy.options
     if sweep.tables or work > _SMALL_PERIOD or values[t + 1].min() == -math.inf:
         return 0
     data, count = np.zeros(sweep.value.size), min(t + 1, int(LONGEST_PART / work))
-    given = nodes, sweep.options, values, actions.reshape(len(actions), -1)
-    return kernels().induct(program.words, program.numbers, data, *given, t, count)
+    program, pairs = sweep.by_period(nodes)
+    given = data, pairs, sweep.options, values, actions.reshape(len(actions), -1)
+    return kernels().induct(program.words, program.numbers, *given, t, count)
 
 
 def best_of(
@@ -113,9 +113,11 @@ class _Search:
         self.data = sweep.data(outlook, t, tables)
 
     def __call__(self, rows: np.ndarray, warm: Warm) -> Peaks | None:
-        if self.effort is not Effort.GLOBAL or self.greedy.dimension > 1:
+        is_global = self.effort is Effort.GLOBAL or self.request.effort is Effort.GLOBAL
+        if not is_global or self.greedy.dimension > 1:
             return self._kernel(rows, self.effort, warm)
-        windows = _NO_MATRIX if self.rough else np.full((rows.shape[1], _WINDOWS), -1.0)
+        closer = self.greedy.refines and not self.rough
+        windows = np.full((rows.shape[1], _WINDOWS), -1.0) if closer else _NO_MATRIX
         peaks = self._kernel(rows, self.effort, warm, windows)
         if peaks is not None and windows.max(initial=-1.0) >= 0:
             peaks = self._closer(rows, peaks, windows)

@@ -15,7 +15,7 @@ from torchfvi.compiled.post_decision import Table
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named
 from torchfvi.tracing.graph import SHARE, STATE, Node
-from torchfvi.tracing.plan import post_decision_state
+from torchfvi.tracing.plan import lasting_nodes, post_decision_state
 
 _SAMPLES = 4096
 _FEWEST_DRAWS = 4
@@ -50,6 +50,7 @@ class Sweep:
         self.exact_tables = [table for table in self.tables if table.is_exact]
         self.allowed = self._allowed()
         self._programs: dict[Any, Program] = {}
+        self._periodic: dict[bool, tuple[Program, np.ndarray]] = {}
         self._fine: list[Table] | None = None
 
     def program(self, tables: list[Table]) -> Program:
@@ -105,6 +106,19 @@ class Sweep:
         outputs = trace.graph.substituted(cut, {trace.period: period})
         program = assemble(outputs, [*trace.states, *trace.options, *trace.shares, period])
         return dict(zip(cut, program(inputs), strict=True))
+
+    def by_period(self, nodes: np.ndarray) -> tuple[Program, np.ndarray]:
+        """What changes with the period, and its inputs: all else, at each option and node."""
+        trace, key = self.trace, self.careful
+        if key not in self._periodic:
+            q, given = self.value.q, trace.states + trace.options
+            lasting = lasting_nodes(q, self.careful)
+            pairs = np.vstack(
+                [np.tile(nodes, self.options.shape[1]), self.options.repeat(nodes.shape[1], 1)]
+            )
+            inputs = assemble(lasting, given, careful=self.careful)(pairs) if lasting else pairs[:0]
+            self._periodic[key] = assemble([q], lasting, careful=self.careful), inputs
+        return self._periodic[key]
 
     def fine_tables(self) -> list[Table]:
         """Tables so fine that a large simulation can do with them alone."""

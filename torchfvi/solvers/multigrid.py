@@ -19,8 +19,11 @@ _FEWEST_NODES = 200
 _LEAST_WORK = 300_000
 """A sweep of fewer look-ups costs little more than its calls, on any number of nodes."""
 
-_LEAST_COMPILED_WORK, _TRIALS = 4_000_000, 8
-"""A level costs the compiled engine a plan of its own. A line search takes about so many trials."""
+_LEAST_COMPILED_WORK = 1_500_000
+"""In look-ups, a sweep that repays the plan which each level costs the compiled engine."""
+
+_TRIALS, _STEP, _SCANNED = 8, 40, 6
+"""The trials of a line search, and in look-ups a trial's own cost and that of a scanned point."""
 
 _FEWEST_WITH_ROWS = 4000
 """Where rows are kept or shared, early sweeps are cheap, and only a large level needs help."""
@@ -32,8 +35,8 @@ def _pays(operator: Operator) -> bool:
         return False
     outlook = discretisation.blank_outlook()
     if greedy.dimension and greedy.is_compiled(outlook):
-        trials = _TRIALS**greedy.dimension * greedy.options * outlook.backup.entries
-        return operator.size * (trials + greedy.candidates) >= _LEAST_COMPILED_WORK
+        each = _TRIALS**greedy.dimension * greedy.options * (outlook.backup.entries + _STEP)
+        return operator.size * (each + _SCANNED * greedy.candidates) >= _LEAST_COMPILED_WORK
     if post_decision.applies(outlook) or not (greedy.refines or discretisation.density):
         return operator.size >= _FEWEST_WITH_ROWS
     return operator.size * greedy.candidates * outlook.backup.entries >= _LEAST_WORK

@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from functools import reduce
 
-from torchfvi.tracing.graph import DRAW, OPTION, SHARE, STATE, Node, ordered
+from torchfvi.tracing.graph import DRAW, OPTION, SHARE, STATE, SWEEP, Node, ordered
 
 _CHOSEN = STATE | OPTION | SHARE
 
@@ -83,6 +83,20 @@ def _regrouped(term: Node) -> Node:
         else:
             forms[node] = {graph.rebuilt(node, map(whole, node.args)): one}
     return whole(term)
+
+
+def lasting_nodes(output: Node, with_exceptions: bool) -> list[Node]:
+    """The last nodes on the way to `output` that are the same in each sweep and for each draw."""
+    found, seen, stack = [], {output}, [output]
+    while stack:
+        node = stack.pop()
+        if not node.reads & (SWEEP | DRAW):
+            found += [node] if node.reads else []
+            continue
+        args = node.args[: None if with_exceptions or node.op != "usually" else 2]
+        stack += [arg for arg in dict.fromkeys(args) if arg not in seen]
+        seen.update(args)
+    return found
 
 
 def addends(node: Node) -> tuple[Node, Node]:

@@ -222,7 +222,7 @@ class Recorder(TorchFunctionMode):
 
     def _node(self, given: Any) -> Any:
         is_number = isinstance(given, int | float | np.number | np.bool_)
-        return self.graph.constant(given) if is_number else given  # type: ignore[arg-type]
+        return self.graph.constant(given) if is_number else given
 
     def _entries(self, given: Any, like: Tensor) -> Any:
         """An argument of an elementwise function, for each entry of its result."""

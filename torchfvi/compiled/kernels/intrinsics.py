@@ -6,6 +6,7 @@ library's exp and log take one number at a time; those here have no branch, and 
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numba
@@ -15,17 +16,18 @@ from numba.extending import intrinsic
 
 # No fastmath: infinities and NaN carry meaning, and a lane's result must not depend on its place.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_jit: Any = numba.njit
 _DOUBLE, _LONG = types.float64, types.int64
 
-helper: Callable[..., Any] = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
-inlined: Callable[..., Any] = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+helper: Callable[..., Any] = _jit(no_cpython_wrapper=True, **_OPTIONS)
+inlined: Callable[..., Any] = _jit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def kernel(signature: str) -> Callable[..., Any]:
     """Compile now, or load from the cache. V and M are a vector and a matrix, and W is words."""
     short = {"V": "f8[::1]", "M": "f8[:, ::1]", "W": "i8[::1]", "I": "i4[::1]"}
     spelt = "".join(short.get(letter, letter) for letter in signature)
-    return numba.njit(spelt, cache=True, nogil=True, **_OPTIONS)
+    return _jit(spelt, cache=True, nogil=True, **_OPTIONS)
 
 
 def _defined(function: Callable[..., Any]) -> Any:
@@ -79,6 +81,24 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @_defined
+def _polynomial(_: Any, x: Any, terms: Any) -> Any:
+    """Σ terms[k] xᵏ. Even and odd terms are summed apart, so that neither waits for the other."""
+
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        def step(*values: Any) -> Any:
+            return _llvm("llvm.fmuladd", 3)(context, builder, signature, values)
+
+        first, *rest = (builder.extract_value(given[1], k) for k in range(len(terms)))
+        square = builder.fmul(given[0], given[0])
+        even, odd = (
+            reduce(lambda total, term: step(total, square, term), rest[k::2][::-1]) for k in (0, 1)
+        )
+        return step(step(odd, given[0], even), given[0], first)
+
+    return _DOUBLE(_DOUBLE, terms), build
+
+
+@_defined
 def rint(_: Any, a: Any) -> Any:
     return _DOUBLE(_DOUBLE), _llvm("llvm.rint", 1)
 
@@ -113,17 +133,15 @@ _LN2_HIGH = math.floor(_LN2 * 2**32) / 2**32
 _LN2_LOW = _LN2 - _LN2_HIGH + 2.3190468138462996e-17  # The last term is what a float64 drops.
 _SHIFT = 2.0**52
 """Added to a small whole number, it leaves that number in the lowest bits."""
-_EXP_TERMS = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_LOG_TERMS = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
+_EXP_TERMS = tuple(1 / math.factorial(k) for k in range(14))
+_LOG_TERMS = tuple(2 / (2 * k + 1) for k in range(1, 11))
 _ROOT_HALF = 0x3FE6A09E667F3BCD
 
 
 @inlined
 def _scaled_exp(rest: float, power: float) -> float:
     """exp(rest) · 2^power. The power goes in by halves, to overflow and underflow rightly."""
-    total = 0.0
-    for k in range(14):
-        total = fma(total, rest, _EXP_TERMS[k])
+    total = _polynomial(rest, _EXP_TERMS)
     half = floor(power * 0.5)
     first = from_bits(bits(half + (_SHIFT + 1023)) << 52)
     return total * first * from_bits(bits(power - half + (_SHIFT + 1023)) << 52)
@@ -158,9 +176,7 @@ def log(x: float) -> float:
     power = from_bits((moved >> 52) & 0x7FF | bits(_SHIFT)) - (_SHIFT + (1087 if tiny else 1023))
     f = from_bits((moved & (2**52 - 1)) + _ROOT_HALF) - 1
     s = f / (2 + f)
-    total = 0.0
-    for k in range(10):
-        total = fma(total, s * s, _LOG_TERMS[k])
+    total = _polynomial(s * s, _LOG_TERMS)
     result = fma(power, _LN2_HIGH, f - fma(s, f - total * (s * s), -power * _LN2_LOW))
     result = result if x < math.inf else x
     return result if x > 0 else (-math.inf if x == 0 else math.nan)

@@ -91,9 +91,12 @@ def machine(
                 -r + 0.0,
                 q - r + 0.0,
             )
-            for i in range(n):
+            for i in range(1 if word[8] else n):
                 x = a[i]
                 d[i] = table[int(x)] if low <= x < high else math.nan
+            value = d[0]
+            for i in range(n if word[8] else 0):
+                d[i] = value
         elif code == op.LOOK:
             table, beside, high = at(data, p), at(data, p + r), float(q)
             for i in range(n):

@@ -34,31 +34,15 @@ def load(frame: Any, candidates: Any, stride: int, n: int, times: int) -> None:
 
 
 @helper
-def _best(frame: Any, rows: Any, options: Any, value: Any, option: Any, q: Any, span: Any) -> bool:
-    low, high = span
-    count, faults = options.shape[1], 0
-    blocks = -(-(high - low) // LANES)
-    for block in range(blocks):
-        first = low + (high - low) * block // blocks
-        n = low + (high - low) * (block + 1) // blocks - first
-        top, chosen = at(value, first), at(option, first)
-        for i in range(n):
-            top[i], chosen[i] = -math.inf, 0
-        times = spread(frame, at(rows, first), rows.shape[1], n, count)
-        for start in range(0, count, times):
-            stop = min(start + times, count)
-            load(frame, at(options, start), count, n, stop - start)
-            run(frame, op.CANDIDATE, (stop - start) * n)
-            for k in range(start, stop):
-                own = at(output_of(frame, 0), (k - start) * n)
-                for i in range(n):
-                    new, old, before = own[i], top[i], chosen[i]
-                    faults += not new < math.inf
-                    chosen[i] = k if new > old else before
-                    top[i] = new if new > old else old
-                for i in range(n if len(q) else 0):
-                    q[first + i, k] = own[i]
-    return faults == 0
+def _improve(top: Any, chosen: Any, values: Any, k: int, n: int) -> int:
+    """Take the option `k` wherever it is the first or beats the `top`. Returns the faults."""
+    faults = 0
+    for i in range(n):
+        new, old, before = values[i], top[i], chosen[i]
+        wins = (new > old) | (k == 0)
+        faults += not new < math.inf
+        chosen[i], top[i] = (k if wins else before), (new if wins else old)
+    return faults
 
 
 @kernel("b1(W, V, V, M, M, V, W, M, i8, i8)")
@@ -80,9 +64,22 @@ def enumerate_options(
     """
     registers = np.empty(words[op.REGISTERS])
     frame = frame_of(words, registers, numbers, data)
-    sound = _best(frame, rows, options, at(value, 0), at(option, 0), q, (low, high))
+    count, faults, blocks = options.shape[1], 0, -(-(high - low) // LANES)
+    for block in range(blocks):
+        first = low + (high - low) * block // blocks
+        n = low + (high - low) * (block + 1) // blocks - first
+        times = spread(frame, at(rows, first), rows.shape[1], n, count)
+        for start in range(0, count, times):
+            stop = min(start + times, count)
+            load(frame, at(options, start), count, n, stop - start)
+            run(frame, op.CANDIDATE, (stop - start) * n)
+            for k in range(start, stop):
+                own = at(output_of(frame, 0), (k - start) * n)
+                faults += _improve(at(value, first), at(option, first), own, k, n)
+                for i in range(n if len(q) else 0):
+                    q[first + i, k] = own[i]
     hold(registers)
-    return sound
+    return faults == 0
 
 
 @kernel("i8(W, V, V, M, M, M, M, i8, i8)")
@@ -90,7 +87,7 @@ def induct(
     words: Any,
     numbers: Any,
     data: Any,
-    rows: Any,
+    pairs: Any,
     options: Any,
     values: Any,
     actions: Any,
@@ -99,25 +96,32 @@ def induct(
 ) -> int:
     """Up to `count` periods from `first` down, each on the `values` [periods, N] of the next.
 
-    The `actions` are [periods, N · columns]. It stops before a fault or a dead node, and returns
-    the periods done.
+    The inputs are `pairs` [columns, D · N], and the `actions` [periods, N · columns]. It stops
+    before a fault or a dead node, and returns the periods done.
     """
-    size, width = rows.shape[1], len(options)
-    registers, option, nothing = np.empty(words[op.REGISTERS]), np.empty(size, np.int64), rows[:0]
+    size, (width, choices), total = values.shape[1], options.shape, pairs.shape[1]
+    registers, q, option = np.empty(words[op.REGISTERS]), np.empty(total), np.empty(size, np.int64)
     frame, done = frame_of(words, registers, numbers, data), 0
     while done < count:
         t = first - done
-        value, action, dead = at(values, t * size), at(actions, t * size * width), 0
+        value, action, faults = at(values, t * size), at(actions, t * size * width), 0
         data[0] = t
         copy(at(data, 1), at(value, size), size)
-        sound = _best(frame, rows, options, value, at(option, 0), nothing, (np.int64(0), size))
+        for start in range(0, total, LANES):
+            n = min(LANES, total - start)
+            for j in range(len(pairs)):
+                copy(input_of(frame, j), at(pairs, j * total + start), n)
+            run(frame, op.ROW, n)
+            copy(at(q, start), output_of(frame, 0), n)
+        for k in range(choices):
+            faults += _improve(value, at(option, 0), at(q, k * size), k, size)
         for i in range(size):
-            dead += value[i] == -math.inf
-        if not sound or dead:
+            faults += value[i] == -math.inf
+        if faults:
             break
         for j in range(width):
             for i in range(size):
-                action[i * width + j] = at(options, j * options.shape[1])[option[i]]
+                action[i * width + j] = at(options, j * choices)[at(option, 0)[i]]
         done += 1
-    hold((registers, option))
+    hold((registers, q, option))
     return done

@@ -1,7 +1,8 @@
 """The search over continuous actions: a scan of the unit cube, then a climb from each peak.
 
-A climb in several actions is one line search inside another. That needs no smoothness, so it
-follows a ridge with a crease, as a constraint or a node of the fit makes.
+A climb in several actions first takes each in turn, which is quick where they hardly interact. It
+ends with one line search inside another. That needs no smoothness, so it follows a ridge with a
+crease, as a constraint or a node of the fit makes.
 """
 
 import math
@@ -18,7 +19,7 @@ from torchfvi.compiled.kernels.machine import copy, frame_of, input_of, output_o
 from torchfvi.compiled.kernels.scan import load, spread
 
 # A climb's numbers. Then come its trial point, its best point, and a line search for each action.
-_ROW, _VALUE, _SLACK, _RADIUS, _TRIAL = range(5)
+_ROW, _VALUE, _SLACK, _RADIUS, _TURNS, _TRIAL = range(6)
 _MOST_PEAKS, _SURE_PEAKS = 12, 4
 _ROUNDING = 4 * 2.0**-52
 _NEAREST = 1e-6
@@ -33,6 +34,7 @@ def _line(climb: Any, m: int, level: int) -> Any:
 def _begin(climb: Any, m: int, row: int, slack: float, radius: float) -> None:
     """Start from the climb's trial point."""
     climb[_ROW], climb[_VALUE], climb[_SLACK], climb[_RADIUS] = row, -math.inf, slack, radius
+    climb[_TURNS] = 2 * m if m > 1 else 0
     for j in range(m):
         climb[_TRIAL + m + j] = climb[_TRIAL + j]
         lines.begin(_line(climb, m, j), climb[_TRIAL + j], radius)
@@ -50,11 +52,28 @@ def _advance(climb: Any, m: int, value: float, spacing: float, tolerance: float)
         return False
     noise = _ROUNDING * abs(climb[_VALUE]) if climb[_VALUE] > -math.inf else 0.0
     slack = max(climb[_SLACK] / (1 << 2 * (m - 1)), noise)
+    while climb[_TURNS]:
+        j = (2 * m - int(climb[_TURNS])) % m
+        line = _line(climb, m, j)
+        lines.accept(line, trial[j], value, noise, spacing)
+        rough = climb[_TURNS] > m
+        trial[j] = lines.propose(line, slack, max(tolerance, spacing / 64) if rough else tolerance)
+        if trial[j] != lines.DONE:
+            return True
+        trial[j], value, climb[_TURNS] = top[j], climb[_VALUE], climb[_TURNS] - 1
+        # A nested search must start further out than its inner one's tolerance can blur.
+        radius = spacing / 64 if climb[_TURNS] else clamp(1000 * tolerance, _NEAREST, spacing)
+        for k in range(m if climb[_TURNS] <= m else 0):
+            lines.begin(_line(climb, m, k), top[k], radius if 0 < top[k] < 1 else _NEAREST)
     for level in range(m - 1, -1, -1):
         line = _line(climb, m, level)
         if value == value:
             lines.accept(line, trial[level], value, noise, spacing)
-        point = lines.propose(line, slack, tolerance)
+        # A point of the search around this one that is well behind needs few digits.
+        behind = _line(climb, m, level - 1)[VALUES + BEST] - line[VALUES + BEST] if level else 0.0
+        point = lines.propose(
+            line, behind / 64 if slack < behind / 64 < math.inf else slack, tolerance
+        )
         if point != lines.DONE:
             trial[level] = point
             for j in range(level + 1, m):
@@ -187,14 +206,12 @@ def _bracket(climb: Any, values: Any, points: Any, shift: float, k: int, scan: i
 
 @helper
 def _windows(values: Any, scan: int, top: int, several: bool, out: Any, room: int) -> None:
-    """The first cells of pairs that need a closer look, as `survey` and `_rivals` find them."""
+    """The first cells of pairs where a peak could hide, unless the whole scan is concave."""
     best, noise, found, covered = values[top], _ROUNDING * 2 * abs(values[top]), 0, 0
     doubtful = several
     for k in range(1, scan - 1):
         bend = values[k - 1] - 2 * values[k] + values[k + 1]
-        doubtful |= (noise < bend < math.inf) & (
-            max(values[k - 1], values[k + 1]) + 2 * bend >= best
-        )
+        doubtful |= (noise + _ROUNDING * 2 * abs(values[k]) < bend) & (bend < math.inf)
     for k in range(scan if doubtful else 0):
         inner = min(max(k, 1), scan - 2)
         bend = abs(values[inner - 1] - 2 * values[inner] + values[inner + 1])

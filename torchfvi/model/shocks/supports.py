@@ -29,7 +29,7 @@ def count_table(
     if exporting():
         raise ValueError("the support of a count shock that varies by state has no fixed length")
     if tracing() and (seen := REACHED.get()):
-        return _on_fixed_support(mass, *seen, floor)
+        return _on_fixed_support(mass, seen[0], seen[1], floor)
     mean, deviation = mean.detach().nan_to_num(posinf=0), deviation.detach().nan_to_num(posinf=0)
     reach = 10 * deviation + 20
     while True:
