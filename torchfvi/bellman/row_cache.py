@@ -19,7 +19,7 @@ from torchfvi.pacing import advanced
 
 Block = TypeVar("Block", Matrix, Table)
 
-_WORTH_A_PLAN = 2**19
+_WORTH_A_PLAN = 2**22
 _ENTRY_BYTES = 12
 _BLOCK_BYTES = 2**26
 """Chunks are stacked up to this size, so that a sweep is a few long sparse products."""

@@ -41,6 +41,15 @@ class _Factor:
     step: int | None
     """From each node to the next, if that is always the same."""
 
+    def position(self) -> Node | None:
+        """The point's place among the nodes, if the weights are linear in that."""
+        share = self.weights[-1]
+        if len(self.weights) != 2 or self.step is None or share.op != "sub":
+            return None
+        place, cell = share.args
+        is_linear = cell is place.map("floor") and self.weights[0] is 1 - share
+        return place if is_linear and self.offsets[0] is cell * self.step else None
+
     def unscaled(self) -> tuple["_Factor", Node]:
         """Without a factor that all the weights share, as they do if they were normalised."""
         last = self.weights[-1]
@@ -108,9 +117,17 @@ class ActionValue:
                 own.offsets = [own.offsets[0].provided(valid[factor.columns[0]])]
         # The last node of an axis has a neighbour of no weight, which may lie beyond the table.
         self.size = self._padded = 1 + basis.size + sum(basis.strides)
-        firsts = [own.offsets[0] for own in self.factors if own.step is not None]
-        base = sum(sorted(firsts, key=lambda node: node.reads), graph.constant(0))
         blended = [own.unscaled() for own in self.factors if own.weights]
+        position = blended[-1][0].position() if blended else None
+        placed = [
+            own
+            for own in self.factors
+            if own.step is not None and not (position and own.offsets is blended[-1][0].offsets)
+        ]
+        base = sum(
+            sorted((own.offsets[0] for own in placed), key=lambda node: node.reads),
+            graph.constant(0),
+        )
         value = self._blend([own for own, _ in blended], base, 0, basis.size)
         value = math.prod((scale for _, scale in blended), start=value)
         if not has_holes(future):
@@ -144,6 +161,8 @@ class ActionValue:
             return self.graph.read(1 + shift, count, base)
         own, *rest = factors
         weights, terms = own.weights, []
+        if not rest and own.step and (position := own.position()):
+            return self.graph.lerp(1 + shift, count, own.step, base, position)
         if own.step is not None and not rest:
             for j in range(0, len(weights) - 1, 2):
                 start = 1 + shift + j * own.step

@@ -22,7 +22,11 @@ from torchfvi.tracing.graph import DRAW, LOOPS, OPTION, SHARE, STATE, Node, Untr
 NO_DATA = np.zeros(1)
 _LARGEST_JOINT = 2**20
 _SAME = -0.0, 1.0, -0.0, -math.inf, math.inf
-_COSTS = dict.fromkeys((op.READ, op.GATHER, op.DIV, op.SQRT), 5) | {op.LOOK: 9, op.RANK: 25}
+_COSTS = dict.fromkeys((op.READ, op.GATHER, op.DIV, op.SQRT), 5) | {
+    op.LOOK: 9,
+    op.LERP: 9,
+    op.RANK: 25,
+}
 _COSTS |= dict.fromkeys((op.EXP, op.EXP2, op.LOG), 12)
 _COSTS |= dict.fromkeys((op.LIBRARY, op.CALL, op.POW, op.FMOD), 120)
 """In additions, each of which takes about 0.15 ns."""
@@ -157,6 +161,9 @@ class _Assembler:
         if node.op == "sum":
             term = self.block(node.args[:1], inner)
             self.emit(op.ACCUMULATE, [*term, lost], [self.scalar(node.args[1])], total)
+        elif node.op == "row":
+            for pair in zip(node.args[:-1:2], node.args[1::2], strict=True):
+                self.emit(op.SCATTER, self.block(pair, inner), [0, int(node.args[-1].data)], total)
         else:
             for k, arg in enumerate(node.args):
                 self.emit(op.STORE, self.block([arg], inner), [k, len(node.args)], total)
@@ -297,7 +304,7 @@ def _form(node: Node, given: set[Node]) -> tuple[int, Sequence[Node], Any]:
         return op.PLAIN[name], args, ()
     if name in op.MATH:
         return op.LIBRARY, args, (op.MATH.index(name),)
-    codes = {"look": op.LOOK, "rank": op.RANK, "draw": op.PICK}
+    codes = {"look": op.LOOK, "lerp": op.LERP, "rank": op.RANK, "draw": op.PICK}
     return (codes[name], args, node.data) if name in codes else (op.CALL, args, (_address(name),))
 
 

@@ -214,7 +214,7 @@ class Compiled:
             return None
         inputs, size = _chosen(greedy, x, choice.option, choice.best_shares()), future.basis.size
         given = program.words, program.numbers, sweep.data(outlook, t, []), inputs, entries, size
-        widest = min(entries, size) if entries > 4 else entries
+        widest = entries if 0 < entries <= 4 else min(entries or size, size)
 
         def part(low: int, high: int) -> Matrix | None:
             starts, room = np.empty(high - low + 1, np.int32), (high - low) * widest
@@ -227,7 +227,7 @@ class Compiled:
             tensors = [torch.from_numpy(own) for own in (starts, *used)]
             return Matrix(tensors[0], tensors[1], tensors[2], size)
 
-        parts = in_parts(part, (), count_of(x), program.cost + 15 * entries)
+        parts = in_parts(part, (), count_of(x), program.cost + 15 * (entries or size))
         return Matrix.stacked(parts) if all(parts) else None
 
 

@@ -26,16 +26,18 @@ MACHINE, REGISTERS, CONSTANTS, ROW, CANDIDATE, END, ROW_INPUTS, INPUTS, OUTPUTS,
     READ,  # data[p + a + r], or NaN unless 0 ≤ a + r < q; s says that all lanes are alike
     GATHER,  # the same in the program's numbers
     LOOK,  # b · data[p + a] + c · data[p + a + r], or NaN unless 0 ≤ a < q
+    LERP,  # data[p + a + r · b], linear between whole b ≥ 0, or NaN unless 0 ≤ a + r · ⌊b⌋ < q
     RANK,  # how many of the q numbers from p are at most a, by way of r buckets
     PICK,  # the register that words[p + draw] names
     ACCUMULATE,  # d + a · p, while b gathers what rounding loses
     STORE,  # a goes to the place p of this draw's q outputs
+    SCATTER,  # b is added at the place a of the lane's q outputs, or NaN if there is none
     REPEAT,  # back to the word q for the next of p draws, and after the last d + a
     SKIP,  # if a holds in every lane: b, and on to the word q
     LIBRARY,  # the function p of `MATH`
     CALL,  # the C function at the address p
     *_PLAIN,
-) = range(38)
+) = range(40)
 NAMES = (
     *("add", "sub", "mul", "div", "min", "max", "lt", "le", "eq", "where", "provided", "abs"),
     *("floor", "round", "trunc", "sqrt", "exp", "exp2", "log", "single", "fma", "pow", "fmod"),

@@ -148,9 +148,11 @@ class Sweep:
         return outlook.kept[key]
 
     def entries(self, future: Fitted, carried: bool | None) -> tuple[Program, int]:
-        """The program that stores a choice's successors, and how many there are."""
+        """The program that stores a choice's successors, and their count, or 0 for a dense row."""
         trace, graph = self.trace, self.trace.graph
         listed = self.value.entries(future, carried)
         draws = math.prod(graph.draws[j] for j in graph.axes_of(*listed.args))
-        program = assemble([listed], trace.states + trace.options + trace.shares)
-        return program, draws * len(listed.args) // 2
+        entries, size = draws * len(listed.args) // 2, future.basis.size
+        if size <= 2 * entries:
+            listed, entries = graph.apply("row", *listed.args, size), 0
+        return assemble([listed], trace.states + trace.options + trace.shares), entries

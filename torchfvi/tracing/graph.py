@@ -16,8 +16,9 @@ STATE, OPTION, SHARE, SWEEP, DRAW = 1, 2, 4, 8, 16
 sweep to sweep (the values and the period), and a shock. Each shock axis has a higher bit too."""
 
 _MOST_NODES = 50_000
-LOOPS = ("sum", "list")
-"""Over the draws: the sum of a term times a weight, and the values of all its arguments."""
+LOOPS = ("sum", "list", "row")
+"""Over the draws: the sum of a term times a weight; all the values of pairs of a node and a weight;
+and those weights added up by node, in a row as long as the last argument says."""
 _TRUTHS = frozenset({"lt", "le", "eq"})
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "lt", "le", "eq")},
@@ -43,7 +44,7 @@ class Node:
             self.reads |= arg.reads
         if op == "draw":
             self.reads |= DRAW | 2 * DRAW << data[0]
-        elif op in ("read", "look"):
+        elif op in ("read", "look", "lerp"):
             self.reads |= SWEEP
         elif op in LOOPS:
             self.reads &= DRAW - 1
@@ -193,6 +194,10 @@ class Graph:
         """The weighted sum of what `read` gives at `index` and `step` further on."""
         return self._unique("look", (index, *weights), (start, count, step))
 
+    def lerp(self, start: int, count: int, step: int, index: Node, position: Node) -> Node:
+        """Linear interpolation among the entries that are `step` apart from `index` on."""
+        return self._unique("lerp", (index, position), (start, count, step))
+
     def draw(self, axis: int, values: np.ndarray | list[Node]) -> Node:
         """The present draw's entry of `values`, which are numbers or else vary themselves."""
         self.draws[axis] = len(values)
@@ -227,7 +232,7 @@ class Graph:
         args = tuple(args)
         if all(map(operator.is_, args, node.args)):
             return node
-        if node.op in ("read", "look", "draw"):
+        if node.op in ("read", "look", "lerp", "draw"):
             return self._unique(node.op, args, node.data)
         if node.op in ("gather", "rank"):
             return getattr(self, node.op)(node.data, args[0])

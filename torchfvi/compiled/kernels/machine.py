@@ -102,6 +102,13 @@ def machine(
             for i in range(n):
                 x = a[i]
                 d[i] = b[i] * table[int(x)] + c[i] * beside[int(x)] if 0 <= x < high else math.nan
+        elif code == op.LERP:
+            table, beside, high, step = at(data, p), at(data, p + r), float(q), float(r)
+            for i in range(n):
+                cell = fast.floor(b[i])
+                x, share = fast.fma(cell, step, a[i]), b[i] - cell
+                inside = 0 <= x < high
+                d[i] = (1 - share) * table[int(x)] + share * beside[int(x)] if inside else math.nan
         elif code == op.RANK:
             table, shift = at(numbers, p), word[8]
             for i in range(n):
@@ -120,6 +127,13 @@ def machine(
             d = at(out, (draw * q + p) * n)
             for i in range(n):
                 d[i] = a[i]
+        elif code == op.SCATTER:
+            high = float(q)
+            for i in range(n):
+                if 0 <= a[i] < high:
+                    out[i * q + int(a[i])] += b[i]
+                elif b[i] != 0:
+                    out[i * q] = math.nan
         elif code == op.REPEAT:
             place, draw = (q, draw + 1) if draw + 1 < p else (place, 0)
             for i in range(0 if draw else n):
@@ -273,11 +287,14 @@ def transitions(
     low: int,
     high: int,
 ) -> bool:
-    """Compressed rows with `size` columns, from a program that stores `entries` pairs of a node
-    and a weight for each input. Repeats are merged. False if there was a fault.
+    """Compressed rows with `size` columns. Repeats are merged. False if there was a fault.
+
+    For each input, the program stores `entries` pairs of a node and a weight; or, if that is zero,
+    adds up a dense row.
     """
-    lanes = max(1, min(LANES, 2**15 // entries))
-    registers, stored = np.empty(words[op.REGISTERS]), np.empty(2 * entries * lanes)
+    room = 2 * entries or size
+    lanes = max(1, min(LANES, 2**16 // room))
+    registers, stored = np.empty(words[op.REGISTERS]), np.zeros(room * lanes)
     seen = np.zeros(size if entries > 4 else 0, np.int32)
     frame = frame_of(words, registers, numbers, data)
     count, out, sound = 0, at(stored, 0), True
@@ -290,8 +307,11 @@ def transitions(
         call(words[op.MACHINE], (frame[0], stage, frame[1], frame[2], frame[3], out, n))
         for i in range(n):
             start = count
-            for k in range(entries):
-                node, weight = out[2 * k * n + i], out[(2 * k + 1) * n + i]
+            for k in range(entries or size):
+                if entries:
+                    node, weight = out[2 * k * n + i], out[(2 * k + 1) * n + i]
+                else:
+                    node, weight, out[i * size + k] = float(k), out[i * size + k], 0.0
                 if weight == 0:
                     continue
                 if not (0 <= node < size and weight == weight):
