@@ -83,7 +83,9 @@ def surface():
         thing = getattr(fvi, name)
         returned_only = name in (
             "Solution",
+            "Equilibrium",
             "Policy",
+            "Population",
             "ErrorEstimate",
             "Evaluation",
             "Trajectories",

@@ -9,6 +9,7 @@ from torchfvi.approximation.samplers import Density, MonteCarlo, Quadrature, Sob
 from torchfvi.approximation.simplex import Simplex
 from torchfvi.approximation.spline import Spline
 from torchfvi.bellman.search.settings import Search
+from torchfvi.calibration.equilibria import Equilibrium, equilibrium
 from torchfvi.calibration.sweeps.entry import sweep
 from torchfvi.errors import AccuracyWarning, BoxWarning, ConvergenceError, ModelError
 from torchfvi.explaining import Explanation, explain
@@ -30,6 +31,7 @@ from torchfvi.simulation.experience import Experience, collect
 from torchfvi.simulation.regret import Regret, regret
 from torchfvi.simulation.trajectories import Trajectories, simulate
 from torchfvi.solution.policy import Policy
+from torchfvi.solution.population import Population
 from torchfvi.solution.solution import Solution, load
 from torchfvi.solving import solve
 
@@ -42,6 +44,7 @@ __all__ = [
     "Density",
     "Discrete",
     "Empirical",
+    "Equilibrium",
     "ErrorEstimate",
     "Evaluation",
     "Experience",
@@ -54,6 +57,7 @@ __all__ = [
     "MonteCarlo",
     "Nearest",
     "Policy",
+    "Population",
     "Quadrature",
     "Registration",
     "Regret",
@@ -68,6 +72,7 @@ __all__ = [
     "Trajectories",
     "Transition",
     "collect",
+    "equilibrium",
     "estimate_error",
     "evaluate",
     "explain",

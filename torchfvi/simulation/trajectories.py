@@ -10,9 +10,12 @@ from torch import Tensor
 from torchfvi.errors import suggestion
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
+from torchfvi.model.refusals import without_gradient
 from torchfvi.model.tensors import Named
 from torchfvi.simulation.rollout import Rollout
 from torchfvi.simulation.steps import Step
+from torchfvi.solution.handle import record_of
+from torchfvi.solution.policy import Policy
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +71,6 @@ class Trajectories(Mapping[str, Tensor]):
 
 
 @in_plain_mode
-@torch.no_grad()
 def simulate(
     policy: Any,
     model: Any = None,
@@ -95,10 +97,13 @@ def simulate(
         deterministic: Whether a policy takes its likeliest action. By default it does, except
             that a solution with a temperature draws from its choice probabilities.
     """
-    rollout = Rollout(policy, model, episodes, steps, seed, initial, deterministic, True)
-    taken = list(rollout)
+    with torch.no_grad():
+        rollout = Rollout(policy, model, episodes, steps, seed, initial, deterministic, True)
+        taken = list(rollout)
+    record = record_of(rollout.policy) if isinstance(rollout.policy, Policy) else None
+    parameters = record.problem.parameters if record and record.differentiable else []
     device = rollout.world.delivery if isinstance(rollout.world, Problem) else None
-    log = _Log(taken, rollout.request.episodes, device)
+    log = _Log(taken, rollout.request.episodes, device, parameters)
     before, after = log.named("state"), log.named("next_state")
     rewards = log.spread([step.reward for step in taken])
     return Trajectories(
@@ -114,8 +119,10 @@ def simulate(
 class _Log:
     """Arranges what the steps gave, each for its own rows, by episode and time."""
 
-    def __init__(self, steps: list[Step], episodes: int, device: torch.device | None) -> None:
-        self.steps, self.device = steps, device
+    def __init__(
+        self, steps: list[Step], episodes: int, device: torch.device | None, parameters: Any
+    ) -> None:
+        self.steps, self.device, self.parameters = steps, device, parameters
         rows = torch.cat([step.rows for step in steps])
         times = torch.cat([torch.full_like(step.rows, step.t) for step in steps])
         place = rows.new_full((episodes, max(step.t for step in steps) + 1), -1)
@@ -123,7 +130,9 @@ class _Log:
         self.running, self.place = (place >= 0).to(device), place.cummax(1).values
 
     def spread(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat(parts)[self.place].to(self.device)
+        spread = torch.cat(parts)[self.place].to(self.device)
+        message = "A simulation has no gradient. Take the moment from solution.population()."
+        return without_gradient(spread, self.parameters, message)
 
     def named(self, part: str) -> Named:
         batches = [getattr(step, part) for step in self.steps]

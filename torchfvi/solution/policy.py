@@ -10,7 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchfvi.model.modes import in_plain_mode
-from torchfvi.model.queries import check_periods, parse_query
+from torchfvi.model.queries import by_period, check_periods, in_order, parse_query
+from torchfvi.model.refusals import without_gradient
+from torchfvi.model.tensors import Named, rows_of
+from torchfvi.solution.flows import Behaviour
 from torchfvi.solution.handle import Handle
 from torchfvi.solution.interface import Port
 from torchfvi.solvers.record import Record
@@ -51,7 +54,26 @@ class Policy(Handle, nn.Module):
         """
         x = parse_query(self._record.problem, states, t, last=-1)
         a = self._record.rule.act(x, None if deterministic else self._random, loud=True)
-        return self._record.problem.actions.matrix(a).to(self._like)
+        matrix = self._record.problem.actions.matrix(a)
+        if self._record.problem.actions.intervals and len(matrix):
+            matrix = self._linked(x, matrix, deterministic)
+        return matrix.to(self._like)
+
+    def _linked(self, x: Named, matrix: Tensor, deterministic: bool) -> Tensor:
+        """The actions with their gradient, if one is wanted."""
+        behaviour, problem = Behaviour(self._record), self._record.problem
+        if behaviour.linked is None:
+            return matrix
+        if self._record.settings.interpolate_policy or (problem.temperature and not deterministic):
+            message = "An action that is interpolated or drawn at random has no gradient."
+            return without_gradient(matrix, problem.parameters, message)
+        periods, parts = list(by_period(x)), []
+        for t, rows in periods:
+            choice = behaviour.choice(own := rows_of(x, rows), t)
+            a = behaviour.actions(own, t, choice.option, choice.best_shares())
+            parts.append(problem.actions.matrix(a))
+        linked = in_order(parts, [rows for _, rows in periods])
+        return matrix + (linked - linked.detach())
 
     def predict(
         self,

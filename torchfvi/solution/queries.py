@@ -126,17 +126,9 @@ def _query(record: Record, x: Named, answer: Answer, tail: tuple[int, ...]) -> T
     problem = record.problem
     if count_of(x) == 0:
         return torch.zeros(0, *tail, dtype=problem.dtype, device=problem.device)
-    linked = record.differentiable is not None and torch.is_grad_enabled()
-    with torch.set_grad_enabled(linked):
-        outlooks = record.outlooks
-        if record.differentiable is not None and linked:
-            outlooks = Outlooks(
-                record.discretisation,
-                record.greedy,
-                record.differentiable(),
-                1,
-                record.iterate.frontier,
-            )
+    linked = record.linked_outlooks()
+    with torch.set_grad_enabled(linked is not None):
+        outlooks = linked or record.outlooks
         periods = list(by_period(x))
         parts = [answer(rows_of(x, rows), t, outlooks) for t, rows in periods]
         return in_order(parts, [rows for _, rows in periods])

@@ -16,6 +16,7 @@ from torchfvi.solution import queries
 from torchfvi.solution.handle import Handle
 from torchfvi.solution.interface import name_of
 from torchfvi.solution.policy import Policy
+from torchfvi.solution.population import Census, Population
 from torchfvi.solution.stationary import stationary_distribution
 from torchfvi.solvers.record import Record
 from torchfvi.storage import records
@@ -35,8 +36,6 @@ class Solution(Handle):
         policy: The greedy `Policy`.
         history: For each iteration, the largest change of the fitted value over the nodes.
         converged: Whether the tolerance was met.
-        gain: The average reward per step, where that is the objective; else None. The value is
-            then relative to that of the first node.
     """
 
     def __init__(self, record: Record) -> None:
@@ -44,7 +43,20 @@ class Solution(Handle):
         self.policy, iterate = Policy(record), record.iterate
         self.history: list[float] = list(iterate.history)
         self.converged: bool = iterate.converged
-        self.gain: float | None = iterate.gain
+        self._census = Census(record)
+
+    @property
+    @in_plain_mode
+    def gain(self) -> Any:
+        """The average reward per step, where that is the objective; else None.
+
+        The value is then relative to that of the first node. It is a float, or after
+        `solve(differentiable=True)` a tensor with its gradient.
+        """
+        record = self._record
+        if record.gain is None or (linked := record.linked_outlooks()) is None:
+            return record.gain
+        return self._delivered(record.linked_gain(linked))
 
     @property
     def model(self) -> SDP:
@@ -109,9 +121,20 @@ class Solution(Handle):
     def stationary_distribution(self) -> Tensor:
         """The long-run share of time [N] at each of the `nodes`, under the policy.
 
+        Those who die by the model's `survival` are born again at its `initial_state`.
         Raises ValueError if there is none, or if it depends on where the chain starts.
         """
         return self._delivered(stationary_distribution(self._record))
+
+    @in_plain_mode
+    def population(self, t: int | None = None) -> Population:
+        """Many who follow the policy, pushed forward without simulating.
+
+        Args:
+            t: By default the long run, in which those who end are born again at `initial_state`;
+                under a horizon that holds every age. Else the survivors of one cohort in period t.
+        """
+        return self._census.population(t)
 
     @in_plain_mode
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -160,8 +183,8 @@ class Solution(Handle):
             parts.append(f"within {self._record.iterate.bound:.2g} of the fixed point")
         if interface := interface_of(problem.model):
             parts.append(f"modelled {interface.way}")
-        if self.gain is not None:
-            parts.append(f"gain {self.gain:.8g}")
+        if self._record.gain is not None:
+            parts.append(f"gain {self._record.gain:.8g}")
         return f"<Solution of {', '.join(parts)}>"
 
 

@@ -14,13 +14,17 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchfvi.approximation.fitted import Fitted
 from torchfvi.approximation.linear import linear_basis
 from torchfvi.bellman.memory import cache_budget
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.greedy import Choice
 from torchfvi.errors import AccuracyWarning, warn
+from torchfvi.model.births import births
 from torchfvi.solution.corners import Corner
-from torchfvi.solvers.ergodic import closed_classes, stationary_shares
+from torchfvi.solution.flows import Behaviour, placed, pushed
+from torchfvi.solution.settling import Push, reborn, within
+from torchfvi.solvers.ergodic import closed_classes
 from torchfvi.solvers.fixed_point import Limits, fixed_point
 from torchfvi.solvers.node_policy import policy_chain, sharpest_choice
 from torchfvi.solvers.progress import Start
@@ -36,11 +40,13 @@ class _Walk:
     matrix: sparse.csr_array
     ending: np.ndarray
     """[N]: where an episode can end, or is lost."""
+    is_cut: bool = False
 
     @classmethod
     def of(cls, record: Record, choice: Choice) -> Self:
-        matrix, slack = _moves(record, choice), torch.finfo(record.problem.dtype).eps ** 0.5 * 10
-        dead = ~record.iterate.values.isfinite().cpu().numpy()
+        matrix, dead = _moves(record, choice), ~record.iterate.values.isfinite().cpu().numpy()
+        is_mortal = record.discretisation.structure.is_mortal
+        slack = 10 * torch.finfo(record.problem.dtype).eps ** (0.75 if is_mortal else 0.5)
         return cls(record, choice, matrix, dead | (matrix.sum(1) < 1 - slack))
 
     @cached_property
@@ -53,13 +59,27 @@ class _Walk:
         cut.data[nodes[cut.indices] & ~np.repeat(nodes, np.diff(cut.indptr))] = 0
         cut.eliminate_zeros()
         cut += sparse.diags_array(self.matrix.sum(1) - cut.sum(1)).maximum(0)
-        return replace(self, matrix=cut, ending=ending)
+        return replace(self, matrix=cut, ending=ending, is_cut=True)
 
-    def shares(self, nodes: np.ndarray) -> np.ndarray:
-        return stationary_shares(self.matrix[nodes][:, nodes])
+    @property
+    def dead(self) -> Tensor | None:
+        return Fitted(self.record.basis, self.record.iterate.values).dead
+
+    def push(self, behaviour: Behaviour) -> Push | None:
+        """Its step with gradients, if they are wanted."""
+        if behaviour.linked is None:
+            return None
+        nodes, backup = self.record.basis.nodes, self.record.discretisation.backup
+        choice, dead = behaviour.choice(nodes, 0), self.dead
+
+        def step(mass: Tensor) -> Tensor:
+            moved = pushed(backup, behaviour.people(nodes, mass, 0, choice), dead)
+            reason = "a corner of the box was left out of it. Solve with more nodes"
+            return behaviour.refused(moved, reason) if self.is_cut else moved
+
+        return step
 
 
-@torch.no_grad()
 def stationary_distribution(record: Record) -> Tensor:
     """See `Solution.stationary_distribution`. It is zero at every node that the chain leaves."""
     problem, basis = record.problem, record.basis
@@ -67,21 +87,37 @@ def stationary_distribution(record: Record) -> Tensor:
         raise ValueError(f"{problem.name} has a horizon, so it has no stationary distribution.")
     if not basis.averages:
         raise ValueError("Chebyshev's weights are no probabilities. Solve with Linear or Spline.")
-    own = _Walk.of(record, record.iterate.choice or sharpest_choice(record))
-    lottery = own
+    behaviour = Behaviour(record)
+    own = lottery = _Walk.of(record, record.iterate.choice or sharpest_choice(record))
     blurs = not (basis.interpolates and basis.continuous)
     if blurs and basis.axes and all(len(factor.columns) == 1 for factor in basis.factors):
         plain = record.discretisation.on(linear_basis(basis.space, basis.axes))
         lottery = _Walk.of(replace(record, discretisation=plain), own.choice)
     walk = _without_corners(lottery)
+    if record.discretisation.structure.is_mortal:
+        return _with_births(behaviour, walk)
     nodes = _only(record, walk.classes)
     if walk is lottery and len(own.classes) == 1 and np.isin(own.classes[0], nodes).any():
         walk, nodes = own, own.classes[0]
-    shares = np.zeros(basis.size)
-    shares[nodes] = walk.shares(nodes)
-    return torch.from_numpy(shares).to(problem.device, problem.dtype)
+    return within(walk.matrix, [nodes], record.iterate.values, walk.push(behaviour))
 
 
+def long_run(behaviour: Behaviour, record: Record, choice: Choice) -> Tensor:
+    """The shares [N] of the `record`'s nodes, where those who end are born again."""
+    return _with_births(behaviour, _without_corners(_Walk.of(record, choice)))
+
+
+def _with_births(behaviour: Behaviour, walk: _Walk) -> Tensor:
+    record, matrix, dead = walk.record, walk.matrix, walk.dead
+    with torch.set_grad_enabled(behaviour.linked is not None):
+        born = placed(record.basis, *births(record.problem), dead)
+    if dead is not None:
+        matrix = (sparse.diags_array(1.0 * ~dead.cpu().numpy()) @ matrix).tocsr()
+        matrix.eliminate_zeros()
+    return reborn(matrix, walk.classes, born, walk.push(behaviour))
+
+
+@torch.no_grad()
 def _moves(record: Record, choice: Choice) -> sparse.csr_array:
     """The policy's matrix, less the weight that rounding gives the neighbour of a node."""
     matrix, basis = policy_chain(record, discounted=False, choice=choice).to_scipy(), record.basis
@@ -102,6 +138,7 @@ def _moves(record: Record, choice: Choice) -> sparse.csr_array:
     return matrix
 
 
+@torch.no_grad()
 def _without_corners(walk: _Walk) -> _Walk:
     """The chain without the corners, and the ways into them, that only the grid makes."""
     basis = walk.record.basis
@@ -144,14 +181,14 @@ def _is_real(corner: Corner) -> bool:
 def _only(record: Record, classes: list[np.ndarray]) -> np.ndarray:
     if not classes:
         raise ValueError(
-            f"Every episode of {record.problem.name} ends, so there is no stationary distribution."
+            f"Every episode of {record.problem.name} ends, so there is no stationary distribution. "
+            "In population(), those who end start again."
         )
     if len(classes) > 1:
         places = "; ".join(record.basis.describe(int(nodes[0])) for nodes in classes[:3])
         raise ValueError(
             f"The stationary distribution is not unique: the policy has {len(classes):,} closed "
             f"sets of nodes, which hold {places}. Where the chain ends up depends on where it "
-            "starts, so simulate from there, or declare the states without a set that is never "
-            "reached."
+            "starts, so take population(), which starts at initial_state, or simulate."
         )
     return classes[0]

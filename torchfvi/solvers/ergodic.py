@@ -57,6 +57,25 @@ def stationary_shares(matrix: sparse.csr_array) -> np.ndarray:
     return shares
 
 
+def series(matrix: sparse.csr_array, b: np.ndarray, damping: float = 1.0) -> np.ndarray:
+    """b + M b + M² b + …, where M is the `matrix` times `damping`."""
+    solver, target = LinearSolver(extrapolate=False), 1e-11 * np.abs(b).max()
+    total = solver.solve(_chain(matrix), torch.from_numpy(b), target, damping).numpy()
+    if solver.gave_up and np.abs(b - total + damping * (matrix @ total)).max() > 1e5 * target:
+        warn(
+            "The policy's chain mixes so slowly that its long run may be far off. Solve with fewer "
+            "nodes, for which it is found exactly.",
+            AccuracyWarning,
+        )
+    return total
+
+
+def _chain(matrix: sparse.csr_array) -> Chain:
+    starts, columns = (torch.from_numpy(a).int() for a in (matrix.indptr, matrix.indices))
+    rows = Matrix(starts, columns, torch.from_numpy(matrix.data).double(), matrix.shape[0])
+    return Chain(matrix.shape[0], [rows], 1.0, None, Shard(), on_host=True)
+
+
 def _parts(matrix: sparse.csr_array) -> np.ndarray:
     """For each node, the nearest of the sets that only weak links lead out of."""
     strong = matrix >= _WEAK * matrix.max(1).toarray().min()
@@ -74,9 +93,7 @@ def _iterated(matrix: sparse.csr_array, parts: np.ndarray, shares: np.ndarray) -
     """Shifted inverse iteration within the `parts`, and state reduction between them."""
     size = len(shares)
     moves = (sparse.diags_array(1 / matrix.sum(1)) @ matrix).T.tocsr()
-    starts, columns = (torch.from_numpy(a).int() for a in (moves.indptr, moves.indices))
-    rows = Matrix(starts, columns, torch.from_numpy(moves.data), size)
-    chain, solver = Chain(size, [rows], 1.0, None, Shard(), on_host=True), LinearSolver(False)
+    chain, solver = _chain(moves), LinearSolver(False)
     member = sparse.csr_array((np.ones(size), (np.arange(size), parts)))
     into = matrix @ member
     for _ in range(30):

@@ -12,10 +12,10 @@ from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.decision_rule import DecisionRule
 from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.lookahead import Outlooks
-from torchfvi.bellman.search.envelope import differentiable_q
+from torchfvi.bellman.search.envelope import differentiable_q, differentiable_value
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.model.problem import Problem
-from torchfvi.model.tensors import Named, count_of, lifted
+from torchfvi.model.tensors import Named, count_of, lifted, rows_of
 from torchfvi.solvers.progress import Iterate
 from torchfvi.solvers.settings import Settings
 
@@ -72,6 +72,23 @@ class Record:
             self.node_actions if settings.interpolate_policy else None,
         )
 
+    def linked_outlooks(self) -> Outlooks | None:
+        """`outlooks` with gradients, if the record has them and they are turned on."""
+        if self.differentiable is None or not torch.is_grad_enabled():
+            return None
+        values, frontier = self.differentiable(), self.iterate.frontier
+        return Outlooks(self.discretisation, self.greedy, values, 1, frontier)
+
+    def linked_gain(self, outlooks: Outlooks) -> Tensor:
+        """The gain with the gradient of `outlooks`: at any live node it is T v − v."""
+        node = self.iterate.values.isneginf().int().argmin()[None]
+        x = rows_of(self.basis.nodes, node)
+        with torch.no_grad():
+            choice = self.greedy.evaluate(fixed := self.outlooks.at(0), x)
+        rise = differentiable_value(self.greedy, (outlooks.at(0), fixed), x, choice)
+        rise = (rise - outlooks.values[node])[0]
+        return rise - rise.detach() + (self.gain or 0.0)
+
     def value(self, x: Named, t: int, outlooks: Outlooks | None = None) -> Tensor:
         """The fitted value [B] at a batch of states."""
         states, outlooks = self.problem.states, outlooks or self.outlooks
@@ -82,7 +99,9 @@ class Record:
             fitted = Fitted(self.basis, outlooks.values_at(t), outlooks.frontier_at(t))
             return fitted.at_rows(states.split(x))
         inside = self.problem.with_period(states.group(states.nearest(states.split(x))), t)
-        return self.greedy.pick(self.q(inside, t, outlooks)).value - (self.gain or 0.0)
+        is_linked = self.gain is not None and outlooks.values.requires_grad
+        gain = self.linked_gain(outlooks) if is_linked else self.gain or 0.0
+        return self.greedy.pick(self.q(inside, t, outlooks)).value - gain
 
     def q(self, x: Named, t: int, outlooks: Outlooks) -> Tensor:
         """The values [B, options] of the discrete actions."""
