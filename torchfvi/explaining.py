@@ -10,7 +10,7 @@ import torch
 
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.memory import WORKING, vector_bytes
-from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.operator import LONG_HORIZON, Operator
 from torchfvi.bellman.row_cache import states_per_table
 from torchfvi.bellman.shard import Shard
 from torchfvi.compiled.engine import Compiled
@@ -22,13 +22,14 @@ from torchfvi.model.resolving import resolve_model
 from torchfvi.model.tensors import Named, rows_of
 from torchfvi.monitor.report import table
 from torchfvi.solvers.fixed_point import Limits, plan_operator, why_torch
+from torchfvi.solvers.multigrid import coarser
 from torchfvi.solvers.settings import Settings
 from torchfvi.solving import solve
 
 _SAMPLE_SECONDS = 0.02
-_POLICY_SWEEPS, _PRODUCTS = 8, 400
+_POLICY_SWEEPS, _PRODUCTS = 12, 800
 """Those of a typical policy iteration: sweeps, and products with a policy's matrix."""
-_CALL, _ENTRY, _ITERATION, _CHECKS = 2e-5, 1e-9, 5e-4, 0.015
+_CALL, _ENTRY, _ITERATION, _CHECKS = 2e-5, 1e-9, 7e-4, 0.025
 """In seconds: a product's call, an entry of it, an iteration's own work, and a solve's checks."""
 
 
@@ -164,12 +165,19 @@ def _seconds(
         fresh = lambda: Outlook(backup, outlook.future, outlook.ahead)  # noqa: E731
         sweep = _timed(lambda x: greedy.choose(fresh(), x), operator, 2**16)
     if problem.horizon is not None:
-        together = not greedy.dimension and outlook.ahead is None and greedy.is_compiled(outlook)
-        return start + problem.horizon * (
-            max(sweep - 2 * _CALL, sweep / 5) if together else sweep + _ITERATION
-        )
+        plain = not greedy.dimension and outlook.ahead is None and not problem.temperature
+        if plain and problem.horizon >= LONG_HORIZON and greedy.is_compiled(outlook):
+            return (
+                start
+                + problem.horizon * 4 * _ENTRY * operator.size * greedy.candidates * backup.entries
+            )
+        return start + problem.horizon * (sweep + _ITERATION)
     if settings.method == "value" and 0 < problem.discount < 1:
         needed = math.log(settings.tolerance * (1 - problem.discount)) / math.log(problem.discount)
         return start + (limits.iterations or max(needed, 1)) * (sweep + _ITERATION / 2)
     share = (limits.iterations or _POLICY_SWEEPS) / _POLICY_SWEEPS
+    if greedy.refines and limits.iterations is None and settings.multigrid and coarser(operator):
+        # Coarse levels leave few sweeps to the finest, and fewest where it is very fine.
+        longest = max((axis.count for axis in (backup.basis.axes or {}).values()), default=0)
+        share = min(1.0, max(0.12, (500 / max(longest, 1)) ** 0.6))
     return start + share * (_POLICY_SWEEPS * (sweep + _ITERATION) + _PRODUCTS * product)

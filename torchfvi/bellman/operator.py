@@ -20,7 +20,7 @@ from torchfvi.bellman.sparse import Matrix
 from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.model.tensors import Named, rows_of, slices
 
-_LONG_HORIZON = 100
+LONG_HORIZON = 100
 _SEARCHER_BYTES = 32
 """What a `Searcher` keeps for each candidate at each node."""
 
@@ -86,7 +86,7 @@ class Operator:
     def induct(self, outlook: Outlook, values: Tensor, actions: Tensor, t: int) -> int:
         """Fill in several periods of a long horizon at once, from `t` down. Returns how many."""
         engine = self.greedy.engine
-        if engine is None or self.shard.count > 1 or len(values) < _LONG_HORIZON:
+        if engine is None or self.shard.count > 1 or len(values) < LONG_HORIZON:
             return 0
         return engine.induct(self.greedy, outlook, values, actions, t)
 

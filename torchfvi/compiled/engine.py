@@ -6,6 +6,7 @@ again, says what is wrong and where.
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -161,14 +162,7 @@ class Compiled:
         if inner is not None and inner.width * inner.basis.size > _SMALL_CHAIN:
             return None
         parts = rows.starts.numpy(), rows.columns.numpy(), rows.values.numpy()
-        before = self._once(inner, lambda: _compressed(inner))
-
-        def summed(b: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
-            x, term = np.zeros(len(b)), b.numpy().copy()
-            kernels().series(*_typed(*parts), *before, x, term, *options)
-            return torch.from_numpy(x), torch.from_numpy(term)
-
-        return summed
+        return partial(_summed, (*_typed(*parts), *self._once(inner, lambda: _compressed(inner))))
 
     @property
     def _is_in_use(self) -> bool:
@@ -229,6 +223,12 @@ class Compiled:
 
         parts = in_parts(part, (), count_of(x), program.cost + 15 * (entries or size))
         return Matrix.stacked(parts) if all(parts) else None
+
+
+def _summed(matrices: tuple[np.ndarray, ...], b: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
+    x, term = np.zeros(len(b)), b.numpy().copy()
+    kernels().series(*matrices, x, term, *options)
+    return torch.from_numpy(x), torch.from_numpy(term)
 
 
 def _typed(starts: Any, columns: Any, values: Any) -> tuple[np.ndarray, ...]:

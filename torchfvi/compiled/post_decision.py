@@ -39,8 +39,8 @@ class _Axis:
         return index, (node - graph.gather(table, index)) * slope, inside
 
 
-def _axis(node: Node, seen: np.ndarray, resolution: int) -> _Axis | None:
-    """For a node that took the values `seen`: all of them, or else their quantiles."""
+def _axis(node: Node, seen: np.ndarray, across: int, finest: int) -> _Axis | None:
+    """All the values `seen`, or else quantiles: up to `finest`, and `across` one row's range."""
     values = np.unique(seen[np.isfinite(seen)])
     count, tries = len(values), len(seen)
     if not count:
@@ -50,8 +50,11 @@ def _axis(node: Node, seen: np.ndarray, resolution: int) -> _Axis | None:
         if node.high - node.low <= 1.5 * (high - low):
             low, high = node.low, node.high
         return _Axis(node, np.arange(low, high + 1))
-    if count < 3 or 8 * count <= tries:
+    if count < 3 or 16 * count <= tries:
         return _Axis(node, values)
+    # Neighbours in `seen` are of one row, and so lie about a third of its range apart.
+    reach = 3 * np.median(np.abs(np.diff(values.searchsorted(seen).reshape(-1, 2)))) / count
+    resolution = int(min(finest, across / max(reach, 1e-9)))
     # Some even points too, for the stretches that few states and actions reach.
     quantiles = np.interp(np.linspace(0, count - 1, resolution), np.arange(count), values)
     even = np.linspace(low, high + (high - low) / 16, resolution // 8)
@@ -77,7 +80,6 @@ class Table:
         self._program = assemble([entry], list(inputs.values()))
         grid = np.meshgrid(*(axis.points for axis in axes), indexing="ij")
         self._points = np.array(grid, float).reshape(len(axes), self.size)
-        self.cost = self.size * self._program.cost
 
     @classmethod
     def of(
@@ -85,13 +87,14 @@ class Table:
         total: Node,
         form: Node,
         seen: dict[Node, np.ndarray],
-        resolution: int,
+        resolution: tuple[int, int],
         most: float,
         start: int,
     ) -> "Table | None":
-        """One of at most `most` entries, with about `resolution` points on a blended axis."""
-        for points in (resolution, resolution // 2) if len(seen) < 2 else (resolution // 4,):
-            found = [_axis(node, values, points) for node, values in seen.items()]
+        """One of at most `most` entries, with the `resolution` that `_axis` takes, or half that."""
+        for share in (1, 2):
+            across, finest = (own // share for own in resolution)
+            found = [_axis(node, values, across, finest) for node, values in seen.items()]
             axes = sorted((axis for axis in found if axis), key=lambda axis: axis.blends)
             fits = math.prod(len(axis.points) for axis in axes) <= min(most, _MOST_ENTRIES)
             if fits and len(axes) == len(found) and sum(a.blends for a in axes) <= _MOST_BLENDED:

@@ -17,8 +17,10 @@ from torchfvi.model.tensors import Named
 from torchfvi.tracing.graph import SHARE, STATE, Node
 from torchfvi.tracing.plan import lasting_nodes, post_decision_state
 
-_SAMPLES = 4096
+_SAMPLES = 2048
 _FEWEST_DRAWS = 4
+_ACROSS = 4
+"""A guiding table has about so many points for each of a scan's."""
 _FINE = 16
 
 
@@ -76,9 +78,9 @@ class Sweep:
             form, cut = post_decision_state(total.args[0])
             if fineness > 1 and self._listed_share(total):
                 continue
-            table = Table.of(
-                total, form, self._seen(cut), fineness * max(2 * longest, 64), most, self.size
-            )
+            finest = fineness * max(2 * longest, 64)
+            across = _ACROSS * self.greedy.precision.scan if fineness == 1 else finest
+            table = Table.of(total, form, self._seen(cut), (across, finest), most, self.size)
             if table is not None and (table.is_exact or self.trace.shares):
                 tables.append(table)
                 self.size += table.size
@@ -90,7 +92,7 @@ class Sweep:
         return any(a.node.reads & SHARE and not (a.blends or a.node.whole) for a in axes)
 
     def _seen(self, cut: list[Node]) -> dict[Node, np.ndarray]:
-        """The values of the `cut` at a fixed sample of the nodes, candidates and periods."""
+        """The `cut` at a fixed sample of nodes, options and periods, each with two scan points."""
         if not cut:
             return {}
         trace, basis = self.trace, self.greedy.discretisation.basis
@@ -98,7 +100,8 @@ class Sweep:
         sizes = basis.size, self.options.shape[1], self.points.shape[1], trace.problem.horizon or 1
         picks = [random.permutation(np.linspace(0, n - 1e-9, _SAMPLES).astype(int)) for n in sizes]
         corners = np.indices([2] * 4).reshape(4, -1) * (np.array(sizes)[:, None] - 1)
-        node, option, point, t = np.concatenate([picks, corners], 1)
+        node, option, point, t = np.concatenate([picks, corners], 1).repeat(2, 1)
+        point[1 : 2 * _SAMPLES : 2] = np.roll(picks[2], 1)
         x = {name: own[torch.from_numpy(node)] for name, own in basis.nodes.items()}
         inputs = np.vstack(
             [columns_of(basis.space, x), self.options[:, option], self.points[:, point], t]

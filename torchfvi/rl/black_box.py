@@ -67,7 +67,7 @@ class ObservedModel(SteppedModel):
     show: Callable[[np.ndarray], Any]
 
     def observe(self, x: Any) -> Tensor:
-        states = _matrix(_space(self.states).split(x)).astype(self.state_type)
+        states: np.ndarray = _matrix(_space(self.states).split(x)).astype(self.state_type)
         shown = np.apply_along_axis(lambda s: np.ravel(self.show(s)).astype(float), -1, states)
         return torch.as_tensor(shown)
 
