@@ -4,6 +4,7 @@ from click.testing import CliRunner
 
 import torchfvi as fvi
 from tests.rl import test_exploring
+from tests.rl.models import recent_gymnasium
 from torchfvi.cli import main
 
 
@@ -47,6 +48,7 @@ def test_what_cannot_be_modelled_gets_the_reason_and_a_way_on(run):
     assert "Did you mean 'FrozenLake-v1'" in run("solve FrozenLak-v1", code=1)
 
 
+@recent_gymnasium
 def test_solve_and_load_take_an_id_or_an_environment(tmp_path):
     solution = fvi.solve("CliffWalking-v1")
     assert solution.value([36]).item() == pytest.approx(-(1 - 0.99**13) / 0.01)

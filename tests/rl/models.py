@@ -2,6 +2,8 @@
 
 import math
 
+import gymnasium
+import pytest
 import torch
 from torch.distributions import Normal
 
@@ -69,3 +71,8 @@ class Dial(fvi.SDP):
         turn = a.gear * a.turn
         discount = torch.where(a.gear == 5, 0.5, 0.8)
         return fvi.Transition({"angle": x.angle + turn + u.noise}, turn, discount=discount)
+
+
+recent_gymnasium = pytest.mark.skipif(
+    "Taxi-v4" not in gymnasium.registry, reason="It names what older Gymnasium lacks."
+)

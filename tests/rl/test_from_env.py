@@ -7,6 +7,7 @@ import pytest
 from gymnasium import spaces
 
 import torchfvi as fvi
+from tests.rl.models import recent_gymnasium
 
 
 def table_values(table, discount):
@@ -22,6 +23,7 @@ def table_values(table, discount):
     return list(values.values())
 
 
+@recent_gymnasium
 @pytest.mark.parametrize(
     "name", ["FrozenLake-v1", "FrozenLake8x8-v1", "CliffWalkingSlippery-v1", "Taxi-v4"]
 )
@@ -43,12 +45,14 @@ def test_a_table_inside_wrappers_is_explored_exactly():
     assert fvi.evaluate(solution, env, 10).returns == pytest.approx(3 * plain)
 
 
+@recent_gymnasium
 def test_the_policy_of_a_table_acts_in_the_environment_and_in_the_model():
     solution = fvi.solve(fvi.from_env("CliffWalking-v1", 1.0))
     assert fvi.evaluate(solution, "CliffWalking-v1", 2).mean == -13
     assert fvi.evaluate(solution, episodes=2).mean == -13
 
 
+@recent_gymnasium
 def test_a_table_that_is_wrong_is_refused():
     with pytest.raises(ValueError, match="P does not describe this TaxiEnv"):
         fvi.from_env(gym.make("Taxi-v4", fickle_passenger=True), 0.9)

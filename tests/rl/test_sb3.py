@@ -7,10 +7,12 @@ from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfvi as fvi
+from tests.rl.models import recent_gymnasium
 from tests.solution.test_action_values import Store
 from torchfvi.rl.sb3 import RegretCallback, SDPVecEnv
 
 
+@recent_gymnasium
 def test_an_episode_ends_as_stable_baselines_expects():
     envs = SDPVecEnv("CliffWalking-v1", 2, max_episode_steps=13)
     assert envs.reset().tolist() == [36, 36]

@@ -3,13 +3,15 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.vector import SyncVectorEnv
 
 import torchfvi as fvi
-from tests.rl.models import Counter, Dial, Saver
+from tests.rl.models import Counter, Dial, Saver, recent_gymnasium
 from tests.small_models import solve
+from torchfvi.rl.vector import AutoresetMode
 
 
+@recent_gymnasium
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 @pytest.mark.parametrize("model", [Counter(), Saver(), Saver(horizon=3)])
 def test_episodes_end_and_restart_as_in_gymnasiums_own_vector_environment(model, mode):

@@ -259,7 +259,8 @@ def agree(one: Tensor, other: Tensor, typical: Tensor | None = None) -> bool:
         return True
     sizes = (one if typical is None else typical).double().nan_to_num(0, 0, 0).abs()
     floor = rounding * sizes.where(sizes > 0, math.nan).nanquantile(0.25).nan_to_num(0).item()
-    return torch.allclose(one.double(), other.double(), rounding, floor, equal_nan=True)
+    one, other = torch.broadcast_tensors(one.double(), other.double())
+    return torch.allclose(one, other, rounding, floor, equal_nan=True)
 
 
 def _check_bound_order(problem: Problem, x: Named, columns: list[Tensor], reads: set[str]) -> None:

@@ -6,6 +6,7 @@ touched is a constant.
 
 import itertools
 import math
+import sys
 import traceback
 from collections.abc import Callable
 from functools import cache, lru_cache, partial, reduce
@@ -70,6 +71,13 @@ def _places(shape: tuple[int, ...], strides: tuple[int, ...], start: int) -> np.
     """Where each entry of a tensor lies in its storage."""
     steps = np.ix_(*(np.arange(n) * stride for n, stride in zip(shape, strides, strict=True)))
     return np.asarray(sum(steps, start))
+
+
+def _is_validating() -> bool:
+    """Whether the caller is a distribution's own check, which older PyTorch writes with `all`."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    caller = next(frame for frame in frames if frame.f_code.co_name != "__torch_function__")
+    return caller.f_globals.get("__name__") == "torch.distributions.distribution"
 
 
 def _key(tensor: Tensor) -> int:
@@ -163,7 +171,8 @@ class Recorder(TorchFunctionMode):
         keys = [_key(tensor) for tensor in given]
         if not any(key in self._stores for key in keys):
             return function(*args, **options)
-        if name == "_is_all_true":  # A distribution checks its parameters.
+        if name == "_is_all_true" or (name == "all" and _is_validating()):
+            # A distribution checks its parameters.
             self._doubts += [~node for node in self.nodes(args[0]).flat]
             return torch.tensor(True)
         if name in ("getitem", "setitem") and self._is_mask(args[1]):
