@@ -36,7 +36,7 @@ class Actor:
             raise Untraceable("the policy interpolates")
         self.rule, self.plan, self.lock, self.problem = rule, plan, lock, rule.problem
         self._finishers: dict[Sweep, Function] = {}
-        self._latest = self._prepare(0)
+        self._latest: tuple[int, Any, Any] = -1, None, None
         point = rule.greedy.discretisation.structure.point[0]
         self._x = {name: own[0] for name, own in point.items()}
         actions, greedy = rule.problem.actions, rule.greedy

@@ -101,9 +101,11 @@ class Compiled:
             raise Untraceable("gradients are wanted")
         if tracing() or not isinstance(future, Fitted | Exact):
             raise Untraceable("the future is itself a search")
+        if isinstance(future, Exact) and future.t is None:
+            raise Untraceable("an initial function serves one sweep alone")
         self._once(backup, lambda: _refuse(obstacle(backup)))
         trace, holes = self.trace(backup.structure), has_holes(future)
-        kind = future.function if isinstance(future, Exact) else holes and len(node_tables(future))
+        kind = "final" if isinstance(future, Exact) else holes and len(node_tables(future))
 
         def made() -> Sweep:
             value = self._once((backup, kind), lambda: ActionValue(trace, outlook))
@@ -171,6 +173,7 @@ class Compiled:
     def predict(self, rule: DecisionRule, observations: np.ndarray) -> np.ndarray | None:
         """The encoded actions for a batch of encoded observations."""
         try:
+            self._once(rule.problem, lambda: _refuse(unsuited(rule.problem)))
             return self._once(rule, lambda: Actor(rule, self.sweep, self._lock))(observations)
         except Untraceable:
             return None

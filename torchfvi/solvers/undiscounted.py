@@ -106,6 +106,7 @@ def _undamped(run: Run, solver: LinearSolver, epsilon: float, bound: float) -> I
     term = run.values.nan_to_num(neginf=0.0)
     size = term.abs().max().item()
     rounding = 8 * torch.finfo(term.dtype).eps * size / epsilon
+    assert run.last is not None
     unexplained = run.last.residual.abs() + 2 * torch.finfo(term.dtype).eps * term.abs()
     solver.gave_up = False
     for count in range(64):
