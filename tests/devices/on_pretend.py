@@ -81,6 +81,8 @@ def results(solution):
         solution.value(STATES),
         solution.policy(STATES),
         solution.q_values(STATES),
+        solution.predict_values(STATES),
+        solution.population().weights,
         solution.choice_probabilities(STATES),
         solution.stationary_distribution(),
         *paths.values(),

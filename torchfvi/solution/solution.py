@@ -102,7 +102,7 @@ class Solution(Handle):
     @in_plain_mode
     def predict_values(self, observations: Any) -> Tensor:
         """`value` at an environment's observation, or at a batch, as `predict` takes them."""
-        return queries.predict_values(self._record, observations)
+        return self._delivered(queries.predict_values(self._record, observations))
 
     @in_plain_mode
     def predict_q_values(self, observations: Any, actions: Any = None) -> Tensor:
