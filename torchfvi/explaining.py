@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.resolving import resolve_model
 from torchfvi.model.tensors import Named, rows_of
 from torchfvi.monitor.report import table
-from torchfvi.solvers.fixed_point import Limits, plan_operator, why_torch
+from torchfvi.solvers.fixed_point import Limits, plan_operator, suits_host, why_torch
 from torchfvi.solvers.multigrid import coarser
 from torchfvi.solvers.settings import Settings
 from torchfvi.solving import solve
@@ -82,7 +83,12 @@ def explain(
         recommended, given | {"approximator": approximator, "sampler": sampler}
     )
     limits = Limits(**{name: options.get(name) for name in Limits.__dataclass_fields__})
-    problem = prepare(model, options.get("device"), settings.dtype)
+    problem = prepare(
+        model,
+        options.get("device"),
+        settings.dtype,
+        suits_host=partial(suits_host, settings, limits),
+    )
     operator, settings = plan_operator(problem, settings, limits, Shard())
     reason, outlook = why_torch(operator), operator.discretisation.blank_outlook()
     keeps_rows = operator.store.keeps(outlook)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -27,6 +28,7 @@ from torchfvi.solvers.fixed_point import (
     fixed_point,
     plan_operator,
     starting_point,
+    suits_host,
 )
 from torchfvi.solvers.progress import Start
 from torchfvi.solvers.record import Record
@@ -161,7 +163,15 @@ def solve_in(
 
     # Check
     like = start.like if isinstance(start, Start) else None
-    problem = prepare(model, device, settings.dtype, differentiable, like, start)
+    problem = prepare(
+        model,
+        device,
+        settings.dtype,
+        differentiable,
+        like,
+        start,
+        partial(suits_host, settings, limits),
+    )
     check_horizon(problem, limits, start)
     if like is None:
         check_initial_state(problem)

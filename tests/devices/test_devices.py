@@ -9,9 +9,11 @@ import pytest
 import torch
 from torch.utils import backend_registration
 
+import torchfvi as fvi
 from tests.devices.cases import CASES, answers
 from tests.small_models import close, drift, solve
 from torchfvi.bellman import shard
+from torchfvi.model import checks
 from torchfvi.model.devices import resolve_device
 
 
@@ -57,6 +59,25 @@ def test_a_rank_selects_its_gpu_before_it_joins(monkeypatch, given, gpus, index)
     assert shard.join_processes(given)[1] == device
     made = [call for call in calls.mock_calls if call[0] in ("set_device", "init_process_group")]
     assert made == [mock.call.set_device(device), mock.call.init_process_group("nccl")]
+
+
+@pytest.mark.parametrize(("device", "points"), [(None, 9), (None, 900), ("meta", 9)])
+def test_only_a_small_problem_with_no_device_named_stays_on_the_host(monkeypatch, device, points):
+    def checked(model, device, *rest):
+        if device.type == "meta":
+            raise LookupError("It went to the device.")
+        return on_host(model, device, *rest)
+
+    on_host = checks._checked
+    monkeypatch.setattr(checks, "resolve_device", lambda given: torch.device("meta"))
+    monkeypatch.setattr(checks, "_checked", checked)
+    options = {"device": device, "approximator": fvi.Linear(points), "iterations": 1}
+    if (device, points) == (None, 9):
+        solution = solve(drift(), **options)
+        assert solution.value([[0.1, 0.1]]).is_meta
+    else:
+        with pytest.raises(LookupError):
+            solve(drift(), **options)
 
 
 def test_a_policy_returns_the_dtype_that_it_is_given():

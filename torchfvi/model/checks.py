@@ -1,6 +1,8 @@
 """Trying a model out on a few points, to find the faults that would otherwise stay silent."""
 
+import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,21 +34,31 @@ def prepare(
     linked: bool = False,
     like: Problem | None = None,
     initial: Any = None,
+    suits_host: Callable[[Problem], bool] | None = None,
 ) -> Problem:
     """A `Problem` for `model`, once it has passed the checks. `linked` keeps its gradients.
 
     The checks of a problem that it is `like`, in all but some numbers, stand for its own.
     A model that fails on `device` and works on the host runs there, and only delivers on `device`.
-    So does one whose `initial` value is such a function.
+    So does one whose `initial` value is such a function, and with no device named one that
+    `suits_host`.
     """
     if not isinstance(model, SDP):
         hint = " Call it, to make an instance." if isinstance(model, type) else ""
         raise ValueError(f"The model must be an instance of an SDP, not {model!r}.{hint}")
     if dtype not in (torch.float64, torch.float32):
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
-    device = resolve_device(device)
-    if like is not None or device == HOST:
+    is_named, device = device is not None, resolve_device(device)
+    if like is not None and (is_named or like.device != HOST or device == HOST):
         return _checked(model, device, dtype, linked, like)
+    if device == HOST:
+        return _checked(model, device, dtype, linked)
+    if suits_host is not None and not is_named:
+        with contextlib.suppress(ModelError):  # It may hold tensors that are on the device.
+            problem = _checked(model, HOST, dtype, linked, like)
+            if suits_host(problem):
+                problem.delivery = device
+                return problem
     try:
         problem = _checked(model, device, dtype, linked)
         _try_the_rest(problem, initial)

@@ -25,6 +25,9 @@ from torchfvi.solvers.settings import Settings
 Watcher = Callable[[Progress, Callable[[], Record]], None]
 """Hears of each iteration. The second argument makes the partial record, on the last level."""
 
+_FEW_PAIRS = 100_000
+"""Of a node and an option. This is a guess: no GPU has been timed."""
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -81,6 +84,13 @@ def plan_operator(
     if limits.engine == "compiled" and (reason := why_torch(operator)):
         raise ValueError(f'engine="compiled" cannot run {problem.name}: {reason}.')
     return operator, settings
+
+
+def suits_host(settings: Settings, limits: Limits, problem: Problem) -> bool:
+    """Whether the compiled engine is asked for, or would be done before a GPU had got going."""
+    if limits.engine is not None:
+        return limits.engine == "compiled"
+    return settings.layout(problem).size * problem.actions.combinations <= _FEW_PAIRS
 
 
 def why_torch(operator: Operator) -> str | None:
