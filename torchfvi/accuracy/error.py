@@ -18,7 +18,7 @@ from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.samplers import MonteCarlo
 from torchfvi.errors import ModelError
 from torchfvi.model.modes import in_plain_mode
-from torchfvi.model.sdp import unestimated
+from torchfvi.model.sdp import slowness, unestimated
 from torchfvi.model.tensors import count_of
 from torchfvi.model.variables import Interval
 from torchfvi.solution.handle import record_of
@@ -114,7 +114,9 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
     effect = box_effect(record, exact=True)
     reference, measured = _with_tails(record)
     estimate = replace(_in_the_worst_state(reference, measured), box_share=effect.share)
-    estimate = _with_regret(estimate, record, regret_of(reference, _BUDGET))
+    estimate = _with_regret(
+        estimate, record, regret_of(reference, _BUDGET / slowness(record.problem.model))
+    )
     if not effect.edges:
         return estimate
     edge, rest = effect.edges[0], estimate.advice.removeprefix(_LOSES_LITTLE)
@@ -248,7 +250,7 @@ def _count(reference: Reference, periods: int) -> int:
     if dimension and reference.others:
         # Beyond a few for each node, points only make finer cells: not worth it with many draws.
         most = min(most, max(256, _PER_NODE * reference.record.basis.size))
-    affordable = _BUDGET / (reference.work() * periods)
+    affordable = _BUDGET / (reference.work() * periods * slowness(reference.problem.model))
     return int(max(min(most, affordable), _FEWEST_POINTS))
 
 

@@ -20,7 +20,7 @@ from torchfvi.approximation.spline import Spline
 from torchfvi.bellman.search.settings import Search, scan_size
 from torchfvi.bellman.shard import Shard
 from torchfvi.errors import ConvergenceError, withheld
-from torchfvi.model.sdp import unestimated
+from torchfvi.model.sdp import slowness
 from torchfvi.solvers.fixed_point import Limits, fixed_point, plan_operator, starting_point
 from torchfvi.solvers.record import Record
 
@@ -51,12 +51,15 @@ def rival_of(
         return record, 1.0
     work = sweep_work(record) * (problem.horizon or _SWEEPS)
     room = max(budget, min(2 * work, 16 * budget)) / work
-    if unestimated(problem.model):
+    if slowness(problem.model) > 1:
         room = min(room, 2.0)  # Its steps are not tensor operations, and cost far more.
     slight, changes = _SLIGHT * sum(parts.values()), dict[str, Any]()
     search = reference.search if parts["search"] > slight else settings.search
     scan = max(scan_size(own, record.greedy.dimension) for own in (search, Search()))
     search = Search(scan, min(search.tolerance, Search().tolerance))
+    if slowness(problem.model) > 1 and record.greedy.dimension and not record.greedy.refines:
+        scan = 2 * record.greedy.precision.scan - 1  # Refining would step it anew in every sweep.
+        search = Search(scan, 1 / (scan - 1))
     if parts["search"] > slight:
         changes["search"] = search
     factor = 1.0

@@ -50,6 +50,8 @@ class SDP(nn.Module):
 
     _unestimated = ""
     """An error in the model itself, which an error estimate cannot see and so must name."""
+    _slowness = 1
+    """How many times dearer a step is than one in torch, for work that has a budget."""
     _interface: Any = None
     """The spaces of the Gymnasium environment that the model stands for, if there is one."""
 
@@ -188,6 +190,10 @@ def _check_objective(owner: str, model: SDP) -> None:
 def unestimated(model: SDP) -> str:
     """What an error estimate cannot see in `model`, if anything."""
     return model._unestimated
+
+
+def slowness(model: SDP) -> int:
+    return model._slowness
 
 
 def interface_of(model: SDP) -> Any:

@@ -25,6 +25,8 @@ _WATCHED = 400
 class SteppedModel(SDP):
     """Its transition sets the environment's state and steps it, once for each row."""
 
+    _slowness = 256
+
     def __init__(
         self, stepper: Stepper, declared: SDP, seeds: dict[int, float], starts: np.ndarray
     ) -> None:

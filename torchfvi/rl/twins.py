@@ -11,7 +11,7 @@ from gymnasium.envs.registration import load_env_creator
 
 from torchfvi.approximation.linear import Linear
 from torchfvi.bellman.search.settings import Search
-from torchfvi.errors import withheld
+from torchfvi.errors import ModelError, withheld
 from torchfvi.model.checks import prepare
 from torchfvi.model.registry import OTHERS, Registration, available
 from torchfvi.model.resolving import resolve_model
@@ -25,7 +25,7 @@ from torchfvi.simulation.wrappers import meddlers
 from torchfvi.storage.fingerprint import Behaviour
 
 DISCOUNT = 0.99
-_STEPS = 300_000
+_STEPS = 100_000
 """About how often the recommended settings step an environment."""
 
 
@@ -49,6 +49,8 @@ def model_of(env: Any, discount: float | None = None) -> tuple[SDP, dict[str, An
     except ValueError as no_twin:
         try:
             model = from_env(env, DISCOUNT if discount is None else discount)
+        except ModelError:
+            raise
         except ValueError as error:
             raise ValueError(
                 f"{no_twin} Nor can torchfvi.from_env model it unaided. {error} Give from_env what "

@@ -250,7 +250,8 @@ def _judged(
     earned = _array([move.reward for move in moves]) + bonus - (record.gain or 0.0)
     with np.errstate(invalid="ignore"):
         # Nothing more can be lost in a state whose value is -inf already.
-        gaps = np.where(best > -math.inf, np.maximum(best - q, 0) - bonus, 0)
+        rounding = 64 * torch.finfo(problem.dtype).eps * np.abs(best)
+        gaps = np.where(best - q > rounding, best - q, 0) - np.where(best > -math.inf, bonus, 0)
         losses, earned = (np.where(weight > 0, weight * part, 0) for part in (gaps, earned))
         starts = np.bincount(rows[times == 0], best[times == 0])
         differences = starts - np.bincount(rows, earned) - np.where(reach > 0, reach * left, 0)
