@@ -9,7 +9,7 @@ from torch import distributions as dist
 
 import torchfvi as fvi
 
-_SETTINGS = ("horizon", "temperature", "average_reward")
+_SETTINGS = ("horizon", "temperature", "average_reward", "preferences")
 
 GRID_AVERAGERS = {
     "linear": fvi.Linear,

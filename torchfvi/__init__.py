@@ -15,6 +15,7 @@ from torchfvi.errors import AccuracyWarning, BoxWarning, ConvergenceError, Model
 from torchfvi.explaining import Explanation, explain
 from torchfvi.exporting.entry import export
 from torchfvi.model.markov_chain import MarkovChain
+from torchfvi.model.preferences import CVaR, EpsteinZin, PresentBias, RiskSensitive
 from torchfvi.model.registry import Registration
 from torchfvi.model.sdp import SDP, Transition
 from torchfvi.model.shocks.empirical import Empirical
@@ -39,11 +40,13 @@ __all__ = [
     "SDP",
     "AccuracyWarning",
     "BoxWarning",
+    "CVaR",
     "Chebyshev",
     "ConvergenceError",
     "Density",
     "Discrete",
     "Empirical",
+    "EpsteinZin",
     "Equilibrium",
     "ErrorEstimate",
     "Evaluation",
@@ -58,9 +61,11 @@ __all__ = [
     "Nearest",
     "Policy",
     "Population",
+    "PresentBias",
     "Quadrature",
     "Registration",
     "Regret",
+    "RiskSensitive",
     "SDPEnv",
     "SDPVectorEnv",
     "Search",

@@ -132,10 +132,14 @@ class Boundary:
         problem, live = self._freed() if self.ties else self.problem, steps.live[None]
         columns = self._tried(problem, steps, nudges)
         if len(columns[0]) == 1:
-            return self.backup.outcomes(taken_pairs(steps.x, problem.actions.group(columns), live))
-        pairs = pairs_inside(problem, steps.x, columns)
-        pairs.allowed = live if pairs.allowed is None else pairs.allowed & live
-        return self.backup.outcomes(pairs)
+            pairs = taken_pairs(steps.x, problem.actions.group(columns), live)
+        else:
+            pairs = pairs_inside(problem, steps.x, columns)
+            pairs.allowed = live if pairs.allowed is None else pairs.allowed & live
+        outcomes = self.backup.outcomes(pairs)
+        if problem.recursive is None:
+            return outcomes
+        return self.backup.linearised(outcomes, self.value(outcomes.state, _next_period(steps)))
 
     def chances(self, steps: Steps, outcomes: Outcomes) -> Tensor:
         """With which the policy takes the first few [K′, B] of the actions of `outcomes`."""

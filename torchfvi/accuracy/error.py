@@ -111,6 +111,7 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
     if not isinstance(solution, Solution):
         raise ValueError(f"estimate_error takes a Solution, not {type(solution).__name__}.")
     record = record_of(solution)
+    record.problem.require_expected_sum("The error estimate", "Compare with a finer solve.")
     effect = box_effect(record, exact=True)
     reference, measured = _with_tails(record)
     estimate = replace(_in_the_worst_state(reference, measured), box_share=effect.share)

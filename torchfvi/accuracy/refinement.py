@@ -45,6 +45,7 @@ def solve_to_error(
     settings = replace(settings, tolerance=min(settings.tolerance, target / 10))
     record, rounds = solve_once(settings, initial), []
     problem, most_work = record.problem, max(_MOST_WORK, 16 * sweep_work(record))
+    problem.require_expected_sum("target_error", "Compare with a finer solve.")
     if problem.total_reward:
         raise ValueError(
             f"target_error needs a bound on the error, and {problem.name} has none: it has "

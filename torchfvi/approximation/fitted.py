@@ -127,3 +127,17 @@ class Fitted:
     def cells(self) -> Cells | None:
         """The table of a multilinear fit, in which a dead node is NaN."""
         return Cells(self.basis, self._marked) if self._by_cells else None
+
+
+class Geometric(Fitted):
+    """A fit of the logarithms of positive values. On log axes it is exact for a power."""
+
+    def __init__(self, basis: Basis, values: Tensor, frontier: Tensor | None = None) -> None:
+        super().__init__(basis, values, frontier)
+        self.positive = self.filled.clamp(min=torch.finfo(values.dtype).tiny)
+        logs = self.positive.log().masked_fill(values.isneginf(), -math.inf)
+        self._logs = Fitted(basis, logs, frontier)
+
+    def at(self, columns: list[Tensor]) -> Tensor:
+        logs = self._logs.at(columns)
+        return logs.exp().masked_fill(logs.isneginf(), -math.inf)

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Weights, product
-from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.fitted import Fitted, Geometric
 from torchfvi.bellman.expectation.sample import Draws, axes_of, joint_size, linked
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.expectation.successors import multiplied, successor_parts
 from torchfvi.bellman.rows import Table
 from torchfvi.bellman.sparse import Matrix
 from torchfvi.errors import ModelError
+from torchfvi.model.preferences import EpsteinZin, Prospect
 from torchfvi.model.screening import Screen
-from torchfvi.model.tensors import Named, take, tracing, with_rank
+from torchfvi.model.tensors import Named, common_shape, take, tracing, with_rank
 
 
 class Future(Protocol):
@@ -59,6 +60,8 @@ class Outcomes:
     terminated: Tensor | None
     draws: Draws
     survival: Tensor | None = None
+    rewards: Tensor | None = None
+    """For each draw."""
 
     def carry(self, discounted: bool = True) -> Tensor:
         """The weight of the next state's value."""
@@ -100,7 +103,7 @@ class Backup:
         self.merged = merged
         """At most how many distinct successors one state and action have."""
         self.table_work = work + merged
-        self.by_parts = 5 * self.table_work < self.entries
+        self.by_parts = 5 * self.table_work < self.entries and problem.recursive is None
         if problem.full_shapes:
             self.draws = math.prod(structure.sizes)
             self.table_work = max(self.table_work, self.draws)
@@ -144,11 +147,56 @@ class Backup:
         if allowed is not None:
             reward = torch.where(allowed, reward, -math.inf)
         discount = with_rank(self.discount, rank) if step.discount is None else step.discount
-        return Outcomes(reward, step.state, discount, step.terminated, draws, step.survival)
+        return Outcomes(
+            reward, step.state, discount, step.terminated, draws, step.survival, step.reward
+        )
 
     def q(self, pairs: Pairs, future: Future) -> Tensor:
         """The action values, which broadcast to [K, B]."""
-        return torch.add(*self.now_and_later(pairs, future))
+        if self.problem.recursive is not None:
+            outcomes = self.outcomes(pairs)
+            return self._preferred(outcomes, future.at(outcomes.state))
+        return torch.add(*self.now_and_later(pairs, future), alpha=self.problem.bias)
+
+    def _preferred(self, outcomes: Outcomes, later: Tensor) -> Tensor:
+        """The action values under recursive preferences, given the value after each draw."""
+        problem, draws, rewards = self.problem, outcomes.draws, outcomes.rewards
+        assert problem.recursive is not None and rewards is not None
+        sizes = [len(mass) for mass in draws.probabilities]
+        if isinstance(problem.recursive, EpsteinZin):
+            _require_consumption(problem.name, outcomes.reward)
+
+        def flat(tensor: Tensor) -> Tensor:
+            return tensor.expand(*sizes, *tensor.shape[-2:]).reshape(-1, *tensor.shape[-2:])
+
+        chances = flat(math.prod(map(draws.along, range(len(sizes))), start=later.new_ones(1, 1)))
+        ends = outcomes.terminated is not None or outcomes.survival is not None
+        prospect = Prospect(
+            chances,
+            flat(rewards.masked_fill(rewards.isneginf(), 0)),
+            flat(outcomes.discount),
+            flat(outcomes.carry(discounted=False)) if ends else None,
+            flat(later.masked_fill(later.isneginf(), 0)),
+        )
+        barred = outcomes.reward.isneginf()
+        if (dead := later.isneginf()).any():
+            barred = barred | (flat(dead & (outcomes.carry() > 0)) & (chances > 0)).any(0)
+        return torch.where(barred, -math.inf, problem.recursive(prospect))
+
+    def linearised(self, outcomes: Outcomes, later: Tensor) -> Outcomes:
+        """Outcomes whose expected sum has the same value and slopes, about the values `later`."""
+        draws = outcomes.draws
+        masses = [draws.along(j) for j in range(len(draws.probabilities))]
+        parts = later, outcomes.reward, outcomes.carry(), *masses
+        with torch.enable_grad():
+            later = later.detach().expand(common_shape([own.shape for own in parts]))
+            later = later.clone().requires_grad_()
+            q = self._preferred(outcomes, later)
+            (slopes,) = torch.autograd.grad(q, later, q.isfinite().to(q.dtype))
+        slopes = slopes.nan_to_num(0, 0, 0).clamp(min=0)
+        weights = (slopes / math.prod(masses)).nan_to_num(0, 0, 0).detach()
+        reward = q.detach() - draws.expect(weights * later.detach().nan_to_num(0, 0, 0))
+        return Outcomes(reward, outcomes.state, weights, None, draws)
 
     def now_and_later(self, pairs: Pairs, future: Future) -> tuple[Tensor, Tensor]:
         """The two terms of `q`: the reward, and the discounted expected value after it."""
@@ -189,7 +237,19 @@ class Backup:
         self, pairs: Pairs, options: int, dead: Tensor | None, discounted: bool = True
     ) -> Table:
         """The rows of the operator for these pairs, of `options` actions at each state."""
+        return self._table(pairs, self.outcomes(pairs), options, dead, discounted)
+
+    def slopes(self, pairs: Pairs, options: int, dead: Tensor | None, future: Future) -> Table:
+        """`table` under recursive preferences, whose rows are those about one `future`."""
         outcomes = self.outcomes(pairs)
+        outcomes = self.linearised(outcomes, later := future.at(outcomes.state))
+        if isinstance(future, Geometric):  # These are then the slopes in its logarithms.
+            outcomes.discount = outcomes.discount * later.clamp(min=0)
+        return self._table(pairs, outcomes, options, dead, discounted=True)
+
+    def _table(
+        self, pairs: Pairs, outcomes: Outcomes, options: int, dead: Tensor | None, discounted: bool
+    ) -> Table:
         parts, carry = self.successors(pairs, outcomes, dead, discounted)
         shifts = None
         if pairs.count > 1 and self.merged > 4:
@@ -212,6 +272,15 @@ class Backup:
     def stored_table(self, rows: slice) -> Table | None:
         """The table of every action at a range of nodes, if the model came with one."""
         return None
+
+
+def _require_consumption(name: str, reward: Tensor) -> None:
+    least, most = reward.nan_to_num(neginf=0.0).aminmax()
+    if least < -(torch.finfo(reward.dtype).eps ** 0.5) * most.clamp(min=1):
+        raise ModelError(
+            f"{name} has EpsteinZin, so its reward is consumption, but one is {least:g}. Return "
+            "consumption and not its utility, and keep it positive with action_bounds."
+        )
 
 
 def _without_shifts(parts: list[Weights]) -> tuple[list[Weights], Tensor | None]:

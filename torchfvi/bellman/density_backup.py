@@ -20,6 +20,7 @@ class DensityBackup(Backup):
     def __init__(self, structure: Structure, basis: Basis) -> None:
         super().__init__(structure, basis)
         problem = self.problem
+        problem.require_expected_sum("The Density sampler", "Use another.")
         if not defines(problem.model, "log_density"):
             raise ModelError(f"The Density sampler needs {problem.name}.log_density(x, a, y).")
         if structure.carry.shocks:

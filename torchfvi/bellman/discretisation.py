@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
-from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.fitted import Fitted, Geometric
 from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.density_backup import DensityBackup
 from torchfvi.bellman.expectation.exogenous import exogenous_groups, expectation_of
@@ -18,7 +18,9 @@ from torchfvi.bellman.expectation.preaveraging import Ahead, narrowing
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.tabular_backup import TabularBackup
 from torchfvi.errors import ModelError
+from torchfvi.model.preferences import EpsteinZin
 from torchfvi.model.problem import Problem
+from torchfvi.model.sdp import defines
 from torchfvi.model.tabular import is_tabulated
 from torchfvi.model.tensors import Named, passes
 
@@ -110,6 +112,13 @@ class Exact:
         if not passes(lambda: values < math.inf):
             place = problem.place(~(values < math.inf), state=x)
             raise ModelError(f"{self.what} returned NaN or +inf, first at {place}.")
+        if isinstance(problem.preferences, EpsteinZin) and (
+            self.t is None or defines(problem.model, "final_value")
+        ):
+            if (wrong := (values < 0) & (values > -math.inf)).any():
+                place = problem.place(wrong, state=x)
+                raise ModelError(f"{self.what} is negative at {place}, unlike EpsteinZin's values.")
+            return values.masked_fill(values == 0, torch.finfo(values.dtype).tiny)
         return values
 
 
@@ -176,7 +185,11 @@ class Discretisation:
     ) -> Outlook:
         """The outlook on `values` [N], from any state or from the nodes alone."""
         fitted = Fitted(self.basis, values, frontier)
-        if fitted.frontier is not None:
+        axes = self.problem.states.intervals.values()
+        is_positive = isinstance(self.problem.preferences, EpsteinZin) and bool(values.max() > 0)
+        if is_positive and axes and all(axis.log for axis in axes):
+            fitted = Geometric(self.basis, values, frontier)
+        if fitted.frontier is not None or self.problem.recursive is not None:
             return Outlook(self.backup, fitted)
         wants_gradient = torch.is_grad_enabled() and bool(self.problem.parameters)
         dead = fitted.dead

@@ -95,6 +95,8 @@ def check_lookahead(discretisation: Discretisation, depth: int) -> None:
     problem = discretisation.problem
     if depth == 1:
         return
+    if problem.bias != 1:
+        problem.require_expected_sum("lookahead")
     if problem.actions.intervals:
         raise ValueError(
             f"lookahead needs discrete actions, and {problem.name} has a continuous one."

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.fitted import Fitted, Geometric
 from torchfvi.bellman.discretisation import Discretisation, Outlook
 from torchfvi.bellman.memory import WORKING
 from torchfvi.bellman.row_cache import Store, renormalised, states_per_table, within
@@ -86,6 +86,8 @@ class Operator:
     def induct(self, outlook: Outlook, values: Tensor, actions: Tensor, t: int) -> int:
         """Fill in several periods of a long horizon at once, from `t` down. Returns how many."""
         engine = self.greedy.engine
+        if self.problem.preferences is not None:
+            return 0
         if engine is None or self.shard.count > 1 or len(values) < LONG_HORIZON:
             return 0
         return engine.induct(self.greedy, outlook, values, actions, t)
@@ -120,6 +122,8 @@ class Operator:
         factor = self.problem.discount if self._conserves and discounted else 1.0
         chain = Chain(self.size, [*made, *later], factor, outlook.ahead, self.shard, self._on_host)
         chain.conserves, chain.room = self._conserves, room
+        if isinstance(outlook.future, Geometric) and discounted:
+            chain = chain.rescaled(None, 1 / outlook.future.positive)
         chain.series = self.greedy.engine and self.greedy.engine.series(chain)
         if isinstance(outlook.future, Fitted) and (dead := outlook.future.dead) is not None:
             nodes = torch.arange(self.size, device=dead.device)
@@ -155,5 +159,8 @@ class Operator:
             return rows
         wanted = self.greedy.taken(choice)
         pairs, options = self.greedy.pairs(x, wanted), max(map(len, wanted))
-        table = outlook.backup.table(pairs, options, renormalised(outlook), discounted)
+        if discounted and self.problem.recursive is not None:
+            table = outlook.backup.slopes(pairs, options, renormalised(outlook), outlook.future)
+        else:
+            table = outlook.backup.table(pairs, options, renormalised(outlook), discounted)
         return self._taken_rows(table, choice, torch.zeros_like(choice.option))

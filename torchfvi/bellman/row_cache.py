@@ -60,6 +60,8 @@ class Store:
     def keeps(self, outlook: Outlook) -> bool:
         """Whether keeping rows is quicker than working them out in each sweep."""
         greedy, count = self.greedy, self.rows.stop - self.rows.start
+        if greedy.problem.preferences is not None:
+            return False
         if not self.worthwhile or (greedy.dimension and greedy.is_compiled(outlook)):
             return False
         large = count * greedy.candidates * outlook.backup.entries > _WORTH_A_PLAN

@@ -96,6 +96,16 @@ class Chain:
     def __matmul__(self, values: Tensor) -> Tensor:
         return self.undiscounted_product(values).mul_(self.factor)
 
+    def rescaled(self, rows: Tensor | None, columns: Tensor) -> "Chain":
+        """With this process's rows and all the columns times these factors. It has no `inner`."""
+        blocks: list[Any] = []
+        for matrix in self._matrices():
+            matrix = matrix.refilled(matrix.values * columns.index_select(0, matrix.columns))
+            if rows is not None:
+                matrix, rows = matrix.scaled(rows[: matrix.shape[0]]), rows[matrix.shape[0] :]
+            blocks.append(matrix)
+        return replace(self, blocks=blocks, conserves=False)
+
     def thinned(self, least: float) -> "Chain | None":
         """Without the entries below `least`, if they are at least two in five."""
         small = sum(int((matrix.values < least).count_nonzero()) for matrix in self._matrices())

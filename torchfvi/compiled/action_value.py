@@ -86,7 +86,7 @@ class ActionValue:
         now, risky = addends(
             step.reward.provided(step.sound) if step.sound.reads & DRAW else step.reward
         )
-        carry = step.carry()
+        carry = step.carry() * trace.problem.bias
         if carry.reads & DRAW:
             later, carry = (carry > 0).pick(carry * later, carry), self.graph.constant(1)
         self.sums = [trace.expect(risky), trace.expect(later)]

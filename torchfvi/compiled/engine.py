@@ -59,6 +59,7 @@ def obstacle(backup: Backup) -> str | None:
     problem, basis = backup.problem, backup.basis
     reasons = {
         "its rows come from a table or a density": type(backup) is not Backup,
+        "its preferences are recursive": problem.recursive is not None,
         "the nodes are scattered": basis.axes is None and bool(problem.states.intervals),
         f"a point has {basis.width:,} weights": basis.width > _MOST_WEIGHTS,
         f"it has over {_MOST_SHARES} continuous actions": len(problem.actions.intervals)

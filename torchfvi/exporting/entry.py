@@ -69,6 +69,8 @@ def _write_graph(rule: DecisionRule, path: Path, suffix: str) -> None:
             "A .csv of the nodes can always be exported."
         )
 
+    if problem.preferences is not None:
+        raise refusal(f"it has {problem.preferences}")
     if listed(problem) is not None:
         raise refusal("its states are a list of what an environment showed")
     if rule.outlooks.discretisation.basis.axes is None:

@@ -31,6 +31,8 @@ from torchfvi.solvers.settings import Settings
 
 def check_differentiable(problem: Problem, settings: Settings) -> None:
     """Refuse, before solving, what can have no gradient."""
+    if problem.bias != 1:
+        problem.require_expected_sum("differentiable=True", "Take differences.")
     for name, variable in (problem.states.variables | problem.actions.variables).items():
         if variable.drops_gradient:
             raise ModelError(

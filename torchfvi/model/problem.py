@@ -18,7 +18,15 @@ from torchfvi.model.caller import Caller
 from torchfvi.model.calls import View, names_read
 from torchfvi.model.copying import private_copy
 from torchfvi.model.markov_chain import MarkovChain
-from torchfvi.model.sdp import SDP, Transition, check_declaration, check_name, defines
+from torchfvi.model.preferences import PresentBias, Recursive
+from torchfvi.model.sdp import (
+    SDP,
+    Transition,
+    check_declaration,
+    check_name,
+    defines,
+    preferences_of,
+)
 from torchfvi.model.shocks.families import as_law
 from torchfvi.model.shocks.laws import Law, empirical_law, scalar_law
 from torchfvi.model.shocks.parameters import has_integer_parameter, invalid_parameter, leniently
@@ -74,6 +82,10 @@ class Problem(Caller):
         self.horizon = None if model.horizon is None else int(model.horizon)
         self.average_reward = bool(model.average_reward)
         self.total_reward = self.discount == 1 and self.horizon is None and not self.average_reward
+        self.preferences = own = preferences_of(model)
+        self.recursive = own if isinstance(own, Recursive) else None
+        """The preferences, if their action values are not linear in the next value."""
+        self.bias = own.bias if isinstance(own, PresentBias) else 1.0
         self.bounded = defines(model, "action_bounds")
         self._shocked = defines(model, "shocks")
         self.reads_period = False
@@ -82,6 +94,14 @@ class Problem(Caller):
         self._adapted, self._lenient = adapted, False
         self._varying: set[str] = set()
         self._reached: dict[str, list[int]] = {}
+
+    def require_expected_sum(self, feature: str, cure: str = "") -> None:
+        """Refuse a `feature` that is only right for the expected sum of the rewards."""
+        if self.preferences is not None:
+            raise ValueError(
+                f"{feature} needs the expected sum of the rewards, and {self.name} has "
+                f"{self.preferences}. {cure}".strip()
+            )
 
     def sibling(self, model: SDP, linked: bool) -> "Problem":
         """A problem for a model with the same code, which is called as this one proved to need."""

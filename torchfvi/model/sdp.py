@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchfvi.errors import ModelError, require_count
 from torchfvi.model.markov_chain import MarkovChain
+from torchfvi.model.preferences import EpsteinZin, Preferences
 from torchfvi.model.tensors import number
 from torchfvi.model.variables import Discrete, Interval, Variable
 
@@ -46,6 +47,8 @@ class SDP(nn.Module):
         horizon: The number of decisions, if it is finite. `x.t` is then the period, from 0.
         temperature: The scale of a Gumbel shock on each discrete action (logit choice).
         average_reward: Maximise the long-run reward per step. Goes with `discount=1.0`.
+        preferences: `EpsteinZin`, `RiskSensitive`, `CVaR` or `PresentBias`. Default: the expected
+            sum of the rewards.
     """
 
     _unestimated = ""
@@ -64,11 +67,19 @@ class SDP(nn.Module):
         horizon: int | None = None,
         temperature: float | Tensor = 0.0,
         average_reward: bool = False,
+        preferences: Preferences | None = None,
     ) -> None:
         super().__init__()
         self.states, self.actions = states, actions
         self.discount, self.horizon = discount, horizon
         self.temperature, self.average_reward = temperature, average_reward
+        if preferences is not None:
+            if not isinstance(preferences, Preferences):
+                raise ModelError(
+                    f"The preferences of {type(self).__name__} must be such as CVaR(0.1), "
+                    f"not {preferences!r}."
+                )
+            self.preferences = preferences
         check_declaration(self)
         self.states, self.actions = dict(states), dict(actions)
 
@@ -185,6 +196,17 @@ def _check_objective(owner: str, model: SDP) -> None:
         raise ModelError(f"{owner} has average_reward, which needs discount=1.0, not {discount:g}.")
     if model.average_reward and model.horizon is not None:
         raise ModelError(f"{owner} has average_reward and a horizon, but an average has no end.")
+    if (preferences := preferences_of(model)) is not None and discount >= 1:
+        is_strict = isinstance(preferences, EpsteinZin)
+        if is_strict or model.horizon is None:
+            needs = "a discount below 1" + ("" if is_strict else " or a horizon")
+            raise ModelError(f"{owner} has {type(preferences).__name__}, which needs {needs}.")
+
+
+def preferences_of(model: SDP) -> Preferences | None:
+    """The model's preferences. An attribute of that name which is anything else is its own."""
+    given = getattr(model, "preferences", None)
+    return given if isinstance(given, Preferences) else None
 
 
 def unestimated(model: SDP) -> str:

@@ -75,6 +75,8 @@ class Report:
     estimate: ErrorEstimate | None = None
 
     def add_estimate(self) -> None:
+        if record_of(self.solution).problem.preferences is not None:
+            return
         with dispensable("The error estimate"):
             self.estimate = estimate_error(self.solution)
 

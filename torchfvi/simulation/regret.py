@@ -160,6 +160,7 @@ def regret(
         )
     record = record_of(solution)
     problem = record.problem
+    problem.require_expected_sum("regret")
     if steps is None and env is None and problem.horizon is None and 0 < problem.discount < 1:
         enough = math.ceil(math.log(_REST, problem.discount))
         steps = enough if enough < MOST_STEPS else None

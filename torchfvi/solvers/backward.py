@@ -6,6 +6,7 @@ import torch
 
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.present_bias import foreseen
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted
@@ -47,7 +48,7 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             shown = values[t]
         else:
             slack = _slack(task.tolerance, shown) / horizon if operator.greedy.refines else 0.0
-            choice = operator.sweep(outlook, Effort.GLOBAL, slack, t=t)
+            choice = foreseen(operator, outlook, Effort.GLOBAL, slack, t=t)
             values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
             previous, shown = shown, Fitted(basis, values[t]).at_nodes()
             history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())

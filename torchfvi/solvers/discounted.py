@@ -18,6 +18,7 @@ from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.solvers.compounding import Compounding
 from torchfvi.solvers.policy_evaluation import LinearSolver
 from torchfvi.solvers.progress import Iterate
+from torchfvi.solvers.recursive import policy_value
 from torchfvi.solvers.run import Run, Sweep
 from torchfvi.solvers.schedule import Schedule
 
@@ -103,6 +104,8 @@ def policy_iteration(run: Run) -> Iterate:
             run.move_to(sweep.new + shift, bound)
         elif not sweep.comparable:
             run.move_to(sweep.new)
+        elif run.problem.recursive is not None:
+            run.move_to(policy_value(run, sweep), bound)
         else:
             # An estimated matrix serves for as long as it gives what Newton's method would.
             if sweep.effort is not Effort.SCAN:

@@ -4,10 +4,12 @@ import math
 from dataclasses import replace
 
 from torchfvi.bellman.operator import Operator
+from torchfvi.model.preferences import PresentBias
 from torchfvi.solvers import multigrid, undiscounted
 from torchfvi.solvers.backward import backward_induction
 from torchfvi.solvers.discounted import policy_iteration, value_iteration
 from torchfvi.solvers.progress import Iterate, Start, Task
+from torchfvi.solvers.recursive import successive_selves
 from torchfvi.solvers.run import Run
 
 _COARSE_ITERATIONS = 50
@@ -18,6 +20,8 @@ def iterate(operator: Operator, task: Task, start: Start, coarse_levels: bool) -
     problem = operator.problem
     if problem.horizon is not None:
         return backward_induction(operator, task, start)
+    if isinstance(problem.preferences, PresentBias) and not problem.preferences.naive:
+        return successive_selves(Run(operator, task, start))
     averages = operator.discretisation.basis.averages
     plain = task.method == "value" or not averages
     is_cold = start.values is None and start.function is None

@@ -121,6 +121,8 @@ def fixed_point(
         watcher and report,
     )
     result = iterate(operator, task, start, settings.multigrid)
+    if getattr(operator.problem.preferences, "naive", False):
+        result.choice = result.actions = None  # They are what is foreseen, and not what is done.
     if result.choice is not None:
         result.actions = operator.actions(result.choice)
         result.choice = result.choice.mapped(operator.gather)

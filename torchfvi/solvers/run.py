@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Exact, Outlook
 from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.present_bias import foreseen
 from torchfvi.bellman.search.greedy import Choice
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.bellman.transition_matrix import Chain
@@ -144,6 +145,10 @@ class Run:
         return min(self.tolerance, LOCAL * self.task.tolerance * differences.least)
 
     @property
+    def frontier(self) -> Tensor | None:
+        return self._retreat.frontier
+
+    @property
     def stuck(self) -> bool:
         """Whether the bound has not fallen for some sweeps."""
         return self._since_best >= 8
@@ -161,7 +166,7 @@ class Run:
             self.outlook = operator.discretisation.outlook(
                 self.values * damping, True, self._retreat.frontier
             )
-        choice = operator.sweep(self.outlook, effort, slack, self.choice)
+        choice = foreseen(operator, self.outlook, effort, slack, self.choice)
         new = operator.gather(choice.value)
         least, most = read(*new.aminmax())
         dead, died = self._dead, False

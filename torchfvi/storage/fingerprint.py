@@ -55,9 +55,9 @@ def difference(
     problem: Problem, density: bool, outline: Mapping[str, Any], tensors: Named
 ) -> str | None:
     """How `problem` differs from the model of a `fingerprint`, if it does beyond rounding."""
-    for key, own in _outline(problem).items():
-        if own != outline[key]:
-            return f"a different model: it has the {key} {outline[key]}, not {own}"
+    for key, own in ({"preferences": None} | _outline(problem)).items():
+        if own != outline.get(key):
+            return f"a different model: it has the {key} {outline.get(key)}, not {own}"
     stored = part(tensors, "declared")
     for name, own in _declared(problem).items():
         if found := _mismatch(f"the {name}", stored[name], own):
@@ -102,7 +102,7 @@ def _outline(problem: Problem) -> dict[str, Any]:
         "actions": listed(problem.actions),
         "horizon": problem.horizon,
         "average_reward": problem.average_reward,
-    }
+    } | ({} if problem.preferences is None else {"preferences": repr(problem.preferences)})
 
 
 def _kind(variable: Variable) -> str:

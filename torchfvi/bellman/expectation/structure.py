@@ -19,8 +19,10 @@ from torchfvi.bellman.expectation.sample import (
     linked,
     shock_axes,
 )
+from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, place
 from torchfvi.model.checks import probe_points
+from torchfvi.model.preferences import EpsteinZin
 from torchfvi.model.problem import Problem
 from torchfvi.model.shocks.laws import FiniteLaw
 from torchfvi.model.tabular import is_tabulated
@@ -90,6 +92,15 @@ class Structure:
         self.discounts, self.is_mortal = step.discount is not None, step.survival is not None
         """Whether a step has a discount of its own, and whether it has a chance of survival."""
         self.can_end = step.terminated is not None or self.discounts or self.is_mortal
+        self.can_end |= problem.preferences is not None  # Their rows have weights of their own.
+        if problem.recursive is not None:
+            self.carry = Reach(frozenset(range(count)), action=True, state=True)
+        if isinstance(problem.preferences, EpsteinZin) and (self.reward.shocks or self.discounts):
+            fault = "its reward reads a shock" if self.reward.shocks else "a step has a discount"
+            raise ModelError(
+                f"{problem.name} has EpsteinZin, but {fault}. The reward is today's consumption, "
+                "and the discount is the model's: keep what is uncertain or grows in the state."
+            )
 
     def redrawn(self, axes: list[ShockAxis]) -> "Structure":
         """With other draws, more than one, on the axes that are not summed exactly."""
@@ -125,6 +136,7 @@ class Structure:
 def draw_sample(problem: Problem, sampler: Sampler, seed: int) -> Structure:
     """Fix the sample. Finite shocks are summed exactly, unless there would be too many terms."""
     if is_tabulated(problem.model):
+        problem.require_expected_sum("A Tabular", "Write it as an SDP.")
         # Its rows are summed as they stand, so its one draw is never used, nor is it probed.
         one = torch.ones(1, dtype=torch.float64, device="cpu")
         axis = ShockAxis(["level"], {"level": one[None]}, one)
