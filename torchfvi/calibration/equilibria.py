@@ -136,7 +136,7 @@ class _Market:
         self, make_model: Any, excess: Any, names: list[str], options: dict[str, Any], bar: Any
     ) -> None:
         self.make_model, self.excess, self.names, self.bar = make_model, excess, names, bar
-        self.options = options | {"progress": False}
+        self.options: dict[str, Any] = options | {"progress": False}
         self.known: dict[tuple[float, ...], np.ndarray] = {}
         self.last: Equilibrium | None = None
         self.warned: list[tuple[type[Warning], str]] = []
