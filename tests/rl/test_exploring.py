@@ -280,3 +280,11 @@ def test_the_blackjack_twin_deals_and_pays_as_gymnasium_does(natural, sab, monke
             later = 0 if ended else 0.99 * solution.predict_values(seen).item()
             expected += script.chance * (reward + later)
         assert solution.q_values([[code, shown]])[0, hit] == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_best_blackjack_loses_the_known_amount():
+    solution = fvi.solve(fvi.SDPEnv("Blackjack-v1", discount=1.0))
+    starts = solution.model.initial_state()
+    states = list(itertools.product(*(law.values.tolist() for law in starts.values())))
+    chances = np.outer(*(law.probs.numpy() for law in starts.values())).ravel()
+    assert chances @ solution.value(states).numpy() == pytest.approx(-0.043, abs=5e-4)
