@@ -51,9 +51,11 @@ def model_of(env: Any, discount: float | None = None) -> tuple[SDP, dict[str, An
             model = from_env(env, DISCOUNT if discount is None else discount)
         except ModelError:
             raise
-        except ValueError as error:
+        except Exception as error:
+            is_ours = isinstance(error, ValueError)
+            why = error if is_ours else f"Running it raised {type(error).__name__}: {error}."
             raise ValueError(
-                f"{no_twin} Nor can torchfvi.from_env model it unaided. {error} Give from_env what "
+                f"{no_twin} Nor can torchfvi.from_env model it unaided. {why} Give from_env what "
                 "it lacks, or write the dynamics as a torchfvi.SDP."
             ) from error
     return model, _settings(model)
