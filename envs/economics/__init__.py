@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 import torchfvi as fvi
+from torchfvi_envs.economics.buffer_stock import BufferStock
 from torchfvi_envs.economics.bus_engine import BusEngine
 from torchfvi_envs.economics.cake import CakeEating
 from torchfvi_envs.economics.growth import Growth
 from torchfvi_envs.economics.household import IncomeFluctuation
+from torchfvi_envs.economics.life_cycle_portfolio import LifeCyclePortfolio
 from torchfvi_envs.economics.linear_quadratic import LinearQuadratic
 from torchfvi_envs.economics.rbc import RBC
 from torchfvi_envs.economics.retirement import Retirement
@@ -53,6 +55,17 @@ MODELS = [
     ),
     fvi.Registration(
         "Retirement-v0", Retirement, {"approximator": fvi.Linear(300), "sampler": fvi.Quadrature(5)}
+    ),
+    fvi.Registration(
+        "BufferStock-v0",
+        BufferStock,
+        {"approximator": fvi.Spline(200), "sampler": fvi.Quadrature(9)},
+        max_episode_steps=250,
+    ),
+    fvi.Registration(
+        "LifeCyclePortfolio-v0",
+        LifeCyclePortfolio,
+        {"approximator": fvi.Spline(500), "sampler": fvi.Quadrature(4)},
     ),
     fvi.Registration("BusEngine-v0", BusEngine, max_episode_steps=300),
 ]

@@ -21,6 +21,7 @@ SMALLER = {
     "Battery-v0": {"capacity": 2, "levels": 3, "beta": 0.9},
     "CarRental-v0": {"capacity": 6, "max_move": 2},
     "IncomeFluctuation-v0": {"levels": 3},
+    "LifeCyclePortfolio-v0": {"years": 3},
     "LostSales-v0": {"mean_demand": 1, "max_order": 3, "max_stock": 6},
     "MaxCall-v0": {"dates": 3},
     "PerishableInventory-v0": {"lead_time": 2, "max_order": 4},
@@ -96,7 +97,9 @@ def test_the_error_estimate_covers_what_a_finer_solve_finds(case):
     solution, model = case.solution, case.solution.model
     estimate = fvi.estimate_error(solution)
     assert estimate.advice in " ".join(str(estimate).split())
-    finer = fvi.solve(model, approximator=fvi.Linear(2 * case.points), sampler=fvi.Sobol(16))
+    # Where the discount is drawn too, 16 draws can be further from the truth than 8.
+    sampler = fvi.Sobol(256 if case.name == "BufferStock-v0" else 16)
+    finer = fvi.solve(model, approximator=fvi.Linear(2 * case.points), sampler=sampler)
     if model.average_reward:
         assert estimate.value_error == math.inf
         assert abs(solution.gain - finer.gain) <= estimate.residual < 1e-3

@@ -14,6 +14,7 @@ from torchfvi.model.refusals import without_gradient
 from torchfvi.model.tensors import Named
 from torchfvi.simulation.rollout import Rollout
 from torchfvi.simulation.steps import Step
+from torchfvi.solution.frames import frame
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
 
@@ -46,6 +47,22 @@ class Trajectories(Mapping[str, Tensor]):
         """Whether [E, T] each step took place."""
         steps = torch.arange(self.rewards.shape[1], device=self.lengths.device)
         return steps < self.lengths[:, None]
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each step that took place.
+
+        Its columns are "episode", "t", the state before the step, the action, the shocks and
+        "reward". A shock with the name of a state or an action, as a chain's has, ends in "_".
+        """
+        episode, t = self.running.nonzero().T
+        own, shocks = (
+            {name: path[episode, t] for name, path in batch.items()}
+            for batch in (self.states | self.actions, self.shocks)
+        )
+        after = {name + "_" * (name == "reward"): path for name, path in shocks.items()}
+        return frame(
+            {"episode": episode, "t": t}, own, after | {"reward": self.rewards[episode, t]}
+        )
 
     def _named(self) -> Named:
         everything = {"reward": self.rewards} | self.shocks | self.actions | self.states

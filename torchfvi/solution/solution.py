@@ -13,6 +13,7 @@ from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.resolving import resolve_model
 from torchfvi.model.sdp import SDP, interface_of
 from torchfvi.solution import queries
+from torchfvi.solution.frames import solution_frame
 from torchfvi.solution.handle import Handle
 from torchfvi.solution.interface import name_of
 from torchfvi.solution.policy import Policy
@@ -135,6 +136,14 @@ class Solution(Handle):
                 under a horizon that holds every age. Else the survivors of one cohort in period t.
         """
         return self._census.population(t)
+
+    @in_plain_mode
+    def to_frame(self, t: int | Sequence[int] = 0) -> Any:
+        """A pandas table with a row for each node: its state, the policy's action and the value.
+
+        Under a horizon it has the column "t", and `t` may be several periods.
+        """
+        return solution_frame(self._record, t)
 
     @in_plain_mode
     def save(self, path: str | os.PathLike[str]) -> None:
