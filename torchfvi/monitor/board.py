@@ -142,6 +142,6 @@ def _final_numbers(report: Report) -> dict[str, float]:
     if report.trial is not None:
         numbers["evaluation/return"] = report.trial.evaluation.mean
         numbers["evaluation/discounted_return"] = report.trial.evaluation.discounted_mean
-    if report.solution.gain is not None:
-        numbers["evaluation/gain"] = report.solution.gain
+    if (gain := record_of(report.solution).gain) is not None:
+        numbers["evaluation/gain"] = gain
     return numbers

@@ -87,7 +87,8 @@ class Report:
         rows = [
             (label, f"{count} on {record_of(solution).basis.size:,} nodes, {self.seconds:.3g} s")
         ]
-        return rows if solution.gain is None else [*rows, ("Gain", f"{solution.gain:.8g} per step")]
+        gain = record_of(solution).gain
+        return rows if gain is None else [*rows, ("Gain", f"{gain:.8g} per step")]
 
     def headlines(self) -> Rows:
         """The few lines that matter most."""

@@ -110,8 +110,8 @@ class Folder:
 @torch.no_grad()
 def headline(solution: Solution) -> float:
     """The mean value at a fixed sample of initial states, or else the gain."""
-    if solution.gain is not None:
-        return solution.gain
+    if (gain := record_of(solution).gain) is not None:
+        return gain
     states = initial_states(record_of(solution).problem, 256, np.random.default_rng(0))
     return solution.value(states).mean().item()
 
