@@ -29,8 +29,11 @@ def commands(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") or commands(page)],
-    ids=lambda p: p.name,
+    [
+        pytest.param(page, id=page.name, marks=[] if page.stem == "README" else pytest.mark.slow)
+        for page in PAGES
+        if blocks(page, "python") or commands(page)
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -143,7 +143,8 @@ def test_a_flight_earns_what_backward_induction_says():
     assert solution.value(np.arange(9)).numpy() == pytest.approx(exact, abs=1e-4)
     earned = fvi.evaluate(solution, episodes=200)
     assert abs(earned.mean - exact[8]) < 4 * earned.standard_error < 2
-    assert "show no error but rounding" in fvi.estimate_error(solution).advice
+    estimate = fvi.estimate_error(solution)
+    assert estimate.value_error < 1e-6 and "lower the tolerance" in estimate.advice.lower()
 
 
 def test_the_command_line_solves_a_flight_from_this_file(tmp_path):

@@ -88,7 +88,10 @@ def test_nan_for_half_of_the_actions():
         ({"transition": lambda x, a, u: [{}, 0]}, "must return a Transition"),
         ({"transition": lambda x, a, u: (x.stock, 0)}, "dict by state name"),
         ({"transition": lambda x, a, u: ({"stock": 0, "mode": 0}, 0, 0.5)}, "neither 0 nor 1"),
-        ({"transition": lambda x, a, u: ({"stock": 0, "mode": 0}, 0, False, 0.95)}, r"\[0, 0.9\]"),
+        (
+            {"transition": lambda x, a, u: ({"stock": 0, "mode": 0}, 0, False, -0.1)},
+            "negative, NaN",
+        ),
         ({"action_bounds": lambda x, a: {"used": (0, 1)}}, "Did you mean 'use'"),
         ({"action_bounds": lambda x, a: {"use": x.stock}}, r"\(low, high\)"),
         ({"action_bounds": lambda x, a: {"use": (0.1, x.stock)}}, "use the crossed.*stock=0"),

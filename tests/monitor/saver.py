@@ -42,7 +42,12 @@ class Saver(fvi.SDP):
         return x.y.log()
 
     def transition(self, x, a, u):
-        if SLOW in os.environ and any(Path(os.environ[SLOW]).glob("events*")):
+        # Looking at a tensor keeps the model in torch, which calls it in every sweep.
+        if (
+            SLOW in os.environ
+            and x.y.isfinite().all()
+            and any(Path(os.environ[SLOW]).glob("events*"))
+        ):
             time.sleep(0.25)
         return fvi.Transition({"y": u.z * a.k**self.alpha}, torch.log(x.y - a.k))
 

@@ -324,14 +324,15 @@ def _advice(record: Record, parts: dict[str, float], disputed: int) -> str:
             return "The states, actions and draws that were tested show no error but rounding."
         return "Nothing needs to be increased: what is left is rounding."
     largest = max(parts, key=parts.__getitem__)
+    timed = record.problem.horizon is not None and record.converged
+    if largest == "iteration" and timed and parts[largest] > settings.tolerance:
+        largest = "search"  # Backward induction leaves no more than that: two searches disagreed.
     return _cure(record, largest, "near the state where the error is largest")
 
 
 def _cure(record: Record, largest: str, place: str) -> str:
     """What to do about the `largest` part of the error."""
     settings = record.settings
-    if largest == "iteration" and record.problem.horizon is not None and record.converged:
-        largest = "search"  # Backward induction has no tolerance: two searches disagreed.
     if largest == "iteration":
         return "Lower the tolerance." if record.converged else "Run more iterations."
     if largest == "search":

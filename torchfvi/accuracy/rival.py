@@ -77,7 +77,7 @@ def rival_of(
         if axes:
             changes["approximator"], factor = _approximator(record, episodes, room)
     settings = replace(settings, method="policy", interpolate_policy=False, **changes)
-    limits = Limits(max_iterations=None if problem.horizon else _MOST_ITERATIONS)
+    limits = Limits.to_check(record, _MOST_ITERATIONS)
     with withheld():  # They would be about a solve that is not the user's.
         operator, settings = plan_operator(problem, settings, limits, Shard())
         start = starting_point(operator, record if record.converged else None, None)

@@ -152,8 +152,7 @@ def _solved(
         tolerance=max(tolerance, record.settings.tolerance),
     )
     most = min(_ITERATIONS[0] + 2 * record.iterations, _ITERATIONS[1])
-    engine = None if record.discretisation.engine else "torch"
-    limits = Limits(max_iterations=None if problem.horizon else most, engine=engine)
+    limits = Limits.to_check(record, most)
     with withheld():  # They would be about a model that is not the user's.
         operator, settings = plan_operator(problem, settings, limits, Shard())
         trial = fixed_point(operator, settings, limits, Start(), None)

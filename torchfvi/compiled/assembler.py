@@ -110,20 +110,16 @@ class _Assembler:
 
     def schedule(self, outputs: Iterable[Node], known: dict[Node, int]) -> list[Node]:
         """The nodes that need an instruction, each soon after those that it reads."""
-        seen, order = set(known), []
-        stack = [(node, False) for node in reversed(list(outputs))]
-        while stack:
-            node, ready = stack.pop()
-            if ready:
-                order.append(node)
-            elif node not in seen and node.op != "const":
-                seen.add(node)
-                stack.append((node, True))
-                needs = self.form(node)[1]
-                if node.op in LOOPS:
-                    needs = [n for n in self.schedule(needs, known) if n.reads < DRAW]
-                stack += [(need, False) for need in reversed(needs)]
-        return order
+
+        def needs(node: Node) -> Sequence[Node]:
+            own = () if node.op == "const" else self.form(node)[1]
+            return (
+                [n for n in self.schedule(own, known) if n.reads < DRAW]
+                if node.op in LOOPS
+                else own
+            )
+
+        return [node for node in ordered(outputs, known, needs) if node.op != "const"]
 
     def block(self, outputs: Sequence[Node], known: dict[Node, int]) -> list[int]:
         """Write the instructions for the `outputs`, and give their registers."""

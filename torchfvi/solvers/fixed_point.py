@@ -52,6 +52,12 @@ class Limits:
                 "Give iterations, to run exactly so many, or max_iterations, not both."
             )
 
+    @classmethod
+    def to_check(cls, record: Record, most: int) -> "Limits":
+        """Those of a solve that checks `record`, in at most so many iterations."""
+        engine = None if record.discretisation.engine else "torch"
+        return cls(None, None if record.problem.horizon else most, record.memory_budget, engine)
+
     def are_met_by(self, record: Record) -> bool:
         if self.iterations is None or record.problem.horizon is not None:
             return record.converged
@@ -126,7 +132,7 @@ def fixed_point(
     if result.choice is not None:
         result.actions = operator.actions(result.choice)
         result.choice = result.choice.mapped(operator.gather)
-    record = Record(discretisation, settings, result)
+    record = Record(discretisation, settings, result, memory_budget=limits.memory_budget)
     if result.failure is not None:
         return record
     if result.gain is not None:

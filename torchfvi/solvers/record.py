@@ -29,6 +29,8 @@ class Record:
     iterate: Iterate
     differentiable: Callable[[], Tensor] | None = None
     """Gives the values with their gradients, after `solve(differentiable=True)`."""
+    memory_budget: float | None = None
+    """The solve's, which holds for the solves that check it too."""
 
     @property
     def problem(self) -> Problem:

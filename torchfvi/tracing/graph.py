@@ -6,7 +6,7 @@ reorders arithmetic, so a comparison at a threshold comes out as it does in torc
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -258,8 +258,12 @@ class Graph:
         return self.nodes[-1]
 
 
-def ordered(outputs: Iterable[Node], known: Iterable[Node] = ()) -> list[Node]:
-    """All that the `outputs` need beyond the `known` nodes, each soon after its arguments."""
+def ordered(
+    outputs: Iterable[Node],
+    known: Iterable[Node] = (),
+    needs: Callable[[Node], Sequence[Node]] = operator.attrgetter("args"),
+) -> list[Node]:
+    """All that the `outputs` need beyond the `known` nodes, each soon after what it `needs`."""
     seen, order = set(known), []
     stack = [(node, False) for node in reversed(list(outputs))]
     while stack:
@@ -269,7 +273,7 @@ def ordered(outputs: Iterable[Node], known: Iterable[Node] = ()) -> list[Node]:
         elif node not in seen:
             seen.add(node)
             stack.append((node, True))
-            stack += [(arg, False) for arg in reversed(node.args)]
+            stack += [(arg, False) for arg in reversed(needs(node))]
     return order
 
 

@@ -9,8 +9,7 @@ import math
 import sys
 import traceback
 from collections.abc import Callable
-from functools import cache, lru_cache, partial, reduce
-from pathlib import Path
+from functools import lru_cache, partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,49 +20,14 @@ from torch.overrides import TorchFunctionMode
 from torchfvi.model.modes import precision
 from torchfvi.model.tensors import SUSPICIONS
 from torchfvi.tracing import elementwise, vectors
+from torchfvi.tracing.functions import BLIND, CASTS, MOVES, name_of, refusal
 from torchfvi.tracing.graph import Graph, Node, Untraceable
 
 R = TypeVar("R")
 Reader = Callable[[Node], Node]
 """From a position in a table to its entry."""
 
-_LIBRARIES = tuple(str(Path(path).parent) for path in (torch.__file__, Path(__file__).parent))
 _MOST_CASES = 4096
-
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_BLIND = _names("""
-    get len size dim ndimension numel stride is_floating_point is_complex is_contiguous result_type
-    zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty requires_grad
-    storage_offset element_size hash
-""")
-"""These look at no entry, or give a view."""
-_MOVES = _names("""
-    getitem setitem cat concat concatenate stack hstack vstack column_stack reshape reshape_as
-    flatten ravel repeat tile repeat_interleave roll flip index_select gather take take_along_dim
-    embedding tril triu diag diag_embed
-""")
-"""These move entries about, so torch itself can move the nodes' numbers."""
-_CASTS = _names("""
-    to type type_as double float long int short bool clone contiguous tensor as_tensor asarray
-    new_tensor deepcopy
-""")
-
-
-@cache
-def _name_of(function: Any) -> tuple[str, bool]:
-    """The function's plain name, and whether it writes into its first argument."""
-    name = getattr(function, "__name__", "").removeprefix("special_").removeprefix("linalg_")
-    if name in ("__bool__", "__int__", "__float__"):
-        return name, False
-    if name.startswith("__"):
-        name = name.strip("_")
-        known = name[1:] in elementwise.RULES or name[1:] in elementwise.ON_TRUTHS
-        return (name[1:], True) if name[0] == "i" and known else (name, name == "setitem")
-    return name.removesuffix("_"), name.endswith("_")
 
 
 @lru_cache(4096)
@@ -164,8 +128,8 @@ class Recorder(TorchFunctionMode):
         self, function: Callable[..., Any], types: Any, args: Any = (), options: Any = None
     ) -> Any:
         options = options or {}
-        name, writes = _name_of(function)
-        if name in _BLIND:
+        name, writes = name_of(function)
+        if name in BLIND:
             return function(*args, **options)
         given = _tensors([*args, *options.values()])
         keys = [_key(tensor) for tensor in given]
@@ -183,13 +147,13 @@ class Recorder(TorchFunctionMode):
         if not writes and outputs and all(_key(t) in keys or not t.numel() for t in outputs):
             return result
         if not outputs or "out" in options or options.get("inplace"):
-            raise _refusal(name, function)
+            raise refusal(name, function)
         try:
             found = self._followed(name, function, args, options, outputs[0])
         except (TypeError, ValueError, IndexError, AttributeError, ZeroDivisionError):
             found = None  # Such as an option that the rule does not know.
         if found is None:
-            raise _refusal(name, function)
+            raise refusal(name, function)
         for output, nodes in zip(outputs, found if type(found) is tuple else [found], strict=True):
             self._write(output, nodes)
         if target is not None:
@@ -198,9 +162,9 @@ class Recorder(TorchFunctionMode):
 
     def _followed(self, name: str, function: Any, args: Any, options: Any, like: Tensor) -> Any:
         """The nodes of a function's result, if there is a rule for it."""
-        if name in _MOVES:
+        if name in MOVES:
             return self._moved(name, function, args, options)
-        if name in _CASTS:
+        if name in CASTS:
             source = args[name == "new_tensor"]
             listed = _mapped(source, lambda tensor: self.nodes(tensor).tolist())
             flat = np.array(listed, object).reshape(-1)
@@ -252,7 +216,7 @@ class Recorder(TorchFunctionMode):
             return elementwise.truth(node)
         if dtype in (torch.int64, torch.int32, torch.int16):
             return node.map("trunc")
-        raise _refusal(f"the type {dtype}", None)
+        raise refusal(f"the type {dtype}", None)
 
     def _constants(self, tensor: Tensor) -> np.ndarray:
         if _key(tensor) in self._readers:
@@ -412,19 +376,3 @@ def _axes_indexed(index: tuple[Any, ...], rank: int) -> list[int]:
         skipped = rank - sum(own is not None and own is not Ellipsis for own in index)
         axis += skipped if part is Ellipsis else part is not None
     return axes
-
-
-def _refusal(name: str, function: Any) -> Untraceable:
-    if name in ("__bool__", "__int__", "__float__", "item", "tolist", "index", "equal", "allclose"):
-        what = "it turns a tensor into a Python value, as `if` does"
-    elif name in ("numpy", "array"):
-        what = "it hands a tensor to NumPy"
-    else:
-        what = f"there is no rule for {name if function is None else f'this use of {name}'}"
-    frames = traceback.extract_stack()
-    ours = max(k for k, frame in enumerate(frames) if frame.name in ("guarded", "trace"))
-    theirs = [frame for frame in frames[ours:] if not frame.filename.startswith(_LIBRARIES)]
-    if not theirs:
-        return Untraceable(what)
-    line = theirs[-1]
-    return Untraceable(f"{what}, at {Path(line.filename).name}:{line.lineno} ({line.line})")
