@@ -203,6 +203,25 @@ def test_a_solution_serves_several_backward_passes_and_keeps_its_parameters():
     assert torch.autograd.grad(solution.value([[3, 1.0]]).sum(), model.rate) == first
 
 
+def test_what_carried_no_gradient_in_the_first_release_still_reads_as_numbers():
+    class Shop(fvi.SDP):
+        def __init__(self):
+            box = fvi.Interval(0, 1)
+            super().__init__(states={"s": box}, actions={"a": box}, discount=1, average_reward=True)
+            self.aim = torch.nn.Parameter(torch.tensor(0.4, dtype=torch.float64))
+
+        def transition(self, x, a, u):
+            return fvi.Transition({"s": (x.s + a.a) / 2}, self.aim - (a.a - self.aim) ** 2)
+
+    solution = fvi.solve(Shop(), fvi.Spline(9), differentiable=True)
+    actions, gain = solution.policy([[0.2], [0.7]]), solution.gain
+    assert actions.requires_grad and gain.requires_grad
+    np.testing.assert_allclose(actions[:, 0].numpy(), 0.4, atol=1e-6)
+    assert np.asarray(solution.stationary_distribution()).sum() == pytest.approx(1)
+    assert fvi.simulate(solution, episodes=1, steps=2)["a"].numpy() == pytest.approx(0.4)
+    assert (f"{gain:.2f}", round(gain, 2), float(gain)) == ("0.40", 0.4, pytest.approx(0.4))
+
+
 def test_a_plain_solve_carries_no_gradient():
     assert not fvi.solve(Machine(discount=0.9)).q_values([[3, 1.0]]).requires_grad
 

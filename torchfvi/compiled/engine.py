@@ -174,7 +174,8 @@ class Compiled:
     def predict(self, rule: DecisionRule, observations: np.ndarray) -> np.ndarray | None:
         """The encoded actions for a batch of encoded observations."""
         try:
-            self._once(rule.problem, lambda: _refuse(unsuited(rule.problem)))
+            backup = rule.greedy.discretisation.backup
+            self._once(backup, lambda: _refuse(obstacle(backup)))
             return self._once(rule, lambda: Actor(rule, self.sweep, self._lock))(observations)
         except Untraceable:
             return None

@@ -17,6 +17,7 @@ from torchfvi.simulation.steps import Step
 from torchfvi.solution.frames import frame
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
+from torchfvi.solution.readable import readable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -149,7 +150,7 @@ class _Log:
     def spread(self, parts: list[Tensor]) -> Tensor:
         spread = torch.cat(parts)[self.place].to(self.device)
         message = "A simulation has no gradient. Take the moment from solution.population()."
-        return without_gradient(spread, self.parameters, message)
+        return readable(without_gradient(spread, self.parameters, message))
 
     def named(self, part: str) -> Named:
         batches = [getattr(step, part) for step in self.steps]

@@ -16,6 +16,7 @@ from torchfvi.model.tensors import Named, rows_of
 from torchfvi.solution.flows import Behaviour
 from torchfvi.solution.handle import Handle
 from torchfvi.solution.interface import Port
+from torchfvi.solution.readable import readable
 from torchfvi.solvers.record import Record
 from torchfvi.storage.records import moved
 
@@ -57,7 +58,7 @@ class Policy(Handle, nn.Module):
         matrix = self._record.problem.actions.matrix(a)
         if self._record.problem.actions.intervals and len(matrix):
             matrix = self._linked(x, matrix, deterministic)
-        return matrix.to(self._like)
+        return readable(matrix.to(self._like))
 
     def _linked(self, x: Named, matrix: Tensor, deterministic: bool) -> Tensor:
         """The actions with their gradient, if one is wanted."""

@@ -18,6 +18,7 @@ from torchfvi.solution.handle import Handle
 from torchfvi.solution.interface import name_of
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.population import Census, Population
+from torchfvi.solution.readable import readable
 from torchfvi.solution.stationary import stationary_distribution
 from torchfvi.solvers.record import Record
 from torchfvi.storage import records
@@ -57,7 +58,7 @@ class Solution(Handle):
         record = self._record
         if record.gain is None or (linked := record.linked_outlooks()) is None:
             return record.gain
-        return self._delivered(record.linked_gain(linked))
+        return readable(self._delivered(record.linked_gain(linked)))
 
     @property
     def model(self) -> SDP:
@@ -125,7 +126,7 @@ class Solution(Handle):
         Those who die by the model's `survival` are born again at its `initial_state`.
         Raises ValueError if there is none, or if it depends on where the chain starts.
         """
-        return self._delivered(stationary_distribution(self._record))
+        return readable(self._delivered(stationary_distribution(self._record)))
 
     @in_plain_mode
     def population(self, t: int | None = None) -> Population:
