@@ -14,6 +14,7 @@ import torch
 
 from torchfvi.pacing import advanced
 
+_PARTS = 2
 _WORTH_A_THREAD = 1.5e6
 LONGEST_PART = 5e8
 """In additions: about 0.2 ms, and 0.1 s."""
@@ -34,7 +35,9 @@ def in_parts(kernel: Callable[..., Any], arguments: Any, count: int, cost: float
     if work < 2 * _WORTH_A_THREAD:
         return [kernel(*arguments, 0, count)]
     threads = max(1, min(torch.get_num_threads(), int(work / _WORTH_A_THREAD), count))
-    parts = min(count, threads * (1 + int(work / (threads * LONGEST_PART))))
+    # Rows differ in cost, so each thread takes several parts, as it comes free.
+    each = min(_PARTS, int(work / (threads * _WORTH_A_THREAD))) if threads > 1 else 1
+    parts = min(count, threads * max(each, 1 + int(work / (threads * LONGEST_PART))))
     results: list[Any] = [None] * parts
     waiting = list(range(parts))[::-1]
 
@@ -45,7 +48,7 @@ def in_parts(kernel: Callable[..., Any], arguments: Any, count: int, cost: float
             except IndexError:
                 return
             results[k] = kernel(*arguments, count * k // parts, count * (k + 1) // parts)
-            if leads and parts > threads:
+            if leads and work > LONGEST_PART:
                 advanced(1 - len(waiting) / parts)
 
     others = [_pool().submit(work_off, False) for _ in range(threads - 1)]

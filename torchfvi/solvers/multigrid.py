@@ -16,6 +16,7 @@ from torchfvi.solvers.progress import Iterate, Start
 
 _THINNING = {1: 12.0, 2: 3.0}
 _FEWEST_NODES = 200
+_MANY_ENTRIES = 256
 _LEAST_WORK = 300_000
 """A sweep of fewer look-ups costs little more than its calls, on any number of nodes."""
 
@@ -61,6 +62,8 @@ def coarser(operator: Operator) -> Operator | None:
         smooth = (
             operator.greedy.refines and len(axes) == 1 and all(a.counted for a in axes.values())
         )
+        # Compiled, it costs each of many draws three times as much, and saves no sweep.
+        smooth &= not (discretisation.engine and discretisation.backup.entries >= _MANY_ENTRIES)
         coarse = (Spline() if smooth else Linear()).on_grid(space, axes)
     if 3 * coarse.size > basis.size:
         return None
