@@ -196,6 +196,15 @@ def _towards_top(trial: Any, values: Any, k: int, scan: int, m: int, spacing: fl
 
 
 @helper
+def _is_beside(warm: Any, peak: Any, m: int, distance: float) -> bool:
+    """Whether an earlier result, inside the cube, is the better start for this peak."""
+    beside = True
+    for j in range(m):
+        beside &= 0 < warm[j] < 1 and abs(warm[j] - peak[j]) < distance
+    return beside
+
+
+@helper
 def _bracket(climb: Any, values: Any, points: Any, shift: float, k: int, scan: int) -> None:
     """Give a climb in one action what the scan found around its peak."""
     line = _line(climb, 1, 0)
@@ -288,7 +297,7 @@ def search(
             if found and len(windows):
                 room = windows.shape[1]
                 _windows(values, scan, peaks[0], found > 1, at(windows, row * room), room)
-            start = shift[row] if len(shift) else 0.0
+            start, unmet = shift[row] if len(shift) else 0.0, len(warm) > 0
             for p in range(min(found, 1) if effort == op.SCAN else found):
                 climb, k = at(climbs, made * size), peaks[p]
                 for j in range(m):
@@ -300,15 +309,19 @@ def search(
                 ):
                     continue  # The function only rises towards the edge of the window.
                 goes_on, known = True, not guided and (m == 1 or effort == op.SCAN)
-                if not known and effort != op.SCAN:
+                reach = 0.0 if effort == op.SCAN else spacing / 8
+                if reach and not known:
                     _towards_top(at(climb, _TRIAL), values, k, scan, m, spacing)
-                _begin(climb, m, row, slack, 0.0 if effort == op.SCAN else spacing / 8)
+                    if unmet and _is_beside(at(warm, row * m), at(climb, _TRIAL), m, spacing / 2):
+                        copy(at(climb, _TRIAL), at(warm, row * m), m)
+                        reach, unmet = clamp(warm_radius[row], _NEAREST, reach), False
+                _begin(climb, m, row, slack, reach)
                 if known:
                     _bracket(climb, values, at(points, 0), start, k, scan if m == 1 else 0)
                     goes_on = _advance(climb, m, math.nan, spacing, tolerance)
                 active[busy] = made
                 made, busy = made + 1, busy + goes_on
-            if len(warm) and effort != op.SCAN:
+            if unmet and effort != op.SCAN:
                 climb = at(climbs, made * size)
                 copy(at(climb, _TRIAL), at(warm, row * m), m)
                 reach = max(warm_radius[row], _NEAREST) if effort == op.LOCAL else 0.0
