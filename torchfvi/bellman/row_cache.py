@@ -62,7 +62,7 @@ class Store:
         greedy, count = self.greedy, self.rows.stop - self.rows.start
         if greedy.problem.preferences is not None:
             return False
-        if not self.worthwhile or (greedy.dimension and greedy.is_compiled(outlook)):
+        if not self.worthwhile or (greedy.refines and greedy.is_compiled(outlook)):
             return False
         large = count * greedy.candidates * outlook.backup.entries > _WORTH_A_PLAN
         if large and greedy.engine and greedy.engine.tabulates(greedy, outlook):

@@ -35,7 +35,7 @@ def _pays(operator: Operator) -> bool:
     if operator.size < _FEWEST_NODES:
         return False
     outlook = discretisation.blank_outlook()
-    if greedy.dimension and greedy.is_compiled(outlook):
+    if greedy.refines and greedy.is_compiled(outlook):
         each = _TRIALS**greedy.dimension * greedy.options * (outlook.backup.entries + _STEP)
         return operator.size * (each + _SCANNED * greedy.candidates) >= _LEAST_COMPILED_WORK
     if post_decision.applies(outlook) or not (greedy.refines or discretisation.density):
