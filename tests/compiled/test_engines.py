@@ -234,6 +234,12 @@ def test_a_nan_is_reported_in_the_same_words():
     assert len(messages) == 1
 
 
+def test_a_failure_of_the_recording_itself_leaves_the_model_to_torch(monkeypatch):
+    monkeypatch.setattr("torchfvi.compiled.trace.inputs_for", lambda *given: {}["missing"])
+    assert "KeyError" in fvi.explain(Saver(), fvi.Linear(9), fvi.Quadrature(2)).reason
+    assert fvi.solve(Saver(), fvi.Linear(9), fvi.Quadrature(2)).converged
+
+
 def test_a_model_that_does_not_trace_runs_in_torch_and_is_told_where():
     class WithNumpy(Saver):
         def transition(self, x, a, u):

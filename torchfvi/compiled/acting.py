@@ -20,7 +20,7 @@ from torchfvi.compiled.sweep import Sweep
 from torchfvi.model.bounds import clipped, place, share_of
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.tensors import lifted, passes
-from torchfvi.tracing.graph import Untraceable
+from torchfvi.tracing.graph import Untraceable, or_untraceable
 from torchfvi.tracing.recorder import Recorder
 
 _REQUEST = Request(keeps_q=True)
@@ -108,7 +108,7 @@ class Actor:
         if shares is None:
             return self._indices[option]
         if sweep not in self._finishers:
-            with self.lock:
+            with self.lock, or_untraceable():
                 self._finishers[sweep] = self._finisher(sweep)
         if len(sweep.options):
             x, shares = np.vstack([x, sweep.options[:, option]]), shares[np.arange(count), option]

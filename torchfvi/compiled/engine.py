@@ -35,7 +35,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named, count_of, tracing
-from torchfvi.tracing.graph import Untraceable
+from torchfvi.tracing.graph import Untraceable, or_untraceable
 
 R = TypeVar("R")
 _MOST_SHARES, _MOST_WEIGHTS, _PROBES = 4, 2048, 16
@@ -85,7 +85,8 @@ class Compiled:
             with self._lock:
                 if key not in self._made:
                     try:
-                        self._made[key] = make()
+                        with or_untraceable():
+                            self._made[key] = make()
                     except Untraceable as reason:
                         self._made[key] = str(reason)
         if isinstance(made := self._made[key], str):

@@ -18,7 +18,7 @@ from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import Move, advance
 from torchfvi.model.tensors import Named
-from torchfvi.tracing.graph import Untraceable
+from torchfvi.tracing.graph import Untraceable, or_untraceable
 
 Step = Callable[[Named, Tensor, Iterator[Tensor]], list[Tensor]]
 """From states [B], actions [B, m] and each law's scores to tensors [B] or [B, n]."""
@@ -94,7 +94,7 @@ class Stepper:
 
         if unsuited(self.problem) is None:
             examples = [*self.states(x).values(), torch.tensor(a.T), *scores.drawn]
-            with contextlib.suppress(Untraceable):
+            with contextlib.suppress(Untraceable), or_untraceable():
                 function = Function(step, examples)
                 ours = function(packed(examples))
                 if ours is None or np.allclose(ours, theirs, 1e-6, 1e-9, equal_nan=True):

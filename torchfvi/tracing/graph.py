@@ -4,9 +4,10 @@ Every number is a float64: a truth is 0 or 1, and a whole number is exact up to 
 reorders arithmetic, so a comparison at a threshold comes out as it does in torch.
 """
 
+import contextlib
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,17 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 
 class Untraceable(BaseException):
     """The reason why there is no graph. It passes through a model's `except Exception`."""
+
+
+@contextlib.contextmanager
+def or_untraceable() -> Iterator[None]:
+    """A model that torch can run must not fail for what goes wrong in recording it."""
+    try:
+        yield
+    except (Warning, MemoryError):
+        raise
+    except Exception as error:
+        raise Untraceable(f"recording it raised {type(error).__name__}: {error}") from error
 
 
 class Node:
