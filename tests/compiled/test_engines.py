@@ -14,6 +14,8 @@ from torchfvi import solving
 from torchfvi.compiled import engine, pool
 from torchfvi.model.registry import registrations
 from torchfvi.solution.handle import record_of
+from torchfvi.solvers.node_policy import policy_chain
+from torchfvi.solvers.policy_evaluation import LinearSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:At .* value is -inf")
 GRIDS = [
@@ -208,6 +210,18 @@ def test_a_shock_may_depend_on_the_state_and_the_action(law, never_declines):
     model = model_of(states, actions, transition, shocks=lambda x, a: {"demand": law(x, a)})
     ours, theirs = both(model, None, fvi.Sobol(16), memory_budget=0, tolerance=1e-10)
     np.testing.assert_allclose(values_of(ours), values_of(theirs), atol=1e-9)
+
+
+def test_a_dead_node_follows_a_live_one_in_a_policy_evaluation():
+    def transition(x, a, u):
+        return {"s": (x.s + a.move).clamp(1, 299)}, torch.where(x.s == 0, -math.inf, -0.01 * x.s)
+
+    model = model_of({"s": fvi.Discrete(300)}, {"move": fvi.Discrete([-1, 1])}, transition)
+    record = record_of(fvi.solve(model, engine="compiled"))
+    chain, b = policy_chain(record, discounted=True), torch.arange(300.0, dtype=torch.float64)
+    b = b[chain.alias]
+    x = LinearSolver().solve(chain, b, 1e-9, patience=400)
+    np.testing.assert_allclose(x - chain @ x, b, atol=1e-8)
 
 
 def test_results_do_not_depend_on_the_threads(monkeypatch):

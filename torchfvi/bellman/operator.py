@@ -86,8 +86,6 @@ class Operator:
     def induct(self, outlook: Outlook, values: Tensor, actions: Tensor, t: int) -> int:
         """Fill in several periods of a long horizon at once, from `t` down. Returns how many."""
         engine = self.greedy.engine
-        if self.problem.preferences is not None:
-            return 0
         if engine is None or self.shard.count > 1 or len(values) < LONG_HORIZON:
             return 0
         return engine.induct(self.greedy, outlook, values, actions, t)
@@ -124,10 +122,10 @@ class Operator:
         chain.conserves, chain.room = self._conserves, room
         if isinstance(outlook.future, Geometric) and discounted:
             chain = chain.rescaled(None, 1 / outlook.future.positive)
-        chain.series = self.greedy.engine and self.greedy.engine.series(chain)
         if isinstance(outlook.future, Fitted) and (dead := outlook.future.dead) is not None:
             nodes = torch.arange(self.size, device=dead.device)
             chain.alias = torch.where(dead, dead.int().argmin(), nodes)
+        chain.series = self.greedy.engine and self.greedy.engine.series(chain)
         return chain
 
     def estimated_chain(self, outlook: Outlook, choice: Choice) -> Chain | None:

@@ -26,15 +26,14 @@ from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.compiled import search
 from torchfvi.compiled.acting import Actor
 from torchfvi.compiled.action_value import ActionValue, has_holes, node_tables
-from torchfvi.compiled.assembler import assemble
 from torchfvi.compiled.loading import is_available, kernels
 from torchfvi.compiled.pool import in_parts
-from torchfvi.compiled.sweep import Sweep, columns_of, options_of
+from torchfvi.compiled.sweep import Sweep
 from torchfvi.compiled.trace import Trace
 from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem
-from torchfvi.model.tensors import Named, count_of, tracing
+from torchfvi.model.tensors import Named, count_of, packed, tracing
 from torchfvi.tracing.graph import Untraceable, or_untraceable
 
 R = TypeVar("R")
@@ -128,7 +127,9 @@ class Compiled:
     def choose(self, greedy: Greedy, outlook: Outlook, x: Named, request: Request) -> Choice | None:
         try:
             sweep, t = self.sweep(greedy, outlook), _period(x)
-            found = search.choose(sweep, outlook, columns_of(greedy.problem.states, x), t, request)
+            found = search.choose(
+                sweep, outlook, packed(greedy.problem.states.split(x)), t, request
+            )
         except Untraceable:
             return None
         if found is None:
@@ -144,9 +145,10 @@ class Compiled:
     ) -> int:
         problem, basis = greedy.problem, greedy.discretisation.basis
         plain = outlook.ahead is None and basis.interpolates and not has_holes(outlook.future)
-        if greedy.dimension or problem.temperature > 0 or not plain or self.reason(greedy, outlook):
+        plain &= problem.preferences is None and problem.temperature == 0
+        if greedy.dimension or not plain or self.reason(greedy, outlook):
             return 0
-        nodes = columns_of(problem.states, basis.nodes)
+        nodes = packed(problem.states.split(basis.nodes))
         return search.induct(self.sweep(greedy, outlook), nodes, values.numpy(), actions.numpy(), t)
 
     def tabulates(self, greedy: Greedy, outlook: Outlook) -> bool:
@@ -189,9 +191,7 @@ class Compiled:
             return None
         try:
             trace, t = self.trace(structure), _period(x)
-            outputs = [node.provided(trace.bounds_are_sound) for node in trace.actions]
-            inputs = trace.states + trace.options + trace.shares
-            program = self._once((trace, "actions"), lambda: assemble(outputs, inputs))
+            program = self._once((trace, "actions"), trace.placing)
         except Untraceable:
             return None
         placed = program(_chosen(greedy, x, option, shares), np.array([float(t)]))
@@ -264,7 +264,7 @@ def _period(x: Named) -> int:
 
 def _chosen(greedy: Greedy, x: Named, option: Tensor, shares: Tensor | None) -> np.ndarray:
     """The inputs for one action at each state."""
-    parts = [columns_of(greedy.problem.states, x), options_of(greedy)[:, option.numpy()]]
+    parts = [packed(greedy.problem.states.split(x)), greedy.option_columns[:, option.numpy()]]
     parts += [] if shares is None else [shares.detach().numpy().T]
     return np.ascontiguousarray(np.vstack(parts))
 

@@ -12,12 +12,6 @@ from torchfvi.tracing.graph import STATE, Graph
 from torchfvi.tracing.recorder import Recorder
 
 
-def packed(tensors: Sequence[Tensor]) -> np.ndarray:
-    """Tensors [B] or [B, n], as one matrix [columns, B]."""
-    arrays = [np.atleast_2d(tensor.detach().cpu().numpy().T) for tensor in tensors]
-    return np.ascontiguousarray(np.concatenate(arrays, dtype=np.float64))
-
-
 def unpacked(matrix: np.ndarray, like: Sequence[Tensor]) -> list[Tensor]:
     """The first rows of a `packed` matrix, as new tensors of these kinds."""
     tensors, start = [], 0

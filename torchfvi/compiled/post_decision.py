@@ -68,10 +68,12 @@ class Table:
     def __init__(self, total: Node, form: Node, axes: list[_Axis], start: int) -> None:
         self.total, self.axes, self.start, graph = total, axes, start, total.graph
         self.size = math.prod(len(axis.points) for axis in axes)
-        self.is_exact = not any(
-            a.blends or (a.node.reads & SHARE and not a.node.whole) for a in axes
-        )
         self.blends = any(axis.blends for axis in axes)
+        self.lists_a_share = any(
+            a.node.reads & SHARE and not (a.blends or a.node.whole) for a in axes
+        )
+        """Whether it holds some action at the scan's points alone."""
+        self.is_exact = not (self.blends or self.lists_a_share)
         inputs = {axis.node: graph.input(STATE) for axis in axes}
         term = graph.substituted([form], inputs)[0]
         entry = graph.apply("sum", term, total.args[1])

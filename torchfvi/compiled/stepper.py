@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchfvi.compiled.engine import unsuited
-from torchfvi.compiled.function import Function, packed, unpacked
+from torchfvi.compiled.function import Function, unpacked
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import Move, advance
-from torchfvi.model.tensors import Named
+from torchfvi.model.tensors import Named, packed
 from torchfvi.tracing.graph import Untraceable, or_untraceable
 
 Step = Callable[[Named, Tensor, Iterator[Tensor]], list[Tensor]]

@@ -8,12 +8,12 @@ import torch
 
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.search.direction_set import scan_points
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.compiled.action_value import ActionValue
 from torchfvi.compiled.assembler import Program, assemble
 from torchfvi.compiled.post_decision import Table
-from torchfvi.model.space import Space
-from torchfvi.model.tensors import Named
+from torchfvi.model.tensors import packed
 from torchfvi.tracing.graph import SHARE, STATE, Node
 from torchfvi.tracing.plan import lasting_nodes, post_decision_state
 
@@ -24,29 +24,14 @@ _ACROSS = 4
 _FINE = 16
 
 
-def columns_of(space: Space, batch: Named) -> np.ndarray:
-    """A batch [B] as the kernels take it, [columns, B]."""
-    return np.array([column.detach().numpy() for column in space.split(batch)], np.float64)
-
-
-def options_of(greedy: Greedy) -> np.ndarray:
-    """The values [discrete columns, D] of the options."""
-    values = [own.numpy() for own in greedy.discrete.values()]
-    return np.array(values, np.float64).reshape(len(values), greedy.options)
-
-
-def scan_of(greedy: Greedy) -> np.ndarray:
-    """The shares [m, points] of the scan."""
-    scan, m = greedy.precision.scan, greedy.dimension
-    return np.indices([scan] * m).reshape(m, scan**m) / (scan - 1)
-
-
 class Sweep:
     """A row is a state, with its option if there are continuous actions to search over."""
 
     def __init__(self, value: ActionValue, greedy: Greedy, careful: bool) -> None:
         self.value, self.trace, self.greedy = value, value.trace, greedy
-        self.options, self.points = options_of(greedy), scan_of(greedy)
+        self.options, self.points = greedy.option_columns, np.empty((0, 1))
+        if greedy.dimension:
+            self.points = packed(scan_points(greedy.dimension, greedy.precision))
         self.size, self.careful = value.size, careful
         self.tables = self._tabulated(1)
         self.exact_tables = [table for table in self.tables if table.is_exact]
@@ -76,7 +61,7 @@ class Sweep:
             if math.prod(graph.draws[j] for j in graph.axes_of(*total.args)) < _FEWEST_DRAWS:
                 continue
             form, cut = post_decision_state(total.args[0])
-            if fineness > 1 and self._listed_share(total):
+            if fineness > 1 and any(t.total is total and t.lists_a_share for t in self.tables):
                 continue
             finest = fineness * max(2 * longest, 64)
             across = _ACROSS * self.greedy.precision.scan if fineness == 1 else finest
@@ -85,11 +70,6 @@ class Sweep:
                 tables.append(table)
                 self.size += table.size
         return tables
-
-    def _listed_share(self, total: Node) -> bool:
-        """Whether the table of `total` holds some action at the scan's points alone."""
-        axes = [axis for table in self.tables if table.total is total for axis in table.axes]
-        return any(a.node.reads & SHARE and not (a.blends or a.node.whole) for a in axes)
 
     def _seen(self, cut: list[Node]) -> dict[Node, np.ndarray]:
         """The `cut` at a fixed sample of nodes, options and periods, each with two scan points."""
@@ -104,7 +84,7 @@ class Sweep:
         point[1 : 2 * _SAMPLES : 2] = np.roll(picks[2], 1)
         x = {name: own[torch.from_numpy(node)] for name, own in basis.nodes.items()}
         inputs = np.vstack(
-            [columns_of(basis.space, x), self.options[:, option], self.points[:, point], t]
+            [packed(basis.space.split(x)), self.options[:, option], self.points[:, point], t]
         )
         outputs = trace.graph.substituted(cut, {trace.period: period})
         program = assemble(outputs, [*trace.states, *trace.options, *trace.shares, period])

@@ -14,11 +14,12 @@ from torch import Tensor
 
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.search.objective import at_an_end
+from torchfvi.compiled.assembler import Program, assemble
 from torchfvi.errors import ModelError
-from torchfvi.model.bounds import along, inactions, overshot, place, share_of_zero
+from torchfvi.model.bounds import along, inactions, overshot, place, share_of
 from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem, Step
-from torchfvi.model.screening import valid_discount, valid_state, valid_survival
+from torchfvi.model.screening import validity
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named
 from torchfvi.tracing.graph import DRAW, OPTION, SHARE, STATE, Graph, Node, Untraceable
@@ -44,23 +45,18 @@ class Screened:
         graph, node = recorder.graph, recorder.node
         self.examples, self.reward = step.state, node(step.reward)
         self.state, self.sound = list(map(node, step.state)), recorder.sound()
-        self.valid = [
-            node(recorder.trace(valid_state, problem.states, i, column))
-            for i, column in enumerate(step.state)
-        ]
-        self.discount, self.terminated = graph.constant(problem.discount), graph.constant(0)
-        if step.discount is not None:
-            inside = node(recorder.trace(valid_discount, step.discount))
-            self.discount = node(step.discount).provided(inside)
-        self.survival = graph.constant(1)
-        if step.survival is not None:
-            inside = node(recorder.trace(valid_survival, step.survival))
-            self.survival = node(step.survival).provided(inside)
-        if step.terminated is not None:
-            self.terminated = ended = node(step.terminated)
-            if not ended.is_truth:
-                self.sound &= ended.equals(0) | ended.equals(1)
+        valid = recorder.trace(validity, problem.states, step)
         recorder.sound()
+        self.valid = list(map(node, valid.state))
+
+        def checked(given: Tensor | None, inside: Any, default: float) -> Node:
+            return graph.constant(default) if given is None else node(given).provided(node(inside))
+
+        self.discount = checked(step.discount, valid.discount, problem.discount)
+        self.survival = checked(step.survival, valid.survival, 1)
+        self.terminated = graph.constant(0) if step.terminated is None else node(step.terminated)
+        if valid.terminated is not None and not self.terminated.is_truth:
+            self.sound &= node(valid.terminated)
 
     def carry(self, discounted: bool = True) -> Node:
         """The weight of the next state's value."""
@@ -126,12 +122,10 @@ class Trace:
             shares, ranges = [wanted[i] for i in actions.intervals], list(placed.ranges.values())
             self.on_bound = recorder.node(recorder.trace(at_an_end, shares, ranges))
         if found := inactions(actions):
-            self.zeros = [
-                recorder.node(recorder.trace(share_of_zero, *placed.ranges[found[j]]))
-                if j in found
-                else graph.constant(math.nan)
-                for j in range(max(found) + 1)
-            ]
+            self.zeros = [graph.constant(math.nan)] * (max(found) + 1)
+            for j, i in found.items():
+                zero = recorder.trace(share_of, actions.intervals[i], 0.0, *placed.ranges[i])
+                self.zeros[j] = recorder.node(zero)
         return a
 
     def _draw(self, recorder: Recorder, structure: Structure, x: Named, a: Named) -> Named:
@@ -166,6 +160,11 @@ class Trace:
                 u |= {name: drawn(j, values) for name, values in own.items()}
             self.chances[j] = recorder.node(drawn(j, mass))
         return u
+
+    def placing(self) -> Program:
+        """The actions, from the states, options and shares."""
+        outputs = [node.provided(self.bounds_are_sound) for node in self.actions]
+        return assemble(outputs, self.states + self.options + self.shares)
 
     def chance(self, *nodes: Node) -> tuple[Node, Node]:
         """That of the draw which the `nodes` read, as a fixed factor and one that varies."""

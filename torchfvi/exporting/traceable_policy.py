@@ -17,7 +17,7 @@ from torchfvi.bellman.expectation.sample import Sample
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.search.discontinuities import off_cliffs
 from torchfvi.exporting.traceable_search import FixedSearch
-from torchfvi.model.bounds import along, inactions, place, share_of_zero
+from torchfvi.model.bounds import along, inactions, place, share_of
 from torchfvi.model.copying import private_copy
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
@@ -205,7 +205,8 @@ class _Maximising(_Actor):
         shares, values = (t[:, 0] for t in self.search.maximise(f, by_option(q, points)))
         for j, i in inactions(self.problem.actions).items() if self.search.refines else ():
             wanted = greedy.wanted(self.options, shares)
-            zero = share_of_zero(*place(self.problem, lifted(x), wanted, along).ranges[i])
+            ends = place(self.problem, lifted(x), wanted, along).ranges[i]
+            zero = share_of(self.problem.actions.intervals[i], 0.0, *ends)
             columns = [zero.expand_as(s) if k == j else s for k, s in enumerate(shares.unbind(-1))]
             idle = f(torch.stack(columns, -1)[:, None])[:, 0]
             shares = torch.where((idle > values)[..., None], torch.stack(columns, -1), shares)

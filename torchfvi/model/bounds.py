@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -155,19 +156,13 @@ def along(variable: Interval, share: Tensor, low: Tensor, high: Tensor) -> Tenso
     return value.masked_fill(value.abs() < near, 0)
 
 
-def share_of(variable: Interval, value: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def share_of(variable: Interval, value: Any, low: Tensor, high: Tensor) -> Tensor:
     """The share that `along` takes to `value`, or to the end that is nearest it."""
     if variable.log:
         floor = torch.finfo(value.dtype).tiny
         value, low, high = (own.clamp(min=floor).log() for own in (value, low, high))
     stretch, share = stretch_of(low.dtype), ((value - low) / (high - low)).nan_to_num(0)
     return ((share + stretch) / (1 + 2 * stretch)).clamp(0, 1)
-
-
-def share_of_zero(low: Tensor, high: Tensor) -> Tensor:
-    """The share that `along` takes to zero, or to the end that is nearest it."""
-    stretch = stretch_of(low.dtype)
-    return (((low / (low - high)).nan_to_num(0) + stretch) / (1 + 2 * stretch)).clamp(0, 1)
 
 
 def inactions(actions: Space) -> dict[int, int]:

@@ -6,7 +6,7 @@ state of an infeasible or terminating step is replaced. Anywhere else, a NaN is 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import torch
@@ -67,22 +67,15 @@ class Screen:
 
     def _suspected(self, step: Step) -> Step:
         """A recording replaces nothing: it leaves any step with something amiss to torch."""
-        problem, ended, discount = self.problem, step.terminated, step.discount
-        masks = [valid_state(problem.states, i, column) for i, column in enumerate(step.state)]
-        masks += [(column > -math.inf) for column in step.state]
-        masks += [step.reward < math.inf]
+        problem, valid = self.problem, validity(self.problem.states, step)
+        masks = [*valid.state, valid.reward, *(column > -math.inf for column in step.state)]
+        masks += [m for m in (valid.terminated, valid.discount, valid.survival) if m is not None]
         masks += [
             ~over | (step.reward < towering(problem.dtype))
             for over in overshot(problem, self.x, self.a)
         ]
-        if ended is not None:
-            masks, ended = [*masks, (ended == 0) | (ended == 1)], ended.bool()
-        if discount is not None:
-            masks.append(valid_discount(discount))
-        if step.survival is not None:
-            masks.append(valid_survival(step.survival))
         passes(lambda: reduce(torch.logical_and, masks))
-        return Step(step.state, step.reward, ended, discount, step.survival)
+        return step if step.terminated is None else replace(step, terminated=step.terminated.bool())
 
     def _reward(self, reward: Tensor, top: float | None) -> Tensor:
         huge = towering(reward.dtype)
@@ -173,6 +166,18 @@ class Screen:
             f"{self.problem.name}.transition returned {fault} for {int(wrong.sum()):,} of "
             f"{wrong.numel():,} cases, first at {place}{found}. {cure}"
         )
+
+
+def validity(states: Space, step: Step) -> Step:
+    """For each output of a step, the mask of where it is valid."""
+    ended, discount, survival = step.terminated, step.discount, step.survival
+    return Step(
+        [valid_state(states, i, column) for i, column in enumerate(step.state)],
+        step.reward < math.inf,
+        None if ended is None else (ended == 0) | (ended == 1),
+        None if discount is None else valid_discount(discount),
+        None if survival is None else valid_survival(survival),
+    )
 
 
 def valid_state(states: Space, i: int, values: Tensor) -> Tensor:

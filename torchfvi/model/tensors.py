@@ -1,6 +1,6 @@
 """Small tensor tools that every layer uses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -164,6 +164,12 @@ def slices(count: int, size: int) -> list[slice]:
 def joined(parts: list[Tensor], dim: int = 0) -> Tensor:
     """`torch.cat`, without a copy of a single part."""
     return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+
+
+def packed(tensors: Sequence[Tensor]) -> np.ndarray:
+    """Tensors [B] or [B, n], as one matrix [columns, B] on the host."""
+    arrays = [np.atleast_2d(tensor.numpy(force=True).T) for tensor in tensors]
+    return np.ascontiguousarray(np.concatenate(arrays, dtype=np.float64))
 
 
 def lattice(axes: list[Tensor]) -> list[Tensor]:

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +18,17 @@ from torchfvi.bellman.search.continuous import Searcher
 from torchfvi.bellman.search.objective import pairs_at
 from torchfvi.bellman.search.settings import Effort, Search, scan_size
 from torchfvi.errors import in_digits
-from torchfvi.model.tensors import Named, count_of, joined, lattice, lifted, rows_of, slices, take
+from torchfvi.model.tensors import (
+    Named,
+    count_of,
+    joined,
+    lattice,
+    lifted,
+    packed,
+    rows_of,
+    slices,
+    take,
+)
 from torchfvi.pacing import advanced
 
 _MOST_OPTIONS = 2**24
@@ -103,6 +115,11 @@ class Greedy:
         """The value [D] of each discrete column in each option."""
         self._moves_into_bounds = discretisation.structure.successor.state or bool(self.dimension)
 
+    @cached_property
+    def option_columns(self) -> np.ndarray:
+        """The values [discrete columns, D] of the options, as an engine takes them."""
+        return packed(list(self.discrete.values())) if self.discrete else np.empty((0, 1))
+
     def is_compiled(self, outlook: Outlook) -> bool:
         return self.engine is not None and self.engine.reason(self, outlook) is None
 
@@ -180,7 +197,18 @@ class Greedy:
         request = Request(effort, slack, warm)
         if self.engine and (found := self.engine.choose(self, outlook, x, request)):
             return found
-        choices, precision = [], replace(self.precision, slack=slack)
+        return self._searched(outlook, x, request, scanned, kept)
+
+    def _searched(
+        self,
+        outlook: Outlook,
+        x: Named,
+        request: Request,
+        scanned: Tensor | None = None,
+        kept: dict[int, Searcher] | None = None,
+    ) -> Choice:
+        """`choose`, in torch."""
+        choices, precision, warm = [], replace(self.precision, slack=request.slack), request.warm
         for rows in slices(count_of(x), 8 * chunk(self.problem.device) // self.candidates):
             if self.precision.sweeping and rows.start:
                 advanced(rows.start / count_of(x))
@@ -195,7 +223,7 @@ class Greedy:
             if warm is not None and warm.shares is not None and warm.radius is not None:
                 start = warm.shares[rows].flatten(0, 1), warm.radius[rows].flatten()
             known = None if scanned is None else scanned[rows].reshape(searcher.count, -1)
-            peak = searcher.search(outlook, precision, effort, start, known)
+            peak = searcher.search(outlook, precision, request.effort, start, known)
             choices.append(self._from_peak(peak))
         return Choice.stacked(choices)
 
@@ -210,7 +238,7 @@ class Greedy:
         if self.engine and (found := self.engine.choose(self, outlook, x, request)):
             return found
         if self.dimension:
-            return self.choose(outlook, x)
+            return self._searched(outlook, x, request)
         q = self.q(outlook, x, *self.all_candidates())
         return replace(self.pick(q), q=q)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfvi.bellman.backup import Pairs
 from torchfvi.bellman.discretisation import Outlook
-from torchfvi.model.bounds import Range, along, clipped, place, share_of_zero, stretch_of
+from torchfvi.model.bounds import Range, along, clipped, place, share_of, stretch_of
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of, slices
 
@@ -87,11 +87,10 @@ class Objective:
 
     def zero(self, i: int, point: Tensor) -> Tensor:
         """The share [R] at which column `i` is zero, beside the other shares of `point` [R, m]."""
-        ranges = self.ranges
+        problem, ranges = self.outlook.backup.problem, self.ranges
         if ranges is None:
-            wanted = self._wanted(*point.T[:, None])
-            ranges = place(self.outlook.backup.problem, lifted(self.x), wanted, along).ranges
-        return share_of_zero(*ranges[i])[0]
+            ranges = place(problem, lifted(self.x), self._wanted(*point.T[:, None]), along).ranges
+        return share_of(problem.actions.intervals[i], 0.0, *ranges[i])[0]
 
     def select(self, rows: slice | Tensor) -> Self:
         discrete = {i: _pick(values, rows) for i, values in self.discrete.items()}
