@@ -1,6 +1,7 @@
 """Stochastic dynamic programs in PyTorch, by fitted value iteration that always converges."""
 
 from torchfvi.accuracy.error import ErrorEstimate, estimate_error
+from torchfvi.approximation.approximator import Adaptive
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.kernel import Kernel
 from torchfvi.approximation.linear import Linear
@@ -8,6 +9,7 @@ from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Density, MonteCarlo, Quadrature, Sobol
 from torchfvi.approximation.simplex import Simplex
 from torchfvi.approximation.spline import Spline
+from torchfvi.approximation.stratified import Stratified
 from torchfvi.bellman.search.settings import Search
 from torchfvi.calibration.equilibria import Equilibrium, equilibrium
 from torchfvi.calibration.sweeps.entry import sweep
@@ -39,6 +41,7 @@ from torchfvi.solving import solve
 __all__ = [
     "SDP",
     "AccuracyWarning",
+    "Adaptive",
     "BoxWarning",
     "CVaR",
     "Chebyshev",
@@ -73,6 +76,7 @@ __all__ = [
     "Sobol",
     "Solution",
     "Spline",
+    "Stratified",
     "Tabular",
     "Trajectories",
     "Transition",

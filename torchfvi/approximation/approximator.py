@@ -24,6 +24,30 @@ _NODE_STREAM = 7919
 """Added to the seed, so that scattered nodes are not the draws over again."""
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Adaptive:
+    """Nodes that the solver places, where the policy goes and the value bends.
+
+    Give it as an approximator's `points`. Its own `points` is a count for every continuous axis or
+    a dict of counts by name, or if the nodes are `scattered` their number in all. Nodes that are
+    given in place of a count stay where they are. Under `Linear`, the weights are bent too.
+    """
+
+    points: Any = None
+    scattered: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scattered, bool):
+            raise ValueError(f"Adaptive's scattered must be True or False, not {self.scattered!r}.")
+        if isinstance(self.points, PointSet | Adaptive):
+            raise ValueError(f"Adaptive's points must be a count, not {self.points!r}.")
+        object.__setattr__(self, "points", _read_points("Adaptive", self.points))
+
+    def __repr__(self) -> str:
+        shown = [] if self.points is None else [_brief(self.points)]
+        return f"Adaptive({', '.join(shown + ['scattered=True'] * self.scattered)})"
+
+
 class Approximator:
     """A way to extend values on nodes to the whole box. It holds settings, and no model."""
 
@@ -74,6 +98,9 @@ class Layout:
         if not isinstance(approximator, Approximator):
             raise ValueError(f"approximator must be such as Linear(100), not {approximator!r}.")
         points = approximator.points
+        if isinstance(points, Adaptive) and not points.scattered:
+            plain = cls.of(approximator.replaced(points=points.points), space)
+            return cls(approximator, space, plain.grid)
         if isinstance(points, _Labelled):
             points = points.over(space)
             approximator = approximator.replaced(points=points)
@@ -100,7 +127,16 @@ class Layout:
     def settled(self, seed: int) -> Approximator:
         """The approximator with every default and every random choice written out."""
         points = self._cloud(seed) if self.grid is None else self.grid
-        return self.approximator.replaced(points=points)
+        return self.holding(points)
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the solver places the nodes of a grid."""
+        return isinstance(self.approximator.points, Adaptive) and bool(self.grid)
+
+    def holding(self, points: Any) -> Approximator:
+        """The approximator with other points, which count as the solver's if these do."""
+        return self.approximator.replaced(points=Adaptive(points) if self.is_adaptive else points)
 
     def build(self, seed: int) -> Basis:
         space = self.space
@@ -128,7 +164,7 @@ class Layout:
             axis = Axis(variable, own, torch.device("cpu"), torch.float64)
             count = math.ceil(max(axis.cells, 1) * factor) + (not axis.periodic)
             grid[name] = count if isinstance(own, int) else axis.resized(count).exact
-        return self.approximator.replaced(points=grid)
+        return self.holding(grid)
 
     def _cloud(self, seed: int) -> Tensor:
         points, intervals = self.approximator.points, self.space.intervals
@@ -182,7 +218,7 @@ def _brief(value: Any) -> str:
 
 
 def _read_points(owner: str, points: Any) -> Any:
-    if points is None or isinstance(points, PointSet | _Labelled):
+    if points is None or isinstance(points, PointSet | Adaptive | _Labelled):
         return points
     if isinstance(points, Mapping):
         return {

@@ -9,6 +9,7 @@ from typing import Any
 import click
 import torch
 
+from torchfvi.approximation.approximator import Adaptive
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.kernel import Kernel
 from torchfvi.approximation.linear import Linear
@@ -16,6 +17,7 @@ from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Density, MonteCarlo, Quadrature, Sobol
 from torchfvi.approximation.simplex import Simplex
 from torchfvi.approximation.spline import Spline
+from torchfvi.approximation.stratified import Stratified
 from torchfvi.bellman.search.settings import Search
 from torchfvi.cli.literals import read_assignments, read_bytes, read_call
 from torchfvi.cli.sources import ModelSource
@@ -25,8 +27,8 @@ Command = Callable[..., Any]
 
 _APPROXIMATORS = (Linear, Kernel, Nearest, Simplex, Spline, Chebyshev)
 _READERS: dict[str, Callable[[str], Any]] = {
-    "approximator": lambda text: read_call(text, _APPROXIMATORS, (Sobol, MonteCarlo)),
-    "sampler": lambda text: read_call(text, (Sobol, MonteCarlo, Quadrature, Density)),
+    "approximator": lambda text: read_call(text, _APPROXIMATORS, (Adaptive, Sobol, MonteCarlo)),
+    "sampler": lambda text: read_call(text, (Stratified, Sobol, MonteCarlo, Quadrature, Density)),
     "search": lambda text: read_call(text, (Search,)),
     "dtype": {"float64": torch.float64, "float32": torch.float32}.__getitem__,
     "memory_budget": read_bytes,
@@ -38,7 +40,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--sampler": {
         "metavar": "CALL",
-        "help": "'Sobol(n)', 'MonteCarlo(n)', 'Quadrature(n)' or 'Density(n)'.",
+        "help": "'Stratified(n)', 'Sobol(n)', 'MonteCarlo(n)', 'Quadrature(n)' or 'Density(n)'.",
     },
     "--search": {"metavar": "CALL", "help": "Over continuous actions, such as 'Search(scan=65)'."},
     "--method": {"type": click.Choice(["policy", "value"]), "help": "The kind of iteration."},

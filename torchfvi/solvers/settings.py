@@ -9,10 +9,13 @@ import torch
 from torchfvi.approximation.approximator import Approximator, Layout
 from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.nearest import Nearest
-from torchfvi.approximation.samplers import Density, Sampler, Sobol, density_nodes
+from torchfvi.approximation.samplers import Density, Sampler, density_nodes
+from torchfvi.approximation.stratified import Stratified
 from torchfvi.bellman.search.settings import Search
 from torchfvi.errors import require_choice, require_count, require_positive
 from torchfvi.model.problem import Problem
+
+DEFAULT_SAMPLER = Stratified(256)
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Settings:
     """What `solve` was told, as far as it bears on the answer. See `solve` for each."""
 
     approximator: Approximator | None = None
-    sampler: Sampler = field(default_factory=lambda: Sobol(256))
+    sampler: Sampler = DEFAULT_SAMPLER
     search: Search = field(default_factory=Search)
     method: str = "policy"
     tolerance: float = 1e-6

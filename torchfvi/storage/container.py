@@ -14,7 +14,7 @@ from torchfvi.files import atomic
 from torchfvi.memory import require_memory
 from torchfvi.model.tensors import Named
 
-FORMAT, VERSION = "torchfvi", 1
+FORMAT, VERSION = "torchfvi", 2
 _LONGEST_HEADER = 10**8
 """In bytes. This is safetensors' own limit."""
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfvi.approximation.approximator import Adaptive
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.kernel import Kernel
@@ -16,6 +17,7 @@ from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Density, MonteCarlo, Quadrature, Sobol
 from torchfvi.approximation.simplex import Simplex
 from torchfvi.approximation.spline import Spline
+from torchfvi.approximation.stratified import Stratified
 from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.expectation.sample import Sample, ShockAxis
 from torchfvi.bellman.expectation.structure import Structure, probe_point
@@ -31,8 +33,8 @@ from torchfvi.storage import container
 from torchfvi.storage.fingerprint import difference, fingerprint, part
 
 _APPROXIMATORS = (Linear, Kernel, Nearest, Simplex, Spline, Chebyshev)
-_SAMPLERS = (MonteCarlo, Sobol, Quadrature, Density)
-_KINDS = {kind.__name__: kind for kind in (Settings, Search, *_APPROXIMATORS, *_SAMPLERS)}
+_SAMPLERS = (MonteCarlo, Sobol, Stratified, Quadrature, Density)
+_KINDS = {kind.__name__: kind for kind in (Settings, Search, Adaptive, *_APPROXIMATORS, *_SAMPLERS)}
 """The only classes that a file can name."""
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _ON_NODES = ("values", "actions", "guide", "patient", "frontier")

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.samplers import PointSet, Quadrature, Sampler, Sobol
+from torchfvi.approximation.stratified import Stratified
 from torchfvi.errors import ModelError, require_count
 from torchfvi.memory import require_memory
 from torchfvi.model.probabilities import ROUNDING, TYPING
@@ -188,7 +189,7 @@ def shock_axes(
             axes.append(ShockAxis([name], {name: scores}, weights.prod(1)))
         sampled = [name for name in sampled if name not in smooth]
     if sampled:
-        points = sampler if isinstance(sampler, PointSet) else Sobol(256)
+        points = sampler if isinstance(sampler, PointSet | Stratified) else Sobol(256)
         widths = [laws[name].dimension for name in sampled]
         require_count("The number of draws", points.n, most=4 * LARGEST_JOINT)
         require_memory(f"A sample of {points.n:,} draws", 64 * points.n * sum(widths))
