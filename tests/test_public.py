@@ -83,6 +83,7 @@ def surface():
         thing = getattr(fvi, name)
         returned_only = name in (
             "Solution",
+            "Choices",
             "Equilibrium",
             "Policy",
             "Population",

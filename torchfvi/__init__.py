@@ -33,6 +33,7 @@ from torchfvi.simulation.evaluation import Evaluation, evaluate
 from torchfvi.simulation.experience import Experience, collect
 from torchfvi.simulation.regret import Regret, regret
 from torchfvi.simulation.trajectories import Trajectories, simulate
+from torchfvi.solution.choices import Choices
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.population import Population
 from torchfvi.solution.solution import Solution, load
@@ -45,6 +46,7 @@ __all__ = [
     "BoxWarning",
     "CVaR",
     "Chebyshev",
+    "Choices",
     "ConvergenceError",
     "Density",
     "Discrete",

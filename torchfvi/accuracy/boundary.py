@@ -328,6 +328,8 @@ def stretched(variable: Variable, end: float) -> Variable:
     if isinstance(variable, Interval):
         low, high = min(variable.low, end), max(variable.high, end)
         return Interval(low, high, variable.log, size=variable.size)
+    if variable.names:
+        return variable
     values = variable.values.sort(descending=end < variable.low).values
     step = values[-1] - values[-min(2, variable.n)]
     count = min(math.ceil((end - values[-1]) / step), variable.n) if step else 0

@@ -25,7 +25,7 @@ from torchfvi.accuracy.widening import Edge, widened
 from torchfvi.bellman.backup import Outcomes
 from torchfvi.errors import BoxWarning, ModelError, dispensable, warn
 from torchfvi.model.bounds import clipped, place
-from torchfvi.model.simulator import initial_states
+from torchfvi.model.simulator import initial_entries, initial_states
 from torchfvi.model.tensors import Named, count_of, lifted, rows_of
 from torchfvi.solvers.record import Record
 
@@ -179,8 +179,7 @@ def _is_slight(record: Record, share: float) -> bool:
 def _furthest_starts(boundary: Boundary, drawn: Callable[[], Named]) -> dict[Side, float]:
     """How far the initial states reach towards each side. They are only drawn if need be."""
     problem, found = boundary.problem, {}
-    given = problem.call(f"{problem.name}.initial_state", problem.model.initial_state)
-    problem.by_name("initial_state", given, problem.states.variables, "state")
+    given = initial_entries(problem)
     for i, sign in boundary.sides:
         start = given.get(problem.states.columns[i].name, boundary.end((i, sign)))
         if not isinstance(start, int | float):

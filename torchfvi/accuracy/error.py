@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.sdp import slowness, unestimated
 from torchfvi.model.tensors import count_of
-from torchfvi.model.variables import Interval
+from torchfvi.model.variables import Interval, text_of
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.record import Record
@@ -73,7 +74,7 @@ class ErrorEstimate:
     policy_loss: float
     residual: float
     parts: dict[str, float]
-    worst_state: dict[str, float]
+    worst_state: dict[str, Any]
     box_share: float
     advice: str
     note: str
@@ -84,7 +85,10 @@ class ErrorEstimate:
     def __repr__(self) -> str:
         bounded = math.isfinite(self.value_error)
         total = sum(self.parts.values()) or 1.0
-        place = ", ".join(f"{name}={value:.6g}" for name, value in self.worst_state.items())
+        place = ", ".join(
+            f"{name}={value if isinstance(value, str) else format(value, '.6g')}"
+            for name, value in self.worst_state.items()
+        )
         head = ("Value error", self.value_error) if bounded else ("Residual", self.residual)
         rows = [
             *self._leading,
@@ -296,12 +300,13 @@ def _local(record: Record, found: Residuals) -> tuple[list[Tensor], float, dict[
     return [numbers["best"].abs()], loss, {name: _largest([numbers[name].abs()]) for name in PARTS}
 
 
-def _worst(record: Record, measured: list[Residuals], errors: list[Tensor]) -> dict[str, float]:
+def _worst(record: Record, measured: list[Residuals], errors: list[Tensor]) -> dict[str, Any]:
     states = record.problem.states
     k = max(range(len(errors)), key=lambda k: errors[k].max().item())
     row = states.matrix(measured[k].x)[errors[k].argmax()].tolist()
     period = {} if record.problem.horizon is None else {"t": measured[k].t}
-    return dict(zip(states.labels, row, strict=True)) | period
+    named = {states.labels[i]: text_of(v, row[i]) for i, v in states.discretes.items() if v.names}
+    return dict(zip(states.labels, row, strict=True)) | named | period
 
 
 def _is_rounding(record: Record, parts: dict[str, float]) -> bool:

@@ -127,10 +127,19 @@ def _write_table(record: Record, path: Path) -> None:
         shown = listed(problem) or {}
         labels = [*states.labels, *(name for name in shown if name != "state")]
         writer.writerow([*[unused("t")] * timed, *labels, unused("value"), *actions.labels])
+        named = {
+            timed + start + i: variable
+            for start, space in ((0, states), (len(labels) + 1, actions))
+            for i, variable in space.discretes.items()
+            if variable.names
+        }
         for t in periods_of(rule):
             x = problem.with_period(basis.nodes, t)
             value = Fitted(basis, record.outlooks.values_at(t)).at_nodes()
             columns = [*(x | shown).values()] if shown else states.split(x)
             columns += [value, *actions.split(rule.act(x))]
             columns = [x["t"], *columns] if timed else columns
-            writer.writerows(zip(*(column.tolist() for column in columns), strict=True))
+            cells = [column.tolist() for column in columns]
+            for k, variable in named.items():
+                cells[k] = [variable.names[i] for i in variable.index(columns[k]).tolist()]  # type: ignore[index]
+            writer.writerows(zip(*cells, strict=True))

@@ -12,7 +12,7 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.shocks import quantiles
 from torchfvi.model.shocks.families import as_law
 from torchfvi.model.shocks.laws import FiniteLaw, Law, empirical_law
-from torchfvi.model.simulator import initial_states
+from torchfvi.model.simulator import initial_entries, initial_states
 from torchfvi.model.tensors import Named, lattice
 from torchfvi.model.variables import Interval, Variable
 
@@ -22,7 +22,7 @@ _MOST_POINTS, _FEWEST_SPREAD, _MOST_SPREAD = 2**17, 2**8, 2**12
 def births(problem: Problem) -> tuple[Named, Tensor]:
     """The initial states [B], and their chances [B]."""
     initial_states(problem, 2, np.random.default_rng(0))  # It names any fault.
-    given = problem.call(f"{problem.name}.initial_state", problem.model.initial_state)
+    given = initial_entries(problem)
     laws = [
         law
         for name, variable in problem.states.variables.items()

@@ -50,7 +50,7 @@ def raw_bounds(
             raise ModelError(f"{problem.name}.action_bounds must give (low, high) for {name!r}.")
         size, ends = actions.variables[name].size, []
         for end, missing in zip(pair, (-math.inf, math.inf), strict=True):
-            end = missing if end is None else end
+            end = missing if end is None else problem.numbered(what, name, end)
             if size and isinstance(end, Tensor) and end.ndim == len(shape):
                 end = end[..., None]  # One bound for every entry of the vector.
             ends.append([e.to(problem.dtype) for e in problem.entries(what, end, size, shape)])

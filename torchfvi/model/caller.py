@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError, suggestion
 from torchfvi.model.calls import View, guarded
+from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.modes import precision
+from torchfvi.model.names import plain
 from torchfvi.model.tensors import (
     Named,
     as_numbers,
@@ -18,16 +20,27 @@ from torchfvi.model.tensors import (
     tracing,
     with_rank,
 )
+from torchfvi.model.variables import Discrete, Variable, text_of
 
 
 class Caller:
-    """Calls into the model called `name`. `sizes` holds each variable's size, if it is a vector."""
+    """Calls into the model called `name`, whose states and actions are the `variables`."""
 
     def __init__(
-        self, name: str, device: torch.device, dtype: torch.dtype, sizes: dict[str, int | None]
+        self, name: str, device: torch.device, dtype: torch.dtype, variables: Mapping[str, Variable]
     ) -> None:
-        self.name, self.device, self.dtype, self.sizes = name, device, dtype, sizes
+        self.name, self.device, self.dtype = name, device, dtype
+        self.sizes = {name: variable.size for name, variable in variables.items()}
         self.shock_sizes: dict[str, int | None] = {}
+        self.coded = {
+            name: own
+            for name, own in variables.items()
+            if isinstance(own, Discrete) and (own.names or own.levels is not None)
+        }
+        """The variables whose numbers stand for names, or for a chain's levels."""
+        self.coded_shocks: dict[str, Discrete] = {
+            n: own for n, own in self.coded.items() if isinstance(own, MarkovChain)
+        }
         self.full_shapes = False
         """Whether the model needs its inputs at one common shape, as copies of its own."""
         self.alike_shapes = False
@@ -71,15 +84,28 @@ class Caller:
                 elif alike:
                     tensor = tensor.expand(*alike, *tail).contiguous()
                 handed[name] = with_rank(tensor, len(shape) + len(tail))
-            views.append(View(kind, handed, inputs))
+            views.append(self.view(kind, handed, inputs))
         return views, shape
+
+    def view(self, kind: str, tensors: Named, others: Mapping[str, Named] | None = None) -> View:
+        """The states, actions or shocks as a user's code gets them."""
+        coded = self._coded(kind)
+        seen = {n: own.seen(tensors[n], self.dtype) for n, own in coded.items() if n in tensors}
+        return View(kind, tensors | seen, others)
+
+    def numbered(self, what: str, name: str, given: Any) -> Any:
+        """What the model gave for the variable `name`, with numbers in place of any names."""
+        return self.call(what, self.coded[name].read, given) if name in self.coded else given
+
+    def _coded(self, kind: str) -> dict[str, Discrete]:
+        return self.coded_shocks if kind == "shock" else self.coded
 
     def _size(self, kind: str, name: str) -> int | None:
         return (self.shock_sizes if kind == "shock" else self.sizes).get(name)
 
     def tensor(self, what: str, given: Any, shape: tuple[int, ...]) -> Tensor:
         """Something that the model returned, as a tensor that broadcasts to `shape`."""
-        if not isinstance(given, Tensor):
+        if not isinstance(given := plain(given), Tensor):
             try:
                 given = as_numbers(given)
             except (TypeError, ValueError) as error:
@@ -137,6 +163,7 @@ class Caller:
                 entry = tensor[
                     tuple(min(i, n - 1) for i, n in zip(index, tensor.shape, strict=False))
                 ]
-                shown = ", ".join(f"{value:g}" for value in entry.reshape(-1).tolist())
+                variable = self._coded(kind).get(name)
+                shown = ", ".join(text_of(variable, value) for value in entry.reshape(-1).tolist())
                 parts.append(f"{name}=[{shown}]" if entry.ndim else f"{name}={shown}")
         return ", ".join(parts)

@@ -31,6 +31,10 @@ _CURES = {
         "the model or as tensors."
     ),
     _SCALAR_SIGNS: _SCALAR_CURE,
+    ("Tensor, str", "Tensor, int, str", "not str"): (
+        " Torch's functions take no names. Compare with == and !=, choose with "
+        "x.job.where(condition, 'work'), or take self.states['job'].number('work')."
+    ),
     ("must be Tensor, not",): (
         " Torch takes tensors here: write x.stock.clamp(min=0) for torch.maximum(x.stock, 0), "
         "clamp(max=...) for torch.minimum, and math.log or math.exp for a plain number."

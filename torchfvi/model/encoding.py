@@ -106,9 +106,8 @@ class Encoding:
             for name, variable in states.variables.items():
                 if name not in given:
                     raise ModelError(f"{what} gives no state {name!r}.")
-                own = problem.entries(
-                    f"{name} from {what}", given[name], variable.size, shown.shape[:1]
-                )
+                entry = problem.numbered(what, name, given[name])
+                own = problem.entries(f"{name} from {what}", entry, variable.size, shown.shape[:1])
                 columns += [column.expand(shown.shape[0]) for column in own]
         for i, variable in states.intervals.items():
             columns[i] = variable.unrounded(columns[i].to(problem.dtype), self.observes)

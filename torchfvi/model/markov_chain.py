@@ -1,5 +1,6 @@
 """Exogenous Markov chains, and two ways to build one from an autoregression."""
 
+import contextlib
 import math
 from typing import Any, Self
 
@@ -32,6 +33,9 @@ class MarkovChain(Discrete):
     `matrix[i][j]` is the probability of moving from `values[i]` to `values[j]`. Rows that miss
     one by up to 0.005 are rescaled with a warning. The matrix may be sparse, or a DataFrame, which
     is read by its labels.
+
+    The values may be names, or a dict by name. If they are vectors [n, d], or repeat, then only the
+    model sees them, and they are kept in `levels`; elsewhere the state is its position, from 0.
     """
 
     def __init__(self, values: Any, matrix: Any) -> None:
@@ -40,9 +44,8 @@ class MarkovChain(Discrete):
             require_memory(f"A MarkovChain of {self.n:,} values", 40 * math.prod(matrix.shape))
             matrix = matrix.toarray() if sparse.issparse(matrix) else matrix.to_dense()
         try:
-            table = as_numbers(
-                _by_labels(as_frame(unmasked(matrix, 0)), values, self.values)
-            ).double()
+            listed = list(self.names or self.values.tolist())
+            table = as_numbers(_by_labels(as_frame(unmasked(matrix, 0)), values, listed)).double()
         except ModelError:
             raise
         except (TypeError, ValueError) as error:
@@ -55,6 +58,29 @@ class MarkovChain(Discrete):
         misses = [(table.detach().sum(axis) - 1).abs().max() for axis in (0, 1)]
         cure = _TRANSPOSE if misses[0] < misses[1] and sum_to_one(table.sum(0)) else ""
         self.matrix = normalised(table, lambda row: f"row {row} of the MarkovChain's matrix", cure)
+
+    def _values_from(self, given: Any) -> torch.Tensor:
+        with contextlib.suppress(TypeError, ValueError):  # A Discrete says what is wrong.
+            levels = as_numbers(given).detach().cpu().clone()
+            repeats = levels.ndim == 1 and len(levels.unique()) < len(levels)
+            if (repeats or (levels.ndim == 2 and levels.numel())) and levels.isfinite().all():
+                self.levels, given = levels, len(levels)
+        return super()._values_from(given)
+
+    def read(self, given: Any) -> Any:
+        """A user's values as numbers. Rows [N, d] of a chain of vectors become their positions."""
+        given = super().read(given)
+        if self.levels is None or self.levels.ndim == 1 or as_numbers(given).ndim != 2:
+            return given
+        rows = as_numbers(given).detach().cpu().double()
+        if rows.shape[1] != self.levels.shape[1]:
+            raise ModelError(f"Its vectors have {self.levels.shape[1]} entries.")
+        rows, back = rows.unique(dim=0, return_inverse=True)
+        matches = rows[:, None].isclose(self.levels.double(), 1e-6, 1e-12).all(-1)
+        for row, count in zip(rows.tolist(), matches.sum(1).tolist(), strict=True):
+            if count != 1:
+                raise ModelError(f"{row} is {count} of its vectors. Give a position, from 0.")
+        return matches.int().argmax(1)[back]
 
     @classmethod
     def tauchen(cls, n: int, rho: float, sigma: float, mu: float = 0.0, n_std: float = 3.0) -> Self:
@@ -98,12 +124,12 @@ class MarkovChain(Discrete):
         return self.matrix.to(today.device, dtype)[self.index(today)]
 
 
-def _by_labels(matrix: Any, values: Any, numbers: torch.Tensor) -> Any:
+def _by_labels(matrix: Any, values: Any, listed: list[Any]) -> Any:
     """A DataFrame with its columns in the order of its rows, and both in that of the values."""
     if not is_pandas(matrix) or matrix.ndim != 2:
         return matrix
     rows, columns = (labels_of(matrix, axis) for axis in (0, 1))
-    count, given, listed = len(matrix), rows or columns, numbers.tolist()
+    count, given = len(matrix), rows or columns
     if rows is None or columns is None:
         if given is None or given == listed or matrix.shape[1] != count:
             return matrix

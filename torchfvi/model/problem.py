@@ -27,6 +27,7 @@ from torchfvi.model.sdp import (
     defines,
     preferences_of,
 )
+from torchfvi.model.shocks.empirical import Empirical
 from torchfvi.model.shocks.families import as_law
 from torchfvi.model.shocks.laws import Law, empirical_law, scalar_law
 from torchfvi.model.shocks.parameters import has_integer_parameter, invalid_parameter, leniently
@@ -69,8 +70,7 @@ class Problem(Caller):
         adapted: bool = False,
     ) -> None:
         check_declaration(model)
-        sizes = {name: v.size for name, v in {**model.states, **model.actions}.items()}
-        super().__init__(type(model).__name__, device, dtype, sizes)
+        super().__init__(type(model).__name__, device, dtype, {**model.states, **model.actions})
         if not defines(model, "transition"):
             raise ModelError(f"{self.name} must define transition(self, x, a, u).")
         self.model: SDP
@@ -150,6 +150,8 @@ class Problem(Caller):
     def law(self, name: str, given: Any) -> Law:
         """The law of one of the distributions that `shocks` returned."""
         what = f"The shock {name!r} of {self.name}"
+        if isinstance(given, Empirical) and given.variable is not None:
+            self.coded_shocks[name] = given.variable
         token = REACHED.set(self._reached.setdefault(name, []))
         try:
             law = self.call(what, as_law, given, self.device, self.dtype)
@@ -217,7 +219,8 @@ class Problem(Caller):
                 continue
             if name not in given:
                 raise ModelError(f"{where} gives no next state for {name!r}.")
-            own = self.entries(f"The next {name} from {where}", given[name], variable.size, shape)
+            what = f"The next {name} from {where}"
+            own = self.entries(what, self.numbered(what, name, given[name]), variable.size, shape)
             if isinstance(variable, Interval):
                 columns += [column.to(self.dtype) for column in own]
             else:

@@ -16,9 +16,11 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.screening import Screen
 from torchfvi.model.sdp import defines
 from torchfvi.model.shocks import quantiles
+from torchfvi.model.shocks.empirical import Empirical
 from torchfvi.model.shocks.families import as_law
 from torchfvi.model.shocks.laws import FiniteLaw, Law, scalar_law
-from torchfvi.model.tensors import Named, count_of, lifted, passes
+from torchfvi.model.tensors import Named, as_numbers, count_of, lifted, passes
+from torchfvi.model.variables import Discrete
 
 
 @dataclass
@@ -53,11 +55,37 @@ def _scores(problem: Problem, count: int, dimension: int, random: Randomness) ->
     return next(random)[None, None].to(problem.device, problem.dtype)
 
 
+def initial_entries(problem: Problem) -> dict[str, Any]:
+    """What the model's `initial_state` gives, with numbers in place of any names."""
+    given = problem.call(f"{problem.name}.initial_state", problem.model.initial_state)
+    problem.by_name("initial_state", given, problem.states.variables, "state")
+    return {
+        name: problem.call(f"The initial {name} of {problem.name}", _numbered, own, entry)
+        if (own := problem.coded.get(name))
+        else entry
+        for name, entry in given.items()
+    }
+
+
+def _numbered(variable: Discrete, entry: Any) -> Any:
+    if isinstance(entry, Empirical):
+        values = entry.values
+        if entry.variable is not None and entry.variable.names:
+            values = [entry.variable.names[i] for i in values.tolist()]  # type: ignore[assignment]
+        return Empirical(variable.read(values), entry.probs)
+    if variable.levels is None:
+        is_list = isinstance(entry, list | tuple)
+        return [_numbered(variable, own) for own in entry] if is_list else variable.read(entry)
+    if isinstance(entry, float):
+        raise ModelError("Give its position in the chain, as an int, since its value may not tell.")
+    if np.ndim(entry) == 1:
+        return variable.read(as_numbers(entry)[None])[0]
+    return variable.read(entry) if isinstance(entry, str) else entry
+
+
 def initial_states(problem: Problem, count: int, random: np.random.Generator) -> Named:
     """A batch from the model's `initial_state`."""
-    states = problem.states
-    given = problem.call(f"{problem.name}.initial_state", problem.model.initial_state)
-    problem.by_name("initial_state", given, states.variables, "state")
+    states, given = problem.states, initial_entries(problem)
     batch = states.from_unit(torch.from_numpy(random.random((count, len(states.columns)))))
     if not given:
         return batch

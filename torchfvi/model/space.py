@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfvi.errors import suggestion
+from torchfvi.errors import ModelError, suggestion
 from torchfvi.model.labels import arranged, by_name, fields_of, require_same_rows
+from torchfvi.model.names import has_names
 from torchfvi.model.tensors import Named, as_numbers, take
-from torchfvi.model.variables import Discrete, Interval, Variable
+from torchfvi.model.variables import Discrete, Interval, Variable, text_of
 
 
 @dataclass(frozen=True)
@@ -101,9 +103,8 @@ class Space:
 
     def describe(self, row: list[float]) -> str:
         """One row, as a message names it."""
-        return ", ".join(
-            f"{label}={value:g}" for label, value in zip(self.labels, row, strict=True)
-        )
+        pairs = zip(self.columns, row, strict=True)
+        return ", ".join(f"{own.label}={text_of(own.variable, value)}" for own, value in pairs)
 
     def parse(self, given: Any) -> Named:
         """A user's rows as a batch: a matrix [B, d], or anything that is labelled by name."""
@@ -126,7 +127,7 @@ class Space:
         """`parse`, where a single row may also be flat, [d]."""
         named = self.by_name(given)
         if named is None and not hasattr(given, "columns"):
-            given = self._numbers(given, f"The {self.kind}s")
+            given = self._matrix(given)
             given = given[None] if given.shape == (len(self.columns),) else given
         return self.parse(given if named is None else named)
 
@@ -134,16 +135,41 @@ class Space:
         """A user's rows as a dict, if their labels name any of the variables."""
         return by_name(given, {*self.variables, *self.labels})
 
-    def _numbers(self, given: Any, what: str) -> Tensor:
+    def _numbers(self, given: Any, what: str, variable: Variable | None = None) -> Tensor:
         try:
+            given = variable.read(given) if isinstance(variable, Discrete) else given
             if isinstance(given, list | tuple) and given and isinstance(given[0], Tensor):
                 given = torch.stack(list(given))
             return as_numbers(given).to(self.device)
+        except ModelError as error:
+            raise ValueError(f"{what} cannot be read. {error}") from error
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{what} must be an array of numbers ({error}).") from error
 
+    def _matrix(self, given: Any) -> Tensor:
+        """Rows as numbers. They may hold names, and a chain's vector in place of its position."""
+        has_words = any(own.names for own in self.discretes.values()) and has_names(given)
+        table = np.array(given, object) if has_words else self._numbers(given, f"The {self.kind}s")
+        tables = {i: v.levels for i, v in self.discretes.items() if v.levels is not None}
+        widths = [tables[i][0].numel() if i in tables else 1 for i in range(len(self.columns))]
+        if sum(widths) > len(widths) and table.shape[-1:] == (sum(widths),):
+            rows, ends = table.reshape(-1, sum(widths)), np.cumsum(widths)
+            parts = [rows[:, end - n : end] for n, end in zip(widths, ends, strict=True)]
+            parts = [part if part.shape[1] > 1 else part[:, 0] for part in parts]
+        elif has_words and (table.shape[-1:] == (len(widths),) or len(widths) == 1):
+            parts = list(table.reshape(-1, len(widths)).T)
+        elif has_words:
+            return torch.zeros(table.shape)  # Its shape is refused next.
+        else:
+            return table  # type: ignore[return-value]
+        columns = [
+            self._numbers(part, f"The {self.kind} {own.label}", own.variable).double()
+            for own, part in zip(self.columns, parts, strict=True)
+        ]
+        return torch.stack(columns, 1)
+
     def _positional(self, given: Any) -> list[Tensor]:
-        matrix, width = self._numbers(given, f"The {self.kind}s"), len(self.columns)
+        matrix, width = self._matrix(given), len(self.columns)
         if matrix.shape == (0,) or (matrix.ndim < 2 and width == 1):
             matrix = matrix.reshape(-1, width)
         if matrix.ndim != 2 or matrix.shape[1] != width:
@@ -165,11 +191,13 @@ class Space:
             labels = [column.label for column in self.columns if column.name == name]
             if all(label in given for label in labels):
                 columns += [
-                    self._numbers(given[label], f"The {self.kind} {label}") for label in labels
+                    self._numbers(given[label], f"The {self.kind} {label}", variable)
+                    for label in labels
                 ]
             elif name in given:
                 what = f"The {self.kind} {name}"
-                vector = self._numbers(arranged(what, given[name], labels), what)
+                own = given[name] if has_names(given[name]) else arranged(what, given[name], labels)
+                vector = self._numbers(own, what, variable)
                 if vector.shape[-1:] != (variable.size,):
                     raise ValueError(
                         f"The {self.kind} {name} must have the shape [N, {variable.size}], "
@@ -197,6 +225,8 @@ class Space:
         cure = (
             f"one of {variable.listing()}" if isinstance(variable, Discrete) else "a finite number"
         )
+        if isinstance(variable, Discrete) and variable.levels is not None:
+            cure += ", its position in the chain"
         cure += ", and not masked" if values[row].isnan() else ""
         raise ValueError(
             f"The {self.kind} {column.label} is {value} in row {row}; it must be {cure}."

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError, require_count
 from torchfvi.memory import require_memory
+from torchfvi.model.names import has_names, number_of, numbered, worded
 from torchfvi.model.tensors import as_numbers, has_gradient, number, present, take, tracing
 
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
@@ -107,16 +109,29 @@ class Interval:
 
 
 class Discrete:
-    """A variable that takes 0..n-1, or the given numbers. It is never interpolated.
+    """A variable that takes 0..n-1, the given numbers, or names. It is never interpolated.
 
     The model sees the values: int64 if they were given as integers, else floats. With `size=n`
     it is a vector of n such numbers.
+
+    Names stand for 0..n-1, or in a dict for its numbers. A model compares them, as in
+    `a.job == "work"`, and a name is taken wherever its number is.
+
+    Attributes:
+        names: In the order of the values, or None.
     """
+
+    levels: Tensor | None = None
+    """What a model sees at each value, [n] or [n, d], if not the value itself."""
 
     def __init__(self, values: Any, *, size: int | None = None) -> None:
         self.size = _checked_size(size)
-        self.values = _distinct_values(type(self).__name__, values)
+        self.names, values = _names_apart(type(self).__name__, values)
+        self.values = self._values_from(values)
         self.n, self.drops_gradient = len(self.values), has_gradient(values)
+        self.numbers = (
+            dict(zip(self.names, self.values.tolist(), strict=True)) if self.names else {}
+        )
         self.integer = not self.values.is_floating_point()
         listed = self.values.numpy()
         order = np.argsort(listed)
@@ -130,19 +145,39 @@ class Discrete:
         gap = gaps.min() if len(gaps) else 1.0
         self.slack = float(min(gap / 4, 1e-6 * max(gap, abs(self.low), abs(self.high))))
 
+    def _values_from(self, given: Any) -> Tensor:
+        return _distinct_values(type(self).__name__, given)
+
     def __repr__(self) -> str:
         size = "" if self.size is None else f", size={self.size}"
-        shown = self.n if self._counts_up and self.low == 0 else self.listing()
+        shown = self.n if self._counts_up and self.low == 0 and not self.names else self.listing()
         return f"{type(self).__name__}({shown}{size})"
 
     def listing(self) -> str:
         """The values as a message shows them."""
         shown = [str(value) if self.integer else f"{value:g}" for value in self.values.tolist()]
+        shown = list(map(repr, self.names)) if self.names else shown
         return f"[{', '.join(shown if self.n <= 8 else [*shown[:4], '...', shown[-1]])}]"
+
+    def read(self, given: Any) -> Any:
+        """A user's values, with numbers in place of any names."""
+        return numbered(given, self.numbers) if self.names else given
+
+    def seen(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        """The values as a user's code gets them."""
+        if self.levels is None:
+            return worded(values, self.numbers) if self.names else values
+        kind = dtype if self.levels.is_floating_point() else None
+        levels = take(self.levels.to(values.device, kind), self.index(values))
+        return worded(levels, self.numbers, values) if self.names else levels
 
     def values_like(self, device: torch.device, dtype: torch.dtype) -> Tensor:
         """The values as the model sees them."""
         return self.values.to(device, torch.int64 if self.integer else dtype)
+
+    def number(self, name: str) -> Any:
+        """The value that has this name."""
+        return number_of(name, self.numbers)
 
     def index(self, values: Tensor) -> Tensor:
         """The position, int64, of the nearest of the variable's values."""
@@ -176,6 +211,21 @@ class Discrete:
         return near | (values == nearest.float()) if values.is_floating_point() else near
 
 
+def _names_apart(kind: str, given: Any) -> tuple[tuple[str, ...] | None, Any]:
+    """The names in a declaration, if it has any, and what they stand for."""
+    is_dict = isinstance(given, Mapping)
+    if isinstance(given, str) or not (is_dict or has_names(given)):
+        return None, given
+    names = tuple(given)
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise ModelError(
+            f"Either every value of a {kind} has a name or none has, unlike {given!r}."
+        )
+    if len({*names}) < len(names):
+        raise ModelError(f"{kind} has the name {max(names, key=names.count)!r} more than once.")
+    return tuple(map(str, names)), list(given.values()) if is_dict else len(names)
+
+
 def _distinct_values(kind: str, given: Any) -> Tensor:
     if isinstance(given, numbers.Number):
         count = require_count(f"The count of a {kind}", given, 1, ModelError, 2**31 - 1)
@@ -185,7 +235,7 @@ def _distinct_values(kind: str, given: Any) -> Tensor:
         values = as_numbers(present(given)).detach().cpu().clone()
     except (TypeError, ValueError) as error:
         raise ModelError(
-            f"{kind} takes a count or a list of numbers, not {given!r} ({error})."
+            f"{kind} takes a count, or a list of numbers or of names, not {given!r} ({error})."
         ) from error
     if values.ndim != 1 or len(values) == 0 or not values.isfinite().all():
         raise ModelError(f"{kind} needs a flat, non-empty list of finite numbers, not {given!r}.")
@@ -196,3 +246,10 @@ def _distinct_values(kind: str, given: Any) -> Tensor:
 
 
 Variable = Interval | Discrete
+
+
+def text_of(variable: Variable | None, value: float, spec: str = "g") -> str:
+    """A value as it is shown: by its name, if it has one."""
+    numbers = variable.numbers if isinstance(variable, Discrete) else {}
+    near = (name for name, own in numbers.items() if math.isclose(own, value, rel_tol=1e-6))
+    return next(near, None) or format(value, spec)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from torchfvi.model.variables import Variable, text_of
 from torchfvi.solution.panels import Panel, Scale
 
 _SIZE = (560, 420)
@@ -61,11 +62,12 @@ class _Ruler:
     start: int
     stop: int
     marks: np.ndarray | None = None
+    variable: Variable | None = None
 
     @classmethod
     def along(cls, scale: Scale, start: int, stop: int) -> "_Ruler":
         marks = scale.points if scale.discrete else None
-        return cls(scale.edges[0], scale.edges[-1], scale.log, start, stop, marks)
+        return cls(scale.edges[0], scale.edges[-1], scale.log, start, stop, marks, scale.variable)
 
     def pixels(self, numbers: np.ndarray) -> np.ndarray:
         ends = np.array([self.low, self.high])
@@ -90,7 +92,10 @@ class _Ruler:
             steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
             step = steps[steps >= rough][0]
             at = step * np.arange(np.ceil(self.low / step), np.floor(self.high / step) + 1)
-        return [(p, f"{n + 0:.6g}") for p, n in zip(self.pixels(at), at, strict=True)]
+        return [
+            (p, text_of(self.variable, n + 0, ".6g"))
+            for p, n in zip(self.pixels(at), at, strict=True)
+        ]
 
 
 class _Sketch:
@@ -125,7 +130,7 @@ class _Sketch:
 
     def _lines(self) -> _Ruler:
         panel = self.panel
-        y = _Ruler(*panel.limits, panel.log, _BOTTOM - 12, _TOP + 12, panel.levels)
+        y = _Ruler(*panel.limits, panel.log, _BOTTOM - 12, _TOP + 12, panel.levels, panel.variable)
         across = self.x.pixels(panel.x.points)
         for row, colour in zip(panel.values, _LINES, strict=False):
             points = np.stack([across, y.pixels(row).clip(_TOP, _BOTTOM)], 1)
@@ -149,7 +154,9 @@ class _Sketch:
         self.image.paste(_coloured((cells - low) / (high - low)), (_LEFT, _TOP))
         bar = np.linspace(1, 0, _BOTTOM - _TOP)[:, None].repeat(16, 1)
         self.image.paste(_coloured(bar), (self.right + 12, _TOP))
-        for at, text in _Ruler(low, high, False, _BOTTOM, _TOP, panel.levels).ticks():
+        for at, text in _Ruler(
+            low, high, False, _BOTTOM, _TOP, panel.levels, panel.variable
+        ).ticks():
             self._text(self.right + 33, at, text, "lm")
         self._upright(_SIZE[0] - 26, panel.quantity)
         return y

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from torchfvi.errors import ModelError, require_choice
-from torchfvi.model.calls import View
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named
 from torchfvi.model.variables import Interval, Variable
@@ -39,7 +38,7 @@ class Renderer:
         if not callable(draw):
             return self._chart()
         what = f"{problem.name}.draw"
-        picture = np.asarray(problem.call(what, draw, View("state", self._states[-1])))
+        picture = np.asarray(problem.call(what, draw, problem.view("state", self._states[-1])))
         if picture.dtype != np.uint8 or picture.ndim != 3 or picture.shape[2] != 3:
             raise ModelError(f"{what} must return an array [height, width, 3] of uint8.")
         return picture

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from torchfvi.model.bounds import snapped
-from torchfvi.model.calls import View
 from torchfvi.model.encoding import Encoding
 from torchfvi.model.modes import precision
 from torchfvi.model.problem import Problem
@@ -95,6 +94,12 @@ def _own(
             raise ValueError(
                 f"The policy of {own.name} has the {ours.kind}s {', '.join(theirs.labels)}, "
                 f"and {problem.name} has {', '.join(ours.labels)}."
+            )
+    for name in own.coded.keys() & problem.coded.keys():
+        if own.coded[name].numbers != problem.coded[name].numbers:
+            raise ValueError(
+                f"For the policy of {own.name}, {name} is one of {own.coded[name].listing()}, and "
+                f"in {problem.name} one of {problem.coded[name].listing()}."
             )
     if own.horizon is not None and problem.horizon is None:
         raise ValueError(f"The policy of {own.name} has a horizon, and {problem.name} has none.")
@@ -204,4 +209,4 @@ class _Function:
         return self.function(matrix)
 
     def _by_name(self, x: Named) -> Any:
-        return self.function(View("state", x))
+        return self.function(self.problem.view("state", x))

@@ -68,7 +68,8 @@ def _where(view: View, shown: tuple[int, ...], places: np.ndarray, losses: np.nd
 def _cells(view: View, column: int, met: np.ndarray) -> tuple[Scale, np.ndarray]:
     own: Any = view.space.columns[column]
     if column in view.space.discretes and own.variable.n <= _MOST_VALUES:
-        return Scale(own.label, np.sort(own.variable.values.numpy()) * 1.0, discrete=True), met
+        points = np.sort(own.variable.values.numpy()) * 1.0
+        return Scale(own.label, points, discrete=True, variable=own.variable), met
     if getattr(own.variable, "periodic", False):
         met = own.variable.low + (met - own.variable.low) % (own.variable.high - own.variable.low)
     low, high = met.min(), met.max()

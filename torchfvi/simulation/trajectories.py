@@ -1,7 +1,7 @@
 """The paths that a policy takes."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torchfvi.model.refusals import without_gradient
 from torchfvi.model.tensors import Named
 from torchfvi.simulation.rollout import Rollout
 from torchfvi.simulation.steps import Step
-from torchfvi.solution.frames import frame
+from torchfvi.solution.frames import Coded, frame
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.policy import Policy
 from torchfvi.solution.readable import readable
@@ -42,6 +42,7 @@ class Trajectories(Mapping[str, Tensor]):
     rewards: Tensor
     lengths: Tensor
     terminated: Tensor
+    _coded: tuple[Coded, Coded] = field(default=({}, {}), kw_only=True)
 
     @property
     def running(self) -> Tensor:
@@ -61,9 +62,8 @@ class Trajectories(Mapping[str, Tensor]):
             for batch in (self.states | self.actions, self.shocks)
         )
         after = {name + "_" * (name == "reward"): path for name, path in shocks.items()}
-        return frame(
-            {"episode": episode, "t": t}, own, after | {"reward": self.rewards[episode, t]}
-        )
+        after["reward"] = self.rewards[episode, t]
+        return frame({"episode": episode, "t": t}, own, after, *self._coded)
 
     def _named(self) -> Named:
         everything = {"reward": self.rewards} | self.shocks | self.actions | self.states
@@ -120,8 +120,8 @@ def simulate(
         taken = list(rollout)
     record = record_of(rollout.policy) if isinstance(rollout.policy, Policy) else None
     parameters = record.problem.parameters if record and record.differentiable else []
-    device = rollout.world.delivery if isinstance(rollout.world, Problem) else None
-    log = _Log(taken, rollout.request.episodes, device, parameters)
+    world = rollout.world if isinstance(rollout.world, Problem) else None
+    log = _Log(taken, rollout.request.episodes, world.delivery if world else None, parameters)
     before, after = log.named("state"), log.named("next_state")
     rewards = log.spread([step.reward for step in taken])
     return Trajectories(
@@ -131,6 +131,7 @@ def simulate(
         rewards.masked_fill(~log.running.to(rewards.device), 0),
         log.running.sum(1),
         log.spread([step.terminated for step in taken])[:, -1],
+        _coded=(world.coded, world.coded_shocks) if world else ({}, {}),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchfvi.extras import require
 from torchfvi.files import atomic
+from torchfvi.model.variables import Variable, text_of
 from torchfvi.solution.interface import name_of
 from torchfvi.solution.panels import Panel, Scale, solution_panels
 from torchfvi.solution.view import is_downward
@@ -99,10 +100,19 @@ def _label(axes: Any, side: str, scale: Scale) -> None:
     axes.set(**{f"{side}label": scale.label, f"{side}scale": "log" if scale.log else "linear"})
     if scale.log:
         _log_ticks(getattr(axes, f"{side}axis"), scale.points[-1] / scale.points[0])
-    elif scale.discrete and len(scale.points) <= _FEW:
-        getattr(axes, f"set_{side}ticks")(scale.points, [f"{at:.3g}" for at in scale.points])
+    elif scale.discrete and (len(scale.points) <= _FEW or getattr(scale.variable, "names", None)):
+        _ticks(getattr(axes, f"{side}axis"), scale.points, scale.variable)
     elif scale.discrete and (scale.points % 1 == 0).all():
         axes.locator_params(side, integer=True)
+
+
+def _ticks(axis: Any, points: np.ndarray, variable: Variable | None) -> None:
+    """One at each of the `points`, or at some of many. Names that would collide are slanted."""
+    points = points[:: -(-len(points) // (2 * _FEW))]
+    texts = [text_of(variable, at, ".3g") for at in points]
+    is_long = getattr(variable, "names", None) and len(texts) * max(map(len, texts)) > 36
+    slant = {"rotation": 45, "ha": "right"} if is_long and axis.axis_name == "x" else {}
+    axis.set_ticks(points, texts, parse_math=False, **slant)
 
 
 def _log_ticks(axis: Any, ratio: float) -> None:
@@ -123,13 +133,16 @@ def _lines(axes: Any, panel: Panel) -> None:
     }
     lines = axes.plot(points, panel.values.T, **style)
     if panel.legend:
-        axes.legend(lines, panel.legend, fontsize="small")
+        for text in axes.legend(lines, panel.legend, fontsize="small").get_texts():
+            text.set_parse_math(False)
     low, high = panel.limits
     if panel.log:
         axes.set(yscale="log", ylim=(low / 2, high * 2))
     else:
         axes.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
-    if panel.levels is not None and len(panel.levels) <= _FEW:
+    if panel.levels is not None and getattr(panel.variable, "names", None):
+        _ticks(axes.yaxis, panel.levels, panel.variable)
+    elif panel.levels is not None and len(panel.levels) <= _FEW:
         axes.set_yticks(panel.levels)
     edges = panel.x.edges
     axes.set(ylabel=panel.quantity, xlim=edges[[0, -1]])
@@ -151,7 +164,10 @@ def _heat_map(axes: Any, panel: Panel) -> None:
     mesh = axes.pcolormesh(
         panel.x.edges, panel.y.edges, values, cmap=colours, norm=norm, rasterized=True, **lines
     )
-    axes.figure.colorbar(mesh, ax=axes, label=panel.quantity, ticks=ticks).minorticks_off()
+    bar = axes.figure.colorbar(mesh, ax=axes, label=panel.quantity, ticks=ticks)
+    bar.minorticks_off()
+    if panel.levels is not None and getattr(panel.variable, "names", None):
+        _ticks(bar.ax.yaxis, panel.levels, panel.variable)
     _label(axes, "y", panel.y)
     if is_downward(panel.y.label):
         axes.invert_yaxis()

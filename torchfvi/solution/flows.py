@@ -65,7 +65,7 @@ class Behaviour:
             x, mass, choice = rows_of(x, rows), mass[rows], choice.mapped(lambda own: own[rows])
         option, shares = choice.option, choice.best_shares()
         if problem.temperature > 0:
-            chances = self.greedy.probabilities(self._q(x, t, choice))
+            chances = self.greedy.probabilities(self.q(x, t, choice))
             rows, option = (chances > 0).nonzero().T
             x, mass = rows_of(x, rows), mass[rows] * chances[rows, option]
             shares = None if choice.shares is None else choice.shares[rows, option]
@@ -77,7 +77,8 @@ class Behaviour:
             )
         return People(x, self.actions(x, t, option, shares), mass)
 
-    def _q(self, x: Named, t: int, choice: Choice) -> Tensor:
+    def q(self, x: Named, t: int, choice: Choice) -> Tensor:
+        """The values [B, D] of the options."""
         with torch.no_grad():
             if self.linked is None:
                 assert choice.q is not None

@@ -1,6 +1,6 @@
 """Tidy pandas tables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -9,25 +9,43 @@ from torch import Tensor
 from torchfvi.extras import require
 from torchfvi.model.queries import parse_query
 from torchfvi.model.tensors import Named
+from torchfvi.model.variables import Discrete
 from torchfvi.solvers.record import Record
 
+Coded = Mapping[str, Discrete]
 
-def frame(before: Named, variables: Named, after: Named) -> Any:
+
+def frame(
+    before: Named, variables: Named, after: Named, coded: Coded, coded_after: Coded | None = None
+) -> Any:
     """A DataFrame of batches [B], with a column for each entry of a vector.
 
     The model's `variables` keep their names. Any other that has one of those gains an underscore.
+    Values that are `coded` are shown by name, and a chain's levels beside its position.
     """
     pandas, columns = require("pandas", "tables", "to_frame"), {}
-    for batch in (before, variables, after):
+    for batch, declared in ((before, {}), (variables, coded), (after, coded_after or {})):
         for name, tensor in batch.items():
-            label, values = name, tensor.detach().cpu().numpy().copy()
+            label, variable = name, declared.get(name)
             while batch is not variables and (label in variables or label in columns):
                 label += "_"
-            if values.ndim == 1:
-                columns[label] = values
-            else:
-                columns |= {f"{label}[{i}]": column for i, column in enumerate(values.T)}
+            for key, column in _entries(label, tensor.detach().cpu()):
+                columns[key] = column.numpy().copy()
+                if variable is None:
+                    continue
+                places = variable.index(column)
+                if variable.names:
+                    columns[key] = pandas.Categorical.from_codes(places.numpy(), variable.names)
+                if variable.levels is not None:
+                    levels = _entries(f"{key}.level", variable.levels[places])
+                    columns |= {own: level.numpy() for own, level in levels}
     return pandas.DataFrame(columns)
+
+
+def _entries(label: str, values: Tensor) -> list[tuple[str, Tensor]]:
+    if values.ndim == 1:
+        return [(label, values)]
+    return [(f"{label}[{i}]", column) for i, column in enumerate(values.T)]
 
 
 @torch.no_grad()
@@ -39,7 +57,7 @@ def solution_frame(record: Record, t: Any) -> Any:
         x = parse_query(problem, nodes, period, last=-1)
         values: Tensor = record.value(x, int(period))
         before = {"t": x["t"]} if "t" in x else {}
-        parts.append(frame(before, nodes | record.rule.act(x), {"value": values}))
+        parts.append(frame(before, nodes | record.rule.act(x), {"value": values}, problem.coded))
     if not parts:
         raise ValueError("t must be a period, or a list of at least one.")
     return require("pandas", "tables", "to_frame").concat(parts, ignore_index=True)

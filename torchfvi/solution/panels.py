@@ -11,7 +11,7 @@ import torch
 
 from torchfvi.model.queries import parse_query
 from torchfvi.model.space import Space
-from torchfvi.model.variables import Interval
+from torchfvi.model.variables import Discrete, Interval, Variable, text_of
 from torchfvi.solution import queries
 from torchfvi.solution.view import View
 from torchfvi.solvers.record import Record
@@ -34,6 +34,8 @@ class Scale:
     points: np.ndarray
     log: bool = False
     discrete: bool = False
+    variable: Variable | None = None
+    """Whose values the points are, for their names."""
 
     @property
     def edges(self) -> np.ndarray:
@@ -62,6 +64,8 @@ class Panel:
     arrows: np.ndarray | None = None
     """[rows, len(x), 2]: on a grid, where the action in each cell leads."""
     colours: str = "viridis"
+    variable: Variable | None = None
+    """Whose values the `levels` are."""
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -138,7 +142,11 @@ def _slices(record: Record, view: View, t: Any, axes: Any, at: Mapping[str, Any]
     space, horizon = view.space, record.problem.horizon
     if not isinstance(at, Mapping):
         raise ValueError(f"at must be a dict of values by the states' names, not {at!r}.")
-    given = {view.column(name): _listed(f"The value of {name}", own) for name, own in at.items()}
+    given = {}
+    for name, own in at.items():
+        variable = space.columns[column := view.column(name)].variable
+        numbers = variable.read(own) if isinstance(variable, Discrete) else own
+        given[column] = _listed(f"The value of {name}", numbers)
     varied = [i for i in ranked(view) if i not in given]
     pairs = [tuple(varied[:2]) if axes is None else view.columns(axes)]
     if not pairs[0] or given.keys() & set(pairs[0]):
@@ -189,7 +197,7 @@ def _scale(space: Space, column: int, count: int) -> Scale:
         unit = torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")
         return Scale(own.label, own.variable.from_unit(unit).numpy(), own.variable.log)
     values = np.sort(own.variable.values.numpy()).astype(float)
-    return Scale(own.label, _spread(values, count), discrete=True)
+    return Scale(own.label, _spread(values, count), discrete=True, variable=own.variable)
 
 
 def _held(space: Space, column: int, share: float) -> float:
@@ -217,19 +225,37 @@ def _panels(record: Record, view: View, cut: _Slice, points: float) -> list[Pane
     grids = np.meshgrid(*(scale.points for scale in scales))
     places = np.tile(np.array(cut.held, dtype=float), (grids[0].size, 1))
     places[:, cut.shown] = np.stack([grid.ravel() for grid in grids], 1)
-    (states, found), labels = view.states(places), view.space.labels
+    states, found = view.states(places)
     if not found.any():
         raise ValueError(f"No state lies in the slice through {view.space.describe([*cut.held])}.")
     parts = [f"t={cut.t}"] * (problem.horizon is not None)
-    parts += [f"{labels[i]}={at:.3g}" for i, at in enumerate(cut.held) if i not in cut.shown]
+    parts += [
+        f"{own.label}={text_of(own.variable, at, '.3g')}"
+        for i, (own, at) in enumerate(zip(view.space.columns, cut.held, strict=True))
+        if i not in cut.shown
+    ]
     title = ", ".join(parts if len(parts) <= 5 else [*parts[:4], "..."])
-    legend = [f"{s.label}={at:.4g}" for s in scales[1:] for at in s.points if not heat]
+    legend = [
+        f"{s.label}={text_of(s.variable, at, '.4g')}"
+        for s in scales[1:]
+        for at in s.points
+        if not heat
+    ]
     y, actions = scales[1] if heat else None, problem.actions
     levels = {i + 1: np.sort(v.values.numpy()).astype(float) for i, v in actions.discretes.items()}
     shape = np.atleast_2d(grids[0]).shape
     answers = {n: np.where(found, a, np.nan) for n, a in _answers(record, states, cut.t).items()}
     panels = [
-        Panel(name, answer.reshape(shape), scales[0], y, legend, title, levels.get(k))
+        Panel(
+            name,
+            answer.reshape(shape),
+            scales[0],
+            y,
+            legend,
+            title,
+            levels.get(k),
+            variable=actions.discretes.get(k - 1),
+        )
         for k, (name, answer) in enumerate(answers.items())
     ]
     if set(cut.shown) == set(view.grid or ()):
@@ -252,7 +278,8 @@ def _answers(record: Record, states: np.ndarray, t: int) -> dict[str, np.ndarray
         ((column, values),) = actions.values.items()
         chances = queries.choice_probabilities(record, states, t).T
         for value, chance in zip(values[1:].tolist(), chances[1:], strict=True):
-            answers[f"chance of {actions.labels[column]}={value:g}"] = chance
+            shown = text_of(actions.discretes[column], value)
+            answers[f"chance of {actions.labels[column]}={shown}"] = chance
     live = answers["value"].isfinite()
     return {
         name: a.cpu().double().where(live.cpu(), math.nan).numpy() for name, a in answers.items()

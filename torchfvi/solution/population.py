@@ -14,12 +14,12 @@ from torchfvi.approximation.linear import linear_basis
 from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.errors import require_count
 from torchfvi.model.births import births
-from torchfvi.model.calls import View
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
 from torchfvi.model.refusals import without_gradient
 from torchfvi.model.tensors import as_numbers, joined
 from torchfvi.solution.flows import Behaviour, People, branched, pushed
+from torchfvi.solution.frames import frame
 from torchfvi.solution.stationary import long_run
 from torchfvi.solvers.progress import Iterate
 from torchfvi.solvers.record import Record
@@ -75,13 +75,19 @@ class Population:
         message = "A quantile moves in steps, and so has no gradient. Use a mean."
         return without_gradient(values[place], self._parameters, message)
 
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each group: its state, its action and its "weight"."""
+        x, problem = dict(self._people.x), self._problem
+        before = {"t": x.pop("t")} if "t" in x else {}
+        return frame(before, x | self._people.a, {"weight": self.weights}, problem.coded)
+
     def _values(self, f: Callable[[Any, Any], Any]) -> Tensor:
         """[N] or [N, k]."""
         if not callable(f):
             raise ValueError(f"f must be a function such as lambda x, a: a.c, not {f!r}.")
         inputs, count = {"state": self._people.x, "action": self._people.a}, len(self.weights)
         views = (
-            View(kind, {name: own.clone() for name, own in batch.items()}, inputs)
+            self._problem.view(kind, {name: own.clone() for name, own in batch.items()}, inputs)
             for kind, batch in inputs.items()
         )
         given = self._problem.call("f", f, *views)

@@ -13,6 +13,7 @@ from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.resolving import resolve_model
 from torchfvi.model.sdp import SDP, interface_of
 from torchfvi.solution import queries
+from torchfvi.solution.choices import Choices
 from torchfvi.solution.frames import solution_frame
 from torchfvi.solution.handle import Handle
 from torchfvi.solution.interface import name_of
@@ -32,7 +33,7 @@ class Solution(Handle):
 
     `states` is a matrix [N, d] in the order of declaration (a list, an array or a tensor), a dict
     by name, or a DataFrame or Series with the states as labels. Discrete variables are given by
-    value, and `t` is the period.
+    value or by name, and `t` is the period.
 
     Attributes:
         policy: The greedy `Policy`.
@@ -100,6 +101,11 @@ class Solution(Handle):
         With `actions` [N, m] of any kind, in the forms that `states` takes, it is their values [N].
         """
         return self._delivered(queries.q_values(self._record, states, t, actions))
+
+    @in_plain_mode
+    def choices(self, states: Any, t: Any = 0) -> Choices:
+        """For each discrete choice, the best continuous `actions` [N, D, m] and `values` [N, D]."""
+        return Choices(self._record, states, t)
 
     @in_plain_mode
     def predict_values(self, observations: Any) -> Tensor:

@@ -110,6 +110,7 @@ def _kind(variable: Variable) -> str:
         kind = "log " * variable.log + "periodic " * variable.periodic + "interval"
     else:
         kind = f"{'chain' if isinstance(variable, MarkovChain) else 'discrete'} of {variable.n}"
+        kind += f", named {list(variable.names)}" if variable.names else ""
     return kind if variable.size is None else f"{kind}, size {variable.size}"
 
 
@@ -117,7 +118,8 @@ def _declared(problem: Problem) -> Named:
     numbers: dict[str, Any] = {"discount": problem.discount, "temperature": problem.temperature}
     for name, variable in (problem.states.variables | problem.actions.variables).items():
         if isinstance(variable, Discrete):
-            numbers[f"list of values of {name}"] = variable.values
+            levels = variable.levels
+            numbers[f"list of values of {name}"] = variable.values if levels is None else levels
         else:
             numbers[f"range of {name}"] = [variable.low, variable.high]
     summaries = {name: _summary(given) for name, given in numbers.items()}

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.labels import is_pandas, labels_of, order_beside, taken
+from torchfvi.model.names import has_names
 from torchfvi.model.probabilities import normalised
 from torchfvi.model.tensors import as_numbers, present, rows_present, tracing, unmasked
+from torchfvi.model.variables import Discrete
 
 _MANY = 1024
 
@@ -20,14 +22,23 @@ class Empirical:
     `values` is [n], or [n, d] for a vector shock, and keeps its type. Inside `shocks`, the
     entries of either list may be tensors that depend on the state and the action. A Series of
     `probs` whose labels are the values is read by them, and masked values are left out.
+
+    Values may be names, which a model compares as it does those of a `Discrete`.
     """
 
+    variable: Discrete | None = None
+    """The names, if the values stand for some."""
+
     def __init__(self, values: Any, probs: Any = None) -> None:
+        names = list(values) if has_names(values) and not isinstance(values, str) else None
         if is_pandas(probs) and probs.ndim == 1:
-            numbers = _stacked("values", values).tolist()
+            numbers = names or _stacked("values", values).tolist()
             probs = taken(probs, order_beside("Empirical's probs", probs, values, numbers))
         elif probs is None and is_pandas(values) and getattr(values, "name", "") == "proportion":
             _refuse_shares(values)
+        if names:
+            self.variable = Discrete(list(dict.fromkeys(names)))
+            values = self.variable.read(names)
         values, probs = _observed(values, unmasked(probs, 0))
         self.values = _stacked("values", values)
         if not 1 <= self.values.ndim <= 3 or self.values.numel() == 0:
