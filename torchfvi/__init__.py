@@ -16,6 +16,7 @@ from torchfvi.calibration.sweeps.entry import sweep
 from torchfvi.errors import AccuracyWarning, BoxWarning, ConvergenceError, ModelError
 from torchfvi.explaining import Explanation, explain
 from torchfvi.exporting.entry import export
+from torchfvi.gradients.scores import scores
 from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.preferences import CVaR, EpsteinZin, PresentBias, RiskSensitive
 from torchfvi.model.registry import Registration
@@ -93,6 +94,7 @@ __all__ = [
     "register_environments",
     "regret",
     "save_animation",
+    "scores",
     "simulate",
     "solve",
     "sweep",

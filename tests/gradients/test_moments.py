@@ -84,7 +84,10 @@ def cash(x, a):
 )
 def test_a_moment_has_its_whole_gradient(make, moment):
     model = make(0.3)
-    moment(solve(model, differentiable=True, **OPTIONS)).backward()
+    found = moment(solve(model, differentiable=True, **OPTIONS))
+    score = fvi.scores(found, model)
+    found.backward()
+    close(score, model.p.grad, 0, 1e-5)
     up, down = (float(moment(solve(make(p), **OPTIONS))) for p in (0.301, 0.299))
     close(model.p.grad, (up - down) / 0.002, 0, 0.01)
 
@@ -114,6 +117,11 @@ def test_mass_on_a_node_moves_to_one_that_has_none(mortal, slope):
     close(model.p.grad, slope, 1e-5)
 
 
+class Starving(Saver):
+    def transition(self, x, a, u):
+        return fvi.Transition(super().transition(x, a, u).state, a.c.sqrt(), a.c < 0.3)
+
+
 class Threshold(Base):
     def __init__(self, p):
         super().__init__(p, {"m": fvi.Interval(0, 1)}, {"sell": fvi.Discrete(2)})
@@ -131,11 +139,15 @@ class Threshold(Base):
         (Saver(0.3), {}, lambda s: s.population(1).quantile(cash, 0.5), "quantile"),
         (Target(0.3, 1), {}, lambda s: s.policy([[0]]), "kink"),
         (Threshold(0.3), {}, lambda s: s.population().mean(lambda x, a: x.m), "temperature"),
+        (Saver(0.3), {}, lambda s: s.population().mean(lambda x, a: a.c * (a.c > 1)), "compares"),
+        (Starving(0.3), {}, lambda s: s.population(2).surviving, "by a threshold"),
     ],
-    ids=["linear", "interpolated", "simulated", "quantile", "kink", "threshold"],
+    ids=["linear", "interpolated", "simulated", "quantile", "kink", "threshold", "share", "end"],
 )
 def test_a_part_of_a_gradient_is_never_given(model, options, moment, message):
     found = moment(solve(model, differentiable=True, **OPTIONS | options))
+    with pytest.raises(RuntimeError, match=message):
+        fvi.scores(model.p * found, model)
     with pytest.raises(RuntimeError, match=message):
         (model.p * found.sum()).backward()
     (model.p * found.detach().sum()).backward()

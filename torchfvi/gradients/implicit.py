@@ -5,6 +5,8 @@ pass is one transposed solve and one differentiable sweep, in chunks; no iterati
 Under a horizon, the same sweep carries the gradient from each period to the next.
 """
 
+from collections.abc import Iterator
+from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,9 +19,10 @@ from torchfvi.approximation.nearest import Nearest
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.search.envelope import differentiable_value
 from torchfvi.bellman.search.greedy import Choice
-from torchfvi.bellman.transition_matrix import Transposed
+from torchfvi.bellman.transition_matrix import Chain, Transposed
 from torchfvi.errors import AccuracyWarning, ModelError, warn
 from torchfvi.gradients.blind_spots import check_paths
+from torchfvi.model.linear_maps import linear_map
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import rows_of, slices
@@ -27,6 +30,9 @@ from torchfvi.solvers.node_policy import policy_chain, sharpest_choice
 from torchfvi.solvers.policy_evaluation import LinearSolver
 from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
+
+TRANSPOSING = ContextVar("transposing", default=False)
+"""Whether a backward pass is only recorded, so that its transpose can be run."""
 
 
 def check_differentiable(problem: Problem, settings: Settings) -> None:
@@ -77,25 +83,73 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if TRANSPOSING.get():
+            return None, *context.adjoint.recorded(gradient)
         if torch.is_grad_enabled():
             raise RuntimeError(
                 "A solve has first derivatives only, so create_graph=True cannot pass through it. "
-                "Take differences of gradients for a Hessian."
+                "Take differences of gradients for a Hessian, or use scores."
             )
         return None, *context.adjoint.pull_back(gradient)
 
 
 class _Adjoint:
-    """Turns a gradient in the values on the nodes into one in the parameters."""
+    """Turns a gradient in the values on the nodes into one in the parameters, and back."""
 
     def __init__(self, record: Record) -> None:
         self.record, self.problem = record, record.problem
         self.values, self.solver = record.iterate.values, LinearSolver(extrapolate=False)
+        self._pushed: tuple[Tensor, Tensor] | None = None
 
     @cached_property
-    def _policy(self) -> tuple[Choice, Transposed]:
+    def _policy(self) -> tuple[Choice, Chain, Transposed]:
         choice = sharpest_choice(self.record)
-        return choice, Transposed(policy_chain(self.record, discounted=True, choice=choice))
+        chain = policy_chain(self.record, discounted=True, choice=choice)
+        return choice, chain, Transposed(chain)
+
+    def recorded(self, gradient: Tensor) -> list[Tensor]:
+        """Zeros in place of `pull_back`, whose own gradient is `push_forward`."""
+        size = sum(parameter.numel() for parameter in self.problem.parameters)
+        return self._apart(linear_map(gradient, lambda g: g.new_zeros(size), self.push_forward))
+
+    def _apart(self, flat: Tensor) -> list[Tensor]:
+        parameters = self.problem.parameters
+        parts = flat.split([parameter.numel() for parameter in parameters])
+        return [part.view(own.shape).to(own) for part, own in zip(parts, parameters, strict=True)]
+
+    @in_plain_mode
+    def push_forward(self, direction: Tensor) -> Tensor:
+        """How the values move as the parameters' entries do. Every query asks for the same."""
+        if self._pushed is not None and torch.equal(self._pushed[0], direction):
+            return self._pushed[1]
+        problem, values, steps = self.problem, self.values, self._apart(direction)
+        if problem.horizon is None:
+            solver = LinearSolver(relative=problem.average_reward)
+            moves = self._summed(solver, self._policy[1], self._swept(steps, 0, values))
+            if problem.average_reward:
+                moves = moves - moves[values.isneginf().int().argmin()]
+        else:
+            moves = torch.zeros_like(values)
+            for t in reversed(range(problem.horizon)):
+                moves[t] = self._swept([*steps, *moves[t + 1 : t + 2]], t, self._after(t))
+        self._pushed = direction.clone(), moves.masked_fill(values.isneginf(), 0)
+        return self._pushed[1]
+
+    def _swept(self, steps: list[Tensor], t: int, after: Tensor | None) -> Tensor:
+        """How G moves [N] with `steps` of the parameters, and of the values `after`."""
+        moves = self.values.new_zeros(self.record.basis.size)
+        for rows, value, inputs in self._parts(torch.ones_like(moves), t, after):
+            with torch.enable_grad():
+                weights = torch.ones_like(value, requires_grad=True)
+                found = torch.autograd.grad(
+                    value, inputs, weights, create_graph=True, materialize_grads=True
+                )
+                along = sum((own * step).sum() for own, step in zip(found, steps, strict=True))
+                moves[rows] = torch.autograd.grad(along, weights, materialize_grads=True)[0]  # type: ignore[arg-type]
+        return moves
+
+    def _after(self, t: int) -> Tensor | None:
+        return self.values[t + 1].clone().requires_grad_() if t + 1 < len(self.values) else None
 
     @in_plain_mode
     def pull_back(self, gradient: Tensor) -> list[Tensor]:
@@ -107,8 +161,7 @@ class _Adjoint:
         else:
             carried = torch.zeros_like(gradient[0])
             for t in range(problem.horizon):
-                after = values[t + 1].clone().requires_grad_() if t + 1 < problem.horizon else None
-                carried = self._add_sweep(totals, gradient[t] + carried, t, after)
+                carried = self._add_sweep(totals, gradient[t] + carried, t, self._after(t))
         if not all(total.isfinite().all() for total in totals) and gradient.isfinite().all():
             raise RuntimeError(
                 f"The gradient through {problem.name} is not finite. The usual causes are a root "
@@ -120,15 +173,17 @@ class _Adjoint:
 
     def _occupancy(self, gradient: Tensor) -> Tensor:
         """(I − Pᵀ)⁻¹ `gradient`."""
-        problem, chain = self.problem, self._policy[1]
-        rounding = torch.finfo(problem.dtype).eps
-        if problem.average_reward:
+        if self.problem.average_reward:
             # The values are relative to that of the first live node.
             gradient[self.values.isneginf().int().argmin()] -= gradient.sum()
+        return self._summed(self.solver, self._policy[2], gradient)
+
+    def _summed(self, solver: LinearSolver, chain: Chain | Transposed, b: Tensor) -> Tensor:
+        problem, rounding = self.problem, torch.finfo(self.problem.dtype).eps
         damping = 1.0 if problem.discount < 1 else 1 - rounding**0.55
         accuracy = max(1e-9 * max(1 - problem.discount, 1e-3), rounding)
-        found = self.solver.solve(chain, gradient, accuracy * gradient.abs().max().item(), damping)
-        if self.solver.gave_up:
+        found = solver.solve(chain, b, accuracy * b.abs().max().item(), damping)
+        if solver.gave_up:
             warn(
                 f"The chain of {problem.name} mixes so slowly that its gradient may be far off. "
                 "Use float64, fewer nodes or a smaller discount.",
@@ -140,10 +195,21 @@ class _Adjoint:
         self, totals: list[Tensor], weights: Tensor, t: int, after: Tensor | None
     ) -> Tensor:
         """Add the gradient of weights · G to `totals`, and return that in the values `after`."""
+        carried = torch.zeros_like(weights)
+        for rows, value, inputs in self._parts(weights, t, after):
+            found = torch.autograd.grad(value, inputs, weights[rows], materialize_grads=True)
+            for total, own in zip([*totals, carried], found, strict=False):
+                total += own
+        return carried
+
+    def _parts(
+        self, weights: Tensor, t: int, after: Tensor | None
+    ) -> Iterator[tuple[Tensor, Tensor, list[Tensor]]]:
+        """Some of the nodes that have `weights`, G there, and what G has a gradient in."""
         record, problem = self.record, self.problem
         discretisation, greedy = record.discretisation, record.greedy
         nodes = ((weights != 0) & record.outlooks.values_at(t).isfinite()).nonzero()[:, 0]
-        carried, fixed = torch.zeros_like(weights), record.outlooks.at(t)
+        fixed = record.outlooks.at(t)
         inputs = [
             *problem.parameters,
             *([after] if after is not None and after.requires_grad else []),
@@ -161,7 +227,4 @@ class _Adjoint:
                 outlook = fixed if after is None else discretisation.outlook(after)
                 value = differentiable_value(greedy, (outlook, fixed), x, choice)
             if value.requires_grad:
-                found = torch.autograd.grad(value, inputs, weights[rows], materialize_grads=True)
-                for total, own in zip([*totals, carried], found, strict=False):
-                    total += own
-        return carried
+                yield rows, value, inputs

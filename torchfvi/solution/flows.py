@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,14 +13,15 @@ from torchfvi.bellman.decision_rule import first_best
 from torchfvi.bellman.expectation.successors import multiplied
 from torchfvi.bellman.search.envelope import differentiable_q
 from torchfvi.bellman.search.greedy import Choice
-from torchfvi.bellman.search.objective import taken_pairs
+from torchfvi.bellman.search.objective import pairs_at, taken_pairs
 from torchfvi.bellman.search.sensitivity import differentiable_actions
 from torchfvi.bellman.tabular_backup import TabularBackup
+from torchfvi.model.checks import probe_points
 from torchfvi.model.refusals import without_gradient
 from torchfvi.model.tensors import Named, lifted, rows_of, slices
 from torchfvi.solvers.record import Record
 
-_ENTRIES = 2**20
+_ENTRIES, _PROBES = 2**20, 256
 
 
 @dataclass
@@ -75,7 +77,26 @@ class Behaviour:
                 "the state at which a discrete choice changes moves between the nodes, unseen. "
                 "Give the model a temperature",
             )
+        if self.linked is not None and self._switches:
+            reason = "a continuous action decides a discrete state or an end, by a threshold"
+            mass = self.refused(mass, f"{reason}. Make that a Bernoulli shock, or a survival")
         return People(x, self.actions(x, t, option, shares), mass)
+
+    @cached_property
+    @torch.no_grad()
+    def _switches(self) -> bool:
+        """Whether continuous actions move what is discrete, as far as probes show."""
+        problem, actions, found = self.problem, self.problem.actions, []
+        if not actions.intervals:
+            return False
+        x, wanted = probe_points(problem, _PROBES)
+        for shift in (0, 1):
+            own = [w.roll(shift, 1) if i in actions.intervals else w for i, w in enumerate(wanted)]
+            outcomes = self.record.discretisation.backup.outcomes(pairs_at(problem, x, own))
+            columns = [outcomes.state[i] for i in problem.states.discretes]
+            found.append([outcomes.reward > -math.inf, outcomes.carry(False) == 0, *columns])
+        (feasible, *one), (too, *other) = found
+        return any(((a != b) & feasible & too).any() for a, b in zip(one, other, strict=True))
 
     def q(self, x: Named, t: int, choice: Choice) -> Tensor:
         """The values [B, D] of the options."""

@@ -1,5 +1,6 @@
 """Many who follow one policy, each with shocks of their own."""
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -16,7 +17,7 @@ from torchfvi.errors import require_count
 from torchfvi.model.births import births
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
-from torchfvi.model.refusals import without_gradient
+from torchfvi.model.refusals import Thresholds, without_gradient
 from torchfvi.model.tensors import as_numbers, joined
 from torchfvi.solution.flows import Behaviour, People, branched, pushed
 from torchfvi.solution.frames import frame
@@ -50,8 +51,14 @@ class Population:
     @in_plain_mode
     def mean(self, f: Callable[[Any, Any], Any]) -> Tensor:
         """The mean of `f(x, a)`, which is written like a model's methods. It may be a vector's."""
-        values = self._values(f).movedim(0, -1)
-        return values.where((self.weights > 0) | values.isfinite(), 0) @ self.weights
+        thresholds = Thresholds()
+        values = self._values(f, thresholds if self._parameters else None).movedim(0, -1)
+        mean = values.where((self.weights > 0) | values.isfinite(), 0) @ self.weights
+        message = (
+            "f compares or rounds an action or a state that moves with the parameters, and those "
+            "who cross that threshold add no gradient. Smooth it with a sigmoid, or use clamp."
+        )
+        return without_gradient(mean, self._parameters if thresholds.found else [], message)
 
     @in_plain_mode
     def quantile(self, f: Callable[[Any, Any], Any], q: Any) -> Tensor:
@@ -81,16 +88,17 @@ class Population:
         before = {"t": x.pop("t")} if "t" in x else {}
         return frame(before, x | self._people.a, {"weight": self.weights}, problem.coded)
 
-    def _values(self, f: Callable[[Any, Any], Any]) -> Tensor:
+    def _values(self, f: Callable[[Any, Any], Any], watcher: Thresholds | None = None) -> Tensor:
         """[N] or [N, k]."""
         if not callable(f):
             raise ValueError(f"f must be a function such as lambda x, a: a.c, not {f!r}.")
         inputs, count = {"state": self._people.x, "action": self._people.a}, len(self.weights)
-        views = (
+        views = [
             self._problem.view(kind, {name: own.clone() for name, own in batch.items()}, inputs)
             for kind, batch in inputs.items()
-        )
-        given = self._problem.call("f", f, *views)
+        ]
+        with watcher or contextlib.nullcontext():
+            given = self._problem.call("f", f, *views)
         try:
             values = as_numbers(given).to(self.weights)
         except (TypeError, ValueError, RuntimeError) as error:

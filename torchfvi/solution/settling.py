@@ -1,6 +1,7 @@
 """Where a chain's mass settles, and how that changes when the chain does."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from torch import Tensor
 
+from torchfvi.model.linear_maps import linear_map
 from torchfvi.solvers.ergodic import series, stationary_shares
 
 Push = Callable[[Tensor], Tensor]
@@ -87,9 +89,14 @@ class _Implied(torch.autograd.Function):
         return mass.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (matrix, nodes, damping), found = context.system, np.zeros(len(gradient))
-        given = gradient.cpu().double().numpy()[nodes]
-        found[nodes] = series(matrix[nodes][:, nodes], given, damping)
-        return torch.from_numpy(found).to(gradient), None, None, None, None
+        matrix, nodes, damping = context.system
+
+        def summed(own: sparse.csr_array, b: Tensor) -> Tensor:
+            found, given = np.zeros(len(b)), b.cpu().double().numpy()[nodes]
+            found[nodes] = series(own.tocsr(), given, damping)
+            return torch.from_numpy(found).to(b)
+
+        own = matrix[nodes][:, nodes]
+        found = linear_map(gradient, partial(summed, own), partial(summed, own.T))
+        return found, None, None, None, None
