@@ -214,7 +214,7 @@ def test_a_shock_may_depend_on_the_state_and_the_action(law, never_declines):
 
 def test_a_dead_node_follows_a_live_one_in_a_policy_evaluation():
     def transition(x, a, u):
-        return {"s": (x.s + a.move).clamp(1, 299)}, torch.where(x.s == 0, -math.inf, -0.01 * x.s)
+        return {"s": (x.s + a.move).clamp(0, 298)}, torch.where(x.s == 299, -math.inf, -0.01 * x.s)
 
     model = model_of({"s": fvi.Discrete(300)}, {"move": fvi.Discrete([-1, 1])}, transition)
     record = record_of(fvi.solve(model, engine="compiled"))
