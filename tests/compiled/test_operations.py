@@ -9,8 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import special
 
-from torchfvi.compiled.function import Function, packed
+from torchfvi.approximation.axis import piecewise_position
+from torchfvi.compiled.function import Function
 from torchfvi.compiled.loading import is_available
+from torchfvi.model.tensors import packed
 from torchfvi.tracing import elementwise, vectors
 from torchfvi.tracing.graph import Untraceable
 
@@ -116,6 +118,24 @@ def test_exp_and_log_are_within_two_roundings_everywhere(name):
     assert is_available()
     ours = Function(lambda a: [getattr(a, name)()], [points])(packed([points]))[0]
     np.testing.assert_allclose(ours, getattr(points, name)(), rtol=4.5e-16, atol=0)
+
+
+@pytest.mark.parametrize("spread", ["even", "geometric", "crowded", "two"])
+def test_a_position_among_uneven_marks(spread):
+    steps = torch.linspace(-1, 1, 2 if spread == "two" else 301, dtype=torch.float64)
+    marks = {"geometric": (20 * steps).exp(), "crowded": steps**9 + 1e-9 * steps}.get(spread, steps)
+    points = torch.cat([marks, marks.nextafter(marks - 1), marks[:-1].lerp(marks[1:], 0.3), EDGES])
+    agree(lambda a: piecewise_position(marks, a), points)
+    agree(lambda a: torch.bucketize(a, marks), points)
+
+
+def test_new_numbers_reuse_a_layout_and_leave_nothing_stale(monkeypatch):
+    def function(c, marks):
+        return lambda a: (a * c - 3 * c).clamp(max=c) + marks[torch.bucketize(a, marks[1:])]
+
+    agree(function(0.3, EDGES[4:9] + 0.1), EDGES)
+    monkeypatch.setattr("torchfvi.compiled.program.laid_out", None)
+    agree(function(-7.1, EDGES[3:13] + 0.2), EDGES)
 
 
 def test_an_index_past_the_end_is_left_to_torch():

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.overrides import wrap_torch_function
 
 from torchfvi.model.tensors import take
 from torchfvi.model.variables import Interval
@@ -93,6 +94,7 @@ class Axis:
         return Axis(self.variable, nodes, self.device, self.dtype)
 
 
+@wrap_torch_function(lambda marks, points: (points,))  # A recording takes it as one operation.
 def piecewise_position(marks: Tensor, points: Tensor) -> Tensor:
     """The position of `points` among the increasing `marks`, linear between two of them."""
     cell = torch.bucketize(points.detach().contiguous(), marks[1:-1], right=True)

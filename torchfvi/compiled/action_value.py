@@ -11,6 +11,7 @@ from torch import Tensor
 from torchfvi.approximation.basis import Basis, Weights
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Outlook
+from torchfvi.compiled.instructions import SPARE
 from torchfvi.compiled.trace import Trace
 from torchfvi.model.screening import towering
 from torchfvi.tracing.graph import DRAW, Node
@@ -58,6 +59,10 @@ class _Factor:
             weights = [one if w is scale else w.args[0] for w in self.weights]
             return _Factor(self.offsets, weights, self.step), last.args[1]
         return self, one
+
+
+def _suit_a_window(rows: _Factor, columns: _Factor) -> bool:
+    return len(rows.weights) >= 3 and 2 * len(columns.weights) >= SPARE
 
 
 class ActionValue:
@@ -116,7 +121,7 @@ class ActionValue:
             if factor.columns[0] in basis.space.discretes:  # The search for an index loses a NaN.
                 own.offsets = [own.offsets[0].provided(valid[factor.columns[0]])]
         # The last node of an axis has a neighbour of no weight, which may lie beyond the table.
-        self.size = self._padded = 1 + basis.size + sum(basis.strides)
+        self.size = self._padded = 1 + basis.size + sum(basis.strides) + SPARE
         blended = [own.unscaled() for own in self.factors if own.weights]
         position = blended[-1][0].position() if blended else None
         placed = [
@@ -163,6 +168,12 @@ class ActionValue:
         weights, terms = own.weights, []
         if not rest and own.step and (position := own.position()):
             return self.graph.lerp(1 + shift, count, own.step, base, position)
+        if own.step and len(rest) == 1 and rest[0].step == 1 and _suit_a_window(own, rest[0]):
+            start, columns = 1 + shift, rest[0].weights
+            for k in range(0, len(columns), SPARE):
+                part = columns[k : k + SPARE]
+                terms.append(self.graph.window(start + k, count, own.step, base, weights, part))
+            return reduce(Node.__add__, terms)
         if own.step is not None and not rest:
             for j in range(0, len(weights) - 1, 2):
                 start = 1 + shift + j * own.step

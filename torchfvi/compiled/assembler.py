@@ -1,7 +1,7 @@
-"""From a graph to a program for the machine.
+"""From a graph to the layout of a program for the machine.
 
 Each node is computed in the outermost place that can hold it: once per program, per row, per
-candidate action or per draw.
+candidate action or per draw. Nothing here may look at a table, or at a constant but for NaN.
 """
 
 import ctypes
@@ -10,58 +10,62 @@ import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, reduce
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from torchfvi.compiled import instructions as op
 from torchfvi.compiled.loading import kernels
-from torchfvi.compiled.pool import in_parts
-from torchfvi.tracing.graph import DRAW, LOOPS, OPTION, SHARE, STATE, Node, Untraceable, ordered
+from torchfvi.tracing.graph import (
+    DRAW,
+    LOOPS,
+    MEANS,
+    OPTION,
+    SHARE,
+    STATE,
+    Graph,
+    Node,
+    Untraceable,
+    ordered,
+)
 
-NO_DATA = np.zeros(1)
-_LARGEST_JOINT = 2**20
+_LARGEST_JOINT, _MOST_KEPT = 2**20, 2**14
 _SAME = -0.0, 1.0, -0.0, -math.inf, math.inf
-_COSTS = dict.fromkeys((op.READ, op.GATHER, op.DIV, op.SQRT), 5) | {
-    op.LOOK: 9,
-    op.LERP: 9,
-    op.RANK: 25,
-}
+_COSTS = dict.fromkeys((op.READ, op.GATHER, op.DIV, op.SQRT), 5) | {op.WINDOW: 100}
+_COSTS |= dict.fromkeys((op.LOOK, op.LERP), 9) | dict.fromkeys((op.RANK, op.PLACE, op.KEEP), 16)
 _COSTS |= dict.fromkeys((op.EXP, op.EXP2, op.LOG), 12)
 _COSTS |= dict.fromkeys((op.LIBRARY, op.CALL, op.POW, op.FMOD), 120)
 """In additions, each of which takes about 0.15 ns."""
+_READERS = {"look": op.LOOK, "lerp": op.LERP, "window": op.WINDOW}
+_READERS |= {"rank": op.RANK, "place": op.PLACE}
 
 
-@dataclass
-class Program:
-    """`inputs` in, and `outputs` out. `cost` is that of one lane, in additions."""
+class Layout(NamedTuple):
+    """A program with gaps. A node is given by its place among those of the graph's structure."""
 
     words: np.ndarray
     numbers: np.ndarray
-    outputs: int
     cost: float
-
-    def __call__(self, inputs: np.ndarray, data: np.ndarray = NO_DATA, out: Any = None) -> Any:
-        """The outputs [outputs, n] at the `inputs` [inputs, n]."""
-        count = inputs.shape[1]
-        out = np.empty((self.outputs, count)) if out is None else out
-        if count == 1:
-            kernels().apply(self.words, self.numbers, data, inputs, out, 0, 1)
-        else:
-            in_parts(
-                kernels().apply, (self.words, self.numbers, data, inputs, out), count, self.cost
-            )
-        return out
+    scalars: list[tuple[int, int, float, tuple[int, ...] | None]]
+    """A place among the numbers, the node, its sign, and the axes of its draws if it has any."""
+    operands: list[tuple[int, int]]
+    """A place among the words, and the node that decides those from there on."""
 
 
-def assemble(
-    outputs: Sequence[Node], row: Sequence[Node], rest: Sequence[Node] = (), careful: bool = True
-) -> Program:
-    """What follows from the `row`'s inputs alone is kept while the `rest` of them vary.
+def laid_out(
+    outputs: Sequence[Node],
+    row: Sequence[Node],
+    rest: Sequence[Node],
+    careful: bool,
+    places: dict[Node, int],
+) -> Layout:
+    """The layout for `assemble`, whose nodes have these `places`."""
+    return _Assembler(outputs, row, rest, careful, places).layout()
 
-    Unless `careful`, what is seldom needed is left out, and to need it is a fault.
-    """
-    return _Assembler(outputs, row, rest, careful).program()
+
+def picks(graph: Graph, axes: tuple[int, ...], axis: int) -> np.ndarray:
+    """For each draw of a loop over the `axes`, its place on one of them."""
+    return np.indices([graph.draws[j] for j in axes])[axes.index(axis)].ravel()
 
 
 @dataclass
@@ -71,7 +75,12 @@ class _Instruction:
     code: int
     target: int
     sources: Sequence[int] = ()
-    words: list[int] = field(default_factory=list)
+    words: list[Any] = field(default_factory=list)
+    """Numbers, or else a node that stands for the word and any that it decides after it."""
+
+
+class _Negated(NamedTuple):
+    node: Node
 
 
 def _is_scalar(node: Node) -> bool:
@@ -81,18 +90,24 @@ def _is_scalar(node: Node) -> bool:
 
 class _Assembler:
     def __init__(
-        self, outputs: Sequence[Node], row: Sequence[Node], rest: Sequence[Node], careful: bool
+        self,
+        outputs: Sequence[Node],
+        row: Sequence[Node],
+        rest: Sequence[Node],
+        careful: bool,
+        places: dict[Node, int],
     ) -> None:
-        self.careful = careful
+        self.careful, self.places = careful, places
         self.graph, self.outputs, self.rows = outputs[0].graph, outputs, len(row)
-        self.numbers: list[np.ndarray] = []
-        self.size, self.cost, self.repeats = 0, 0.0, 1
-        self.places: dict[Any, Any] = {}
+        self.numbers: list[float] = []
+        self.scalars: list[Any] = []
+        self.stored: dict[Any, int] = {}
+        self.kept, self.cost, self.repeats = 0, 0.0, 1
         self.inputs = self.count = len(row) + len(rest)
         self.constants: dict[Node, int] = {}
         self.code: list[_Instruction] = []
         self.loops: list[tuple[int, int]] = []
-        self.axes: list[int] = []
+        self.axes: tuple[int, ...] = ()
         self.forms: dict[Node, tuple[int, Sequence[Node], Any]] = {}
         known = {node: j for j, node in enumerate([*row, *rest])}
         self.given = set(known)
@@ -148,24 +163,30 @@ class _Assembler:
 
     def loop(self, node: Node, known: dict[Node, int]) -> int:
         total, lost = (self.emit(op.FILL, (), [self.scalar(0.0)]) for _ in range(2))
-        self.axes, start, before = self.graph.axes_of(*node.args), len(self.code), self.repeats
+        self.axes = tuple(self.graph.axes_of(*node.args))
+        start, before = len(self.code), self.repeats
         draws = math.prod(self.graph.draws[j] for j in self.axes)
-        if draws > _LARGEST_JOINT:
+        kept = draws * (len(node.args) - 1) if node.op in MEANS else 0
+        if draws > _LARGEST_JOINT or kept > _MOST_KEPT:
             raise Untraceable(f"one expectation has {draws:,} terms")
-        self.repeats *= draws
-        inner = dict(known)
+        self.repeats, self.kept = before * draws, max(self.kept, kept)
+        inner, (*terms, last) = dict(known), node.args
         if node.op == "sum":
-            term = self.block(node.args[:1], inner)
-            self.emit(op.ACCUMULATE, [*term, lost], [self.scalar(node.args[1])], total)
+            self.emit(op.ACCUMULATE, [*self.block(terms, inner), lost], [self.scalar(last)], total)
         elif node.op == "row":
-            for pair in zip(node.args[:-1:2], node.args[1::2], strict=True):
-                self.emit(op.SCATTER, self.block(pair, inner), [0, int(node.args[-1].data)], total)
+            for pair in zip(terms[::2], terms[1::2], strict=True):
+                self.emit(op.SCATTER, self.block(pair, inner), [0, last], total)
+        elif node.op in MEANS:
+            for k, pair in enumerate(zip(terms[::2], terms[1::2], strict=True)):
+                self.emit(op.KEEP, self.block(pair, inner), [k * draws, kept // 2], total)
         else:
             for k, arg in enumerate(node.args):
                 self.emit(op.STORE, self.block([arg], inner), [k, len(node.args)], total)
         self.loops.append((start, len(self.code)))
         self.emit(op.REPEAT, [lost], [draws, start], total)
         self.repeats = before
+        if node.op in MEANS:
+            self.emit(op.MEAN, (), [self.scalar(last), kept // 2, MEANS.index(node.op)], total)
         return total
 
     def exception(self, node: Node, known: dict[Node, int]) -> int:
@@ -176,46 +197,27 @@ class _Assembler:
         words[1], self.repeats = len(self.code), before
         return target
 
-    def words(self, node: Node, code: int, details: Any) -> list[int]:
+    def words(self, node: Node, code: int, details: Any) -> list[Any]:
         if code == op.LINE:
             return [*map(self.scalar, details[:3]), *(self.scalar(d) // 2 for d in details[3:])]
         if code == op.FILL:
             return [self.scalar(node)]
-        if code == op.GATHER:
-            table = self.graph.tables[node.data]
-            return [self.stored((code, node.data), lambda: table), len(table), *details]
-        if code == op.RANK:
-            table, *layout = self.graph.cached(_bucketed, node.data)
-            return [self.stored((code, node.data), lambda: table), *layout]
         if code == op.PICK:
-            return self.picks(node.data[0]).tolist()
+            return picks(self.graph, self.axes, node.data[0]).tolist()
         return list(details)
 
-    def picks(self, axis: int) -> np.ndarray:
-        """For each draw of the present loop, its place on one axis."""
-        return np.indices([self.graph.draws[j] for j in self.axes])[self.axes.index(axis)].ravel()
-
-    def stored(self, key: Any, numbers: Any) -> int:
-        """Where the result of `numbers()` begins among the program's."""
-        if key not in self.places:
-            self.numbers.append(numbers())
-            self.places[key], self.size = self.size, self.size + len(self.numbers[-1])
-        return self.places[key]
-
-    def scalar(self, given: Node | float) -> int:
-        if isinstance(given, Node) and given.op != "const":
-            return 2 * self.stored((given, *self.axes), lambda: self.at_draws(given)) + 1
-        value = given.data if isinstance(given, Node) else given
-        return 2 * self.stored(repr(value), lambda: (value,))
-
-    def at_draws(self, node: Node) -> np.ndarray:
-        """A node that reads shocks alone, at each draw of the present loop."""
-        graph = self.graph
-        if node.op == "draw":
-            return graph.tables[node.data[1]][self.picks(node.data[0])]
-        inputs = {own: graph.input(1) for own in ordered([node]) if own.op == "draw"}
-        program = assemble(graph.substituted([node], inputs), list(inputs.values()))
-        return program(np.stack([self.at_draws(own) for own in inputs]))[0]
+    def scalar(self, given: Node | _Negated | float) -> int:
+        node, sign = (given.node, -1.0) if isinstance(given, _Negated) else (given, 1.0)
+        axes = self.axes if isinstance(node, Node) and node.op != "const" else None
+        key = (node, sign, axes) if isinstance(node, Node) else repr(node)
+        if key not in self.stored:
+            self.stored[key] = len(self.numbers)
+            if isinstance(node, Node):
+                self.scalars.append((len(self.numbers), self.places[node], sign, axes))
+                self.numbers += [0.0] * math.prod(self.graph.draws[j] for j in axes or ())
+            else:
+                self.numbers.append(node)
+        return 2 * self.stored[key] + (axes is not None)
 
     def allocated(self) -> dict[int, int]:
         """A real register for each, reused once it is dead. A target is never its own source."""
@@ -241,27 +243,32 @@ class _Assembler:
             free += [real[register] for register in dying.get(k, ())]
         return {register: own * op.STRIDE for register, own in real.items()}
 
-    def program(self) -> Program:
+    def layout(self) -> Layout:
         real, header = self.allocated(), op.FIRST_OUTPUT + len(self.outputs)
         fills = [_Instruction(op.FILL, r, (), [self.scalar(n)]) for n, r in self.constants.items()]
-        begin = header + op.WIDTH * len(fills)
+        begin, spare = header + op.WIDTH * len(fills), max(real.values()) + op.STRIDE
         stages = [header, *(begin + op.WIDTH * k for k in (0, self.candidate, len(self.code)))]
-        words = [kernels().machine.address, max(real.values()) + op.STRIDE, *stages]
-        words += [self.rows, self.inputs, len(self.outputs), *(real[r] for r in self.results)]
+        words: list[Any] = [kernels().machine.address, spare + op.SPARE + self.kept * op.LANES]
+        words += [*stages, self.rows, self.inputs, len(self.outputs), spare]
+        words += [real[r] for r in self.results]
         tail: list[int] = []
         for instruction in fills + self.code:
             sources, plain = [real[r] for r in instruction.sources], instruction.words
             if instruction.code == op.PICK:
                 listed = [sources[k] for k in plain]
                 sources, plain, tail = [], [stages[-1] + len(tail)], tail + listed
+            elif instruction.code == op.WINDOW:
+                rows, columns = plain[-1], len(sources) - 1 - plain[-1]
+                plain = [*plain[:3], stages[-1] + len(tail)]
+                tail += [rows, columns, *sources[1:]]
             elif instruction.code in (op.REPEAT, op.SKIP):
                 plain = [plain[0], begin + op.WIDTH * plain[1]]
             words += [instruction.code, real[instruction.target], *[*sources, 0, 0, 0][:3]]
             words += [*plain, 0, 0, 0, 0, 0][:5]
-        numbers = np.concatenate([*self.numbers, (0.0,)])
-        return Program(
-            np.array(words + tail, np.int64), numbers, len(self.outputs), self.cost + self.inputs
-        )
+        operands = [(k, self.places[word]) for k, word in enumerate(words) if type(word) is Node]
+        words = [0 if type(word) is Node else word for word in words]
+        arrays = np.array(words + tail, np.int64), np.array([*self.numbers, 0.0])
+        return Layout(*arrays, self.cost + self.inputs, self.scalars, operands)
 
 
 def _form(node: Node, given: set[Node]) -> tuple[int, Sequence[Node], Any]:
@@ -289,19 +296,18 @@ def _form(node: Node, given: set[Node]) -> tuple[int, Sequence[Node], Any]:
     ):
         return op.BELOW, args[1].args, ()
     if name in ("read", "gather"):
-        index, shift = args[0], 0
+        index, shift = args[0], cast(Any, 0)
         if index.op == "add" and index.whole and index not in given and index.args[1].op == "const":
-            index, shift = index.args[0], int(index.args[1].data)
-        details = shift, int(not index.reads & (STATE | OPTION | SHARE))
-        if name == "read":
-            return op.READ, (index,), (*node.data, *details)
-        return op.GATHER, (index,), details
+            index, shift = index.args
+        alike = not index.reads & (STATE | OPTION | SHARE)
+        return op.READ if name == "read" else op.GATHER, (index,), (node, 0, shift, int(alike))
+    if name in _READERS:
+        return _READERS[name], args, (node, 0, 0, node.data[-1] if name == "window" else 0)
     if name in op.PLAIN:
         return op.PLAIN[name], args, ()
     if name in op.MATH:
         return op.LIBRARY, args, (op.MATH.index(name),)
-    codes = {"look": op.LOOK, "lerp": op.LERP, "rank": op.RANK, "draw": op.PICK}
-    return (codes[name], args, node.data) if name in codes else (op.CALL, args, (_address(name),))
+    return (op.PICK, args, ()) if name == "draw" else (op.CALL, args, (_address(name),))
 
 
 def _hasty(truth: Node, value: Node) -> tuple[int, Sequence[Node], Any]:
@@ -319,30 +325,17 @@ def _as_line(node: Node, given: set[Node]) -> tuple[Node, list[Any]]:
         if node.op == "sub" and name == "add":
             first, second = node.args
             if _is_scalar(second):
-                node, line[slot] = first, -second
+                node, line[slot] = first, _Negated(second)
             elif _is_scalar(first) and slot:
                 line[1:3] = -1.0, first
                 return second, line
         elif node.op == name:
             for base, scalar in (node.args, node.args[::-1]):
-                if scalar.low == scalar.high == scalar.data if slot > 2 else _is_scalar(scalar):
+                is_number = scalar.op == "const" and scalar.data == scalar.data
+                if is_number if slot > 2 else _is_scalar(scalar):
                     node, line[slot] = base, scalar
                     break
     return node, line
-
-
-def _bucketed(table: np.ndarray) -> tuple[np.ndarray, int, int, int]:
-    """An increasing table with the index that `machine._rank` reads: and count, buckets, shift."""
-    if not np.isfinite(table).all() or (np.diff(table) < 0).any():
-        raise Untraceable("the edges of a search are not finite and in order")
-    span = table[-1] - table[0] if len(table) else 0.0
-    if not span:
-        return np.concatenate([table, [0.0]]), len(table), 1, 0
-    gap = max(table[1] - table[0], span * 2.0**-30)
-    marks = (table - table[0] + gap).view(np.int64) - np.float64(gap).view(np.int64)
-    shift = int(marks[-1] // min(8 * len(table), 2**17)).bit_length()
-    starts = np.bincount((marks >> shift) + 1).cumsum()
-    return np.concatenate([table, [gap], starts]), len(table), len(starts) - 1, shift
 
 
 @cache

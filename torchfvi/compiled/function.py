@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfvi.compiled.assembler import NO_DATA, assemble
+from torchfvi.compiled.program import NO_DATA, assemble
 from torchfvi.tracing.graph import STATE, Graph
 from torchfvi.tracing.recorder import Recorder
 

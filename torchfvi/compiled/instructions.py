@@ -12,11 +12,12 @@ LANES = 256
 STRIDE = LANES + 8
 """From one register to the next. The gap spreads them over the sets of the cache."""
 WIDTH = 10
+SPARE = 12
+"""The numbers in one row of a window, for which there is room after the registers."""
 
 # The header. Three stages follow each other: constants, what a row's own inputs decide, the rest.
-MACHINE, REGISTERS, CONSTANTS, ROW, CANDIDATE, END, ROW_INPUTS, INPUTS, OUTPUTS, FIRST_OUTPUT = (
-    range(10)
-)
+MACHINE, REGISTERS, CONSTANTS, ROW, CANDIDATE, END = range(6)
+ROW_INPUTS, INPUTS, OUTPUTS, SCRATCH, FIRST_OUTPUT = range(6, 11)
 
 (
     LINE,  # clamp((a + p) · q + r, s, t), with scalars
@@ -24,20 +25,24 @@ MACHINE, REGISTERS, CONSTANTS, ROW, CANDIDATE, END, ROW_INPUTS, INPUTS, OUTPUTS,
     MULADD,  # a · b + c, rounded twice
     BELOW,  # a where it is below b, and else NaN
     READ,  # data[p + a + r], or NaN unless 0 ≤ a + r < q; s says that all lanes are alike
-    GATHER,  # the same in the program's numbers
+    GATHER,  # the same in the table at the address p
     LOOK,  # b · data[p + a] + c · data[p + a + r], or NaN unless 0 ≤ a < q
     LERP,  # data[p + a + r · b], linear between whole b ≥ 0, or NaN unless 0 ≤ a + r · ⌊b⌋ < q
-    RANK,  # how many of the q numbers from p are at most a, by way of r buckets
+    WINDOW,  # Σ uⱼ vₖ data[p + a + r · j + k], or NaN unless 0 ≤ a < q; words[s] lists u and v
+    RANK,  # how many of the q numbers at the address p are at most a; their guide is r further on
+    PLACE,  # the position of a among those numbers, linear between two of them
     PICK,  # the register that words[p + draw] names
     ACCUMULATE,  # d + a · p, while b gathers what rounding loses
     STORE,  # a goes to the place p of this draw's q outputs
     SCATTER,  # b is added at the place a of the lane's q outputs, or NaN if there is none
+    KEEP,  # the value a and its weight b go to the place p + draw of the lane's q pairs
+    MEAN,  # the mean r of `MEANS`, with the scalar p, over the lane's q pairs
     REPEAT,  # back to the word q for the next of p draws, and after the last d + a
     SKIP,  # if a holds in every lane: b, and on to the word q
     LIBRARY,  # the function p of `MATH`
     CALL,  # the C function at the address p
     *_PLAIN,
-) = range(40)
+) = range(44)
 NAMES = (
     *("add", "sub", "mul", "div", "min", "max", "lt", "le", "eq", "where", "provided", "abs"),
     *("floor", "round", "trunc", "sqrt", "exp", "exp2", "log", "single", "fma", "pow", "fmod"),

@@ -5,6 +5,7 @@ each version of the sources has a folder, which appears whole or not at all and 
 """
 
 import contextlib
+import gc
 import hashlib
 import importlib
 import os
@@ -20,7 +21,7 @@ from typing import Any
 
 from torchfvi.errors import warn
 
-_MODULES = ("machine", "scan", "search", "series")
+_MODULES = ("machine", "frames", "scan", "search", "series")
 _KEPT_VERSIONS = 8
 _LOCK = threading.Lock()
 
@@ -89,10 +90,14 @@ def _is_whole(folder: Path) -> bool:
 def _imported(folder: Path) -> SimpleNamespace:
     config: Any = importlib.import_module("numba").config
     before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    collects = gc.isenabled()
+    gc.disable()  # Numba's many objects would set off one full collection after another.
     try:
         modules = [importlib.import_module(f"{__package__}.kernels.{name}") for name in _MODULES]
     finally:
         config.CACHE_DIR = before
+        if collects:
+            gc.enable()
     return SimpleNamespace(**{name: own for m in modules for name, own in vars(m).items()})
 
 

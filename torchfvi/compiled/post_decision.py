@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from torchfvi.compiled.assembler import assemble
+from torchfvi.compiled.program import assemble
 from torchfvi.tracing.graph import SHARE, STATE, Node
 
 _MOST_ENTRIES = 2**22
@@ -31,12 +31,12 @@ class _Axis:
             index = node - points[0]
             return index, None, index.clamp(0, len(points) - 1).equals(index)
         table = graph.table(points)
-        index = (graph.rank(table, node) - 1).clamp(0, len(points) - 1 - self.blends)
         if not self.blends:
+            index = (graph.rank(table, node) - 1).clamp(0, len(points) - 1)
             return index, None, graph.gather(table, index).equals(node)
-        slope = graph.gather(graph.table(1 / np.diff(points)), index)
-        inside = node.clamp(points[0], points[-1]).equals(node)
-        return index, (node - graph.gather(table, index)) * slope, inside
+        position = graph.place(table, node)
+        index = position.map("floor").map("min", len(points) - 2)
+        return index, position - index, node.clamp(points[0], points[-1]).equals(node)
 
 
 def _axis(node: Node, seen: np.ndarray, across: int, finest: int) -> _Axis | None:

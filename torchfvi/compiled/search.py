@@ -10,9 +10,9 @@ from torchfvi.bellman.search.greedy import Request
 from torchfvi.bellman.search.line_search import CLOSER, rescue_points
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.compiled import instructions as op
-from torchfvi.compiled.assembler import Program
 from torchfvi.compiled.loading import kernels
 from torchfvi.compiled.pool import LONGEST_PART, in_parts
+from torchfvi.compiled.program import Program
 from torchfvi.compiled.sweep import Sweep
 
 Peaks = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -11,8 +11,8 @@ from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.search.direction_set import scan_points
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.compiled.action_value import ActionValue
-from torchfvi.compiled.assembler import Program, assemble
 from torchfvi.compiled.post_decision import Table
+from torchfvi.compiled.program import Program, assemble
 from torchfvi.model.tensors import packed
 from torchfvi.tracing.graph import SHARE, STATE, Node
 from torchfvi.tracing.plan import lasting_nodes, post_decision_state

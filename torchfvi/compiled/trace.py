@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.search.objective import at_an_end
-from torchfvi.compiled.assembler import Program, assemble
+from torchfvi.compiled.program import Program, assemble
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, inactions, overshot, place, share_of
 from torchfvi.model.checks import probe_points

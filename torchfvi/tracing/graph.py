@@ -17,9 +17,12 @@ STATE, OPTION, SHARE, SWEEP, DRAW = 1, 2, 4, 8, 16
 sweep to sweep (the values and the period), and a shock. Each shock axis has a higher bit too."""
 
 _MOST_NODES = 50_000
-LOOPS = ("sum", "list", "row")
+MEANS = ("exponential", "tail")
+"""Of pairs of a value and a weight over the draws, with a last argument as their parameter."""
+LOOPS = ("sum", "list", "row", *MEANS)
 """Over the draws: the sum of a term times a weight; all the values of pairs of a node and a weight;
 and those weights added up by node, in a row as long as the last argument says."""
+_READS = ("read", "look", "lerp", "window")
 _TRUTHS = frozenset({"lt", "le", "eq"})
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "lt", "le", "eq")},
@@ -56,7 +59,7 @@ class Node:
             self.reads |= arg.reads
         if op == "draw":
             self.reads |= DRAW | 2 * DRAW << data[0]
-        elif op in ("read", "look", "lerp"):
+        elif op in _READS:
             self.reads |= SWEEP
         elif op in LOOPS:
             self.reads &= DRAW - 1
@@ -183,19 +186,31 @@ class Graph:
         if index.value is not None:
             inside = 0 <= index.value < len(entries)
             return self.constant(entries[int(index.value)] if inside else math.nan)
-        return self._spanned(self._unique("gather", (index,), table), entries)
+        return self._spanned(self._unique("gather", (index,), table), table)
 
-    def _spanned(self, node: Node, entries: np.ndarray) -> Node:
-        """A new node is told that it is one of the `entries`."""
-        if node is self.nodes[-1] and len(entries) and not np.isnan(entries).any():
-            node.low, node.high = float(entries.min()), float(entries.max())
-            node.whole = bool((entries == np.floor(entries)).all())
+    def _spanned(self, node: Node, table: int) -> Node:
+        """A node is told that it is one of a table's entries."""
+        node.low, node.high, node.whole = self.cached(Graph._span, self, table)
         return node
+
+    def _span(self, table: int) -> tuple[float, float, bool]:
+        entries = self.tables[table]
+        if not len(entries) or math.isnan(low := float(entries.min())):
+            return -math.inf, math.inf, False
+        return low, float(entries.max()), low % 1 == 0 and bool((entries == entries.round()).all())
 
     def rank(self, table: int, value: Node) -> Node:
         """How many entries of an increasing table are at most `value`; all, if that is NaN."""
+        if not len(self.tables[table]):
+            return self.constant(0)
         node = self._unique("rank", (value,), table)
         node.low, node.high, node.whole = 0.0, float(len(self.tables[table])), True
+        return node
+
+    def place(self, table: int, value: Node) -> Node:
+        """The position of `value` among a table's increasing entries, linear between two."""
+        node = self._unique("place", (value,), table)
+        node.low, node.high = 0.0, len(self.tables[table]) - 1.0
         return node
 
     def read(self, start: int, count: int, index: Node) -> Node:
@@ -210,6 +225,12 @@ class Graph:
         """Linear interpolation among the entries that are `step` apart from `index` on."""
         return self._unique("lerp", (index, position), (start, count, step))
 
+    def window(
+        self, start: int, count: int, step: int, index: Node, rows: list[Node], columns: list[Node]
+    ) -> Node:
+        """A block of what `read` gives, whose rows are `step` apart, weighted along both sides."""
+        return self._unique("window", (index, *rows, *columns), (start, count, step, len(rows)))
+
     def draw(self, axis: int, values: np.ndarray | list[Node]) -> Node:
         """The present draw's entry of `values`, which are numbers or else vary themselves."""
         self.draws[axis] = len(values)
@@ -219,13 +240,14 @@ class Graph:
             if any(node.op != "const" for node in values):
                 return self._unique("draw", tuple(values), (axis, None))
             values = np.array([node.data for node in values])
-        return self._spanned(self._unique("draw", (), (axis, self.table(values))), self.tables[-1])
+        table = self.table(values)
+        return self._spanned(self._unique("draw", (), (axis, table)), table)
 
-    def cached(self, function: Callable[[np.ndarray], Any], table: int) -> Any:
-        """A function of a table, worked out once."""
-        if (function, table) not in self._known:
-            self._known[function, table] = function(self.tables[table])
-        return self._known[function, table]
+    def cached(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A function of some of the graph's parts, worked out once."""
+        if (function, arguments) not in self._known:
+            self._known[function, arguments] = function(*arguments)
+        return self._known[function, arguments]
 
     def axes_of(self, *nodes: Node) -> list[int]:
         return [j for j in sorted(self.draws) if any(n.reads & 2 * DRAW << j for n in nodes)]
@@ -244,9 +266,9 @@ class Graph:
         args = tuple(args)
         if all(map(operator.is_, args, node.args)):
             return node
-        if node.op in ("read", "look", "lerp", "draw"):
+        if node.op in _READS or node.op == "draw":
             return self._unique(node.op, args, node.data)
-        if node.op in ("gather", "rank"):
+        if node.op in ("gather", "rank", "place"):
             return getattr(self, node.op)(node.data, args[0])
         return self.apply(node.op, *args)
 
@@ -277,16 +299,16 @@ def ordered(
 ) -> list[Node]:
     """All that the `outputs` need beyond the `known` nodes, each soon after what it `needs`."""
     seen, order = set(known), []
-    stack = [(node, False) for node in reversed(list(outputs))]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack += [(arg, False) for arg in reversed(needs(node))]
-    return order
+    path: list[tuple[Any, Iterator[Node]]] = [(None, iter(outputs))]
+    while path:
+        for node in path[-1][1]:
+            if node not in seen:
+                seen.add(node)
+                path.append((node, iter(needs(node))))
+                break
+        else:
+            order.append(path.pop()[0])
+    return order[:-1]
 
 
 def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:

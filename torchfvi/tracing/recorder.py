@@ -171,6 +171,9 @@ class Recorder(TorchFunctionMode):
             return [self._typed(self._node(entry), like.dtype) for entry in flat]
         if name in ("bucketize", "searchsorted"):
             return self._ranks(*args[:: 1 if name == "bucketize" else -1], **options)
+        if name == "piecewise_position" and not self.stands_in(args[0]):
+            number = self._table(args[0])
+            return [self.graph.place(number, node) for node in self.nodes(args[1]).flat]
         if name in elementwise.ON_TRUTHS and like.dtype == torch.bool:
             name = elementwise.ON_TRUTHS[name]
         options = {"dim" if key == "axis" else key: value for key, value in options.items()}

@@ -12,10 +12,13 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
+from torchfvi.compiled.instructions import SPARE
+
 # No fastmath: infinities and NaN carry meaning, and a lane's result must not depend on its place.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 _jit: Any = numba.njit
 _DOUBLE, _LONG = types.float64, types.int64
 
@@ -45,6 +48,36 @@ def at(_: Any, base: Any, offset: Any) -> Any:
         return builder.gep(start, [arguments[1]])
 
     return types.CPointer(base.dtype)(base, _LONG), build
+
+
+@_defined
+def pointer(_: Any, address: Any) -> Any:
+    """To the floats at an address."""
+    kind = ir.DoubleType().as_pointer()
+    return types.CPointer(_DOUBLE)(_LONG), lambda _, b, __, given: b.inttoptr(given[0], kind)
+
+
+@_defined
+def add_rows(_: Any, out: Any, first: Any, step: Any, weights: Any, places: Any, n: Any) -> Any:
+    """The sum of `n` rows of `SPARE` numbers, `step` apart, times the `weights` at the `places`."""
+
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        target, start, stride, factors, listed, count = given
+        row, lanes = ir.VectorType(ir.DoubleType(), SPARE), ir.VectorType(ir.IntType(32), SPARE)
+        total, zero = cgutils.alloca_once_value(builder, row(None)), ir.IntType(32)(0)
+        with cgutils.for_range(builder, count) as loop:
+            place = builder.load(builder.gep(listed, [loop.index]))
+            factor = builder.load(builder.gep(factors, [place]))
+            wide = builder.insert_element(row(None), factor, zero)
+            wide = builder.shuffle_vector(wide, wide, lanes(None))
+            source = builder.gep(start, [builder.mul(loop.index, stride)])
+            entries = builder.load(builder.bitcast(source, row.as_pointer()), align=8)
+            term = builder.fmul(entries, wide, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        builder.store(builder.load(total), builder.bitcast(target, row.as_pointer()), align=8)
+        return context.get_dummy_value()
+
+    return types.none(out, first, _LONG, weights, places, _LONG), build
 
 
 @_defined

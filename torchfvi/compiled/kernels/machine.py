@@ -11,9 +11,9 @@ import numpy as np
 from numba import types
 
 from torchfvi.compiled import instructions as op
-from torchfvi.compiled.instructions import LANES, STRIDE
 from torchfvi.compiled.kernels import intrinsics as fast
-from torchfvi.compiled.kernels.intrinsics import at, call, helper, inlined, kernel
+from torchfvi.compiled.kernels.intrinsics import at, call, helper, inlined
+from torchfvi.compiled.kernels.means import mean
 
 _NUMBERS, _LONG = types.CPointer(types.float64), types.int64
 _SIGNATURE = types.float64(types.CPointer(_LONG), _LONG, *[_NUMBERS] * 4, _LONG)
@@ -43,18 +43,13 @@ def _scalar(numbers: Any, word: int, draw: int) -> float:
 
 
 @inlined
-def _rank(table: Any, count: int, buckets: int, shift: int, x: float) -> int:
-    """Buckets by the bits of the distance from the first entry suit even and geometric tables."""
-    if not table[0] <= x < table[count - 1]:
-        return 0 if x < table[0] else count
-    gap = table[count]
-    bucket = min((fast.bits(x - table[0] + gap) - fast.bits(gap)) >> shift, buckets - 1)
-    low, high = int(table[count + 1 + bucket]), int(table[count + 2 + bucket])
-    while high - low > 2:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if table[middle] <= x else (low, middle)
-    low += table[low] <= x
-    return low + (table[low] <= x)
+def _rank(table: Any, guide: Any, bucket: float, x: float) -> int:
+    """How many entries are at most `x`. The guide counts those of the earlier buckets."""
+    k = fast.bits(guide[fast.bits(bucket)])
+    k += table[k] <= x
+    while table[k] <= x:
+        k += 8 if table[k + 7] <= x else 1
+    return k
 
 
 @numba.cfunc(_SIGNATURE, cache=True, error_model="numpy")
@@ -86,11 +81,8 @@ def machine(
                 x = a[i]
                 d[i] = x if x < b[i] else math.nan
         elif code == op.READ or code == op.GATHER:
-            table, low, high = (
-                at(data if code == op.READ else numbers, p + r),
-                -r + 0.0,
-                q - r + 0.0,
-            )
+            table = at(data, p + r) if code == op.READ else at(fast.pointer(p), r)
+            low, high = -r + 0.0, q - r + 0.0
             for i in range(1 if word[8] else n):
                 x = a[i]
                 d[i] = table[int(x)] if low <= x < high else math.nan
@@ -109,10 +101,31 @@ def machine(
                 x, share = fast.fma(cell, step, a[i]), b[i] - cell
                 inside = 0 <= x < high
                 d[i] = (1 - share) * table[int(x)] + share * beside[int(x)] if inside else math.nan
-        elif code == op.RANK:
-            table, shift = at(numbers, p), word[8]
+        elif code == op.WINDOW:
+            listed, sums, high = at(words, word[8] + 2), at(registers, words[op.SCRATCH]), float(q)
+            rows, columns = listed[-2], listed[-1]
             for i in range(n):
-                d[i] = _rank(table, q, r, shift, a[i])
+                x, lane, total = a[i], at(registers, i), math.nan
+                if 0 <= x < high:
+                    fast.add_rows(sums, at(data, p + int(x)), r, lane, listed, rows)
+                    total = 0.0
+                    for k in range(columns):
+                        total = fast.fma(sums[k], lane[listed[rows + k]], total)
+                d[i] = total
+        elif code == op.RANK or code == op.PLACE:
+            table, guide, shift = fast.pointer(p), at(fast.pointer(p), r), word[8]
+            low, high, gap = table[0], table[q - 1], guide[-1]
+            for i in range(n):
+                x = a[i]
+                x = (x if x < high else high) if x > low else low
+                d[i] = fast.from_bits((fast.bits(x - low + gap) - fast.bits(gap)) >> shift)
+            for i in range(n if code == op.RANK else 0):
+                x = a[i]
+                d[i] = _rank(table, guide, d[i], x) if x < high else q
+            for i in range(n if code == op.PLACE else 0):
+                x = fast.clamp(a[i], low, high)
+                k = _rank(table, guide, d[i], x if x > low else low) - 1
+                d[i] = k + (x - table[k]) / (table[k + 1] - table[k])
         elif code == op.PICK:
             a = at(registers, words[p + draw])
             for i in range(n):
@@ -134,6 +147,14 @@ def machine(
                     out[i * q + int(a[i])] += b[i]
                 elif b[i] != 0:
                     out[i * q] = math.nan
+        elif code == op.KEEP:
+            d = at(registers, words[op.SCRATCH] + op.SPARE + p + draw)
+            for i in range(n):
+                d[2 * q * i], d[2 * q * i + q] = a[i], b[i]
+        elif code == op.MEAN:
+            for i in range(n):
+                a = at(registers, words[op.SCRATCH] + op.SPARE + 2 * q * i)
+                d[i] = mean(r, a, at(a, q), q, numbers[p >> 1])
         elif code == op.REPEAT:
             place, draw = (q, draw + 1) if draw + 1 < p else (place, 0)
             for i in range(0 if draw else n):
@@ -224,107 +245,3 @@ def machine(
             for i in range(n):
                 d[i] = fast.fmod(a[i], b[i])
     return 0.0
-
-
-@inlined
-def run(frame: Any, stage: int, n: int) -> None:
-    """A frame is the pointers to a program's words, registers and numbers, and to the data."""
-    words, registers, numbers, data = frame
-    call(words[op.MACHINE], (words, np.int64(stage), registers, numbers, data, data, np.int64(n)))
-
-
-@helper
-def frame_of(words: Any, registers: Any, numbers: Any, data: Any) -> Any:
-    """A frame with its constants in place."""
-    frame = at(words, 0), at(registers, 0), at(numbers, 0), at(data, 0)
-    run(frame, op.CONSTANTS, LANES)
-    return frame
-
-
-@inlined
-def input_of(frame: Any, j: int) -> Any:
-    return at(frame[1], j * STRIDE)
-
-
-@inlined
-def output_of(frame: Any, j: int) -> Any:
-    return at(frame[1], frame[0][op.FIRST_OUTPUT + j])
-
-
-@helper
-def copy(target: Any, source: Any, n: int) -> None:
-    for i in range(n):
-        target[i] = source[i]
-
-
-@kernel("void(W, V, V, M, M, i8, i8)")
-def apply(words: Any, numbers: Any, data: Any, inputs: Any, out: Any, low: int, high: int) -> None:
-    """The outputs [outputs, n] of a program at the columns `low` to `high` of its inputs."""
-    registers = np.empty(words[op.REGISTERS])
-    frame = frame_of(words, registers, numbers, data)
-    for first in range(low, high, LANES):
-        n = min(LANES, high - first)
-        for j in range(words[op.INPUTS]):
-            copy(input_of(frame, j), at(inputs, j * inputs.shape[1] + first), n)
-        run(frame, op.ROW, n)
-        run(frame, op.CANDIDATE, n)
-        for j in range(words[op.OUTPUTS]):
-            copy(at(out, j * out.shape[1] + first), output_of(frame, j), n)
-    fast.hold(registers)
-
-
-@kernel("b1(W, V, V, M, i8, i8, I, I, V, i8, i8)")
-def transitions(
-    words: Any,
-    numbers: Any,
-    data: Any,
-    inputs: Any,
-    entries: int,
-    size: int,
-    starts: Any,
-    columns: Any,
-    weights: Any,
-    low: int,
-    high: int,
-) -> bool:
-    """Compressed rows with `size` columns. Repeats are merged. False if there was a fault.
-
-    For each input, the program stores `entries` pairs of a node and a weight; or, if that is zero,
-    adds up a dense row.
-    """
-    room = 2 * entries or size
-    lanes = max(1, min(LANES, 2**16 // room))
-    registers, stored = np.empty(words[op.REGISTERS]), np.zeros(room * lanes)
-    seen = np.zeros(size if entries > 4 else 0, np.int32)
-    frame = frame_of(words, registers, numbers, data)
-    count, out, sound = 0, at(stored, 0), True
-    starts[0] = 0
-    for first in range(low, high, lanes):
-        n = min(lanes, high - first)
-        for j in range(words[op.INPUTS]):
-            copy(input_of(frame, j), at(inputs, j * inputs.shape[1] + first), n)
-        stage = np.int64(op.ROW)  # Every input is a row's, so that is the whole program.
-        call(words[op.MACHINE], (frame[0], stage, frame[1], frame[2], frame[3], out, n))
-        for i in range(n):
-            start = count
-            for k in range(entries or size):
-                if entries:
-                    node, weight = out[2 * k * n + i], out[(2 * k + 1) * n + i]
-                else:
-                    node, weight, out[i * size + k] = float(k), out[i * size + k], 0.0
-                if weight == 0:
-                    continue
-                if not (0 <= node < size and weight == weight):
-                    sound = False
-                elif entries > 4 and seen[int(node)] > start:
-                    weights[seen[int(node)] - 1] += weight
-                elif count < len(columns):
-                    columns[count], weights[count] = int(node), weight
-                    count += 1
-                    if entries > 4:
-                        seen[int(node)] = count
-                else:
-                    sound = False
-            starts[first - low + i + 1] = count
-    fast.hold((registers, stored))
-    return sound

@@ -7,8 +7,8 @@ import numpy as np
 
 from torchfvi.compiled import instructions as op
 from torchfvi.compiled.instructions import LANES
+from torchfvi.compiled.kernels.frames import copy, frame_of, input_of, output_of, run
 from torchfvi.compiled.kernels.intrinsics import at, helper, hold, kernel
-from torchfvi.compiled.kernels.machine import copy, frame_of, input_of, output_of, run
 
 
 @helper

@@ -13,9 +13,9 @@ import numpy as np
 from torchfvi.compiled import instructions as op
 from torchfvi.compiled.instructions import LANES
 from torchfvi.compiled.kernels import line_search as lines
+from torchfvi.compiled.kernels.frames import copy, frame_of, input_of, output_of, run
 from torchfvi.compiled.kernels.intrinsics import at, clamp, helper, hold, inlined, kernel
 from torchfvi.compiled.kernels.line_search import BEST, VALUES
-from torchfvi.compiled.kernels.machine import copy, frame_of, input_of, output_of, run
 from torchfvi.compiled.kernels.scan import load, spread
 
 # A climb's numbers. Then come its trial point, its best point, and a line search for each action.
