@@ -17,6 +17,7 @@ from torchfvi.errors import AccuracyWarning, BoxWarning, ConvergenceError, Model
 from torchfvi.explaining import Explanation, explain
 from torchfvi.exporting.entry import export
 from torchfvi.gradients.scores import scores
+from torchfvi.model.iid import IID
 from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.preferences import CVaR, EpsteinZin, PresentBias, RiskSensitive
 from torchfvi.model.registry import Registration
@@ -41,6 +42,7 @@ from torchfvi.solution.solution import Solution, load
 from torchfvi.solving import solve
 
 __all__ = [
+    "IID",
     "SDP",
     "AccuracyWarning",
     "Adaptive",

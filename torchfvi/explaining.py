@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.memory import WORKING, vector_bytes
 from torchfvi.bellman.operator import LONG_HORIZON, Operator
 from torchfvi.bellman.row_cache import states_per_table
@@ -115,6 +116,9 @@ def _structure(operator: Operator, outlook: Outlook, compiled: bool, keeps_rows:
             shape = " x ".join(f"{len(axis.points):,}" for axis in own.axes) or "1"
             use = "holds an expectation exactly" if own.is_exact else "guides the scan"
             found.append(f"a table of {shape} post-decision states {use}")
+    if operator.iid:
+        names, count = ", ".join(operator.problem.iid), operator.iid.count
+        found.append(f"only the mean over {count:,} draws of {names} is stored")
     if backup.by_parts:
         found.append("parts of the next state share no shock, and are summed on their own")
     if keeps_rows:
@@ -130,6 +134,7 @@ def _memory(operator: Operator, outlook: Outlook, keeps_rows: bool) -> int:
         rows += 8 * size * options
         rows += row * (size if successor.state else 1) * (options if successor.action else 1)
     scratch = min(WORKING, 2**22 + 64 * size * operator.greedy.candidates)
+    size *= 1 if operator.problem.horizon else operator.iid.count
     return vector_bytes(operator.problem, size) + min(rows, operator.budget) + scratch
 
 
@@ -169,9 +174,19 @@ def _seconds(
     else:
         # Each sweep has a new outlook, and so makes its own tables.
         fresh = lambda: Outlook(backup, outlook.future, outlook.ahead)  # noqa: E731
-        sweep = _timed(lambda x: greedy.choose(fresh(), x), operator, 2**16)
+        by_mean = operator.iid and problem.horizon is not None
+        sweep = _timed(
+            lambda x: (
+                mean_value(greedy, fresh(), x)
+                if by_mean
+                else greedy.choose(fresh(), operator.iid.cases(x))
+            ),
+            operator,
+            max(2**16 // operator.iid.count, 8),
+        )
     if problem.horizon is not None:
         plain = not greedy.dimension and outlook.ahead is None and not problem.temperature
+        plain &= not operator.iid
         if plain and problem.horizon >= LONG_HORIZON and greedy.is_compiled(outlook):
             return (
                 start

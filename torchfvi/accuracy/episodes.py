@@ -58,7 +58,7 @@ def episodes_of(record: Record, affordable: float, seed: int) -> Episodes | None
         except ModelError:  # The model need not hold beyond its box.
             return _run(record, starts, rules, random, clamped=True)
 
-    is_certain = not record.discretisation.structure.sample.axes and not problem.temperature
+    is_certain = not record.discretisation.structure.sample.every_axis and not problem.temperature
     is_exact = is_certain and searched == steps and not greedy.dimension
     return replace(run(record.rule), replay=run if is_exact else None)
 

@@ -43,7 +43,7 @@ class Probes:
 
     def spread(self, count: int) -> np.ndarray:
         """Points all over the box: in the middle of cells, on their corners, and anywhere."""
-        if not self.knots and self.space.combinations <= count:
+        if not (self.knots or self.space.iid) and self.space.combinations <= count:
             return np.indices(self.cells.tolist()).reshape(len(self.cells), -1).T + 0.5
         position = Sobol(count).unit_points(len(self.cells), self.seed).numpy() * self.cells
         inside, side = position % 1, self.random.random(position.shape)

@@ -10,6 +10,7 @@ from torchfvi.approximation.approximator import Layout
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import MonteCarlo, Quadrature, Sampler, Sobol
 from torchfvi.bellman.discretisation import Discretisation, Outlook
+from torchfvi.bellman.expectation.sample import ShockAxis
 from torchfvi.bellman.expectation.structure import draw_sample
 from torchfvi.bellman.lookahead import Outlooks
 from torchfvi.bellman.search.greedy import Greedy
@@ -79,6 +80,9 @@ class Reference:
         if self.others:
             work += larger * greedy.options * (1 + _REFINING * greedy.dimension)
             work += largest * (greedy.options + 1 if self.problem.temperature > 0 else 2)
+        if self.record.iid:
+            cases = sum(each.structure.iid.count for each in (own, own, *self.others))
+            work += cases * small * _tries(greedy)
         if greedy.refines and greedy.dimension > 1 and self.record.rule.bars_actions:
             work *= _ALONG_AN_EDGE
         depth = self.record.settings.lookahead if self.problem.states.intervals else 1
@@ -98,8 +102,8 @@ class Reference:
 
     def _samplers(self) -> list[Sampler]:
         sampler, reach = self.record.settings.sampler, self.reach
-        axes = self.record.discretisation.structure.sample.axes
-        draws = math.prod(len(axis.weights) for axis in axes if axis.weights is not None)
+        sample = self.record.discretisation.structure.sample
+        axes, draws = sample.every_axis, max(map(_draws, (sample.axes, self.record.iid.axes)))
         if isinstance(sampler, Quadrature):
             # Against a rule that is exact for smooth values, any drawn sample would be the worse.
             dimension = sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
@@ -132,9 +136,13 @@ class Reference:
         return [Layout.of(Nearest(Sobol(n)), states) for n in (count // 2, count)]
 
 
+def _draws(axes: list[ShockAxis]) -> int:
+    return math.prod(len(axis.weights) for axis in axes if axis.weights is not None)
+
+
 def is_sampled(record: Record) -> bool:
-    """Whether some shock is not summed exactly."""
-    axes = record.discretisation.structure.sample.axes
+    """Whether some shock or IID state is not summed exactly."""
+    axes = record.discretisation.structure.sample.every_axis
     return any(axis.scores for axis in axes) and not is_tabulated(record.problem.model)
 
 
@@ -142,7 +150,7 @@ def quadrature_dimension(record: Record) -> int:
     """The number of shocks that a quadrature rule is a product over; 0 for other samplers."""
     if not isinstance(record.settings.sampler, Quadrature):
         return 0
-    axes = record.discretisation.structure.sample.axes
+    axes = record.discretisation.structure.sample.every_axis
     return sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
 
 
@@ -155,7 +163,9 @@ def search_work(record: Record) -> float:
 
 def sweep_work(record: Record) -> float:
     """The cost of one sweep of a solution's nodes, in look-ups of the value."""
-    return record.basis.size * _tries(record.greedy) * _cost(record.discretisation)
+    return (
+        record.basis.size * record.iid.count * _tries(record.greedy) * _cost(record.discretisation)
+    )
 
 
 def _tries(greedy: Greedy) -> int:

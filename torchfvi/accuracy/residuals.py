@@ -17,6 +17,7 @@ from torchfvi.accuracy.probes import Probes
 from torchfvi.accuracy.reference import Reference, Views
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.search.greedy import Choice
 from torchfvi.bellman.search.objective import taken_pairs
 from torchfvi.bellman.search.settings import Effort
@@ -91,7 +92,7 @@ def residuals_at(reference: Reference, views: Views, x: Named, t: int) -> tuple[
     best = torch.maximum(best, followed)
 
     gain, density = record.gain or 0.0, record.settings.density
-    value = own.value if density else record.value(x, t) + gain
+    value = own.value if density or record.iid else record.value(x, t) + gain
     gaps, rivals = _rivals(reference, x, scanned, finer.value)
     numbers = {
         "best": best - value,
@@ -102,8 +103,30 @@ def residuals_at(reference: Reference, views: Views, x: Named, t: int) -> tuple[
         "sampling": best - finer.value if reference.others else torch.zeros_like(best),
         "gaps": gaps,
     }
+    if record.iid:
+        _add_those_of_the_mean(reference, views, x, t, numbers)
     taken = [best_action, action, *rivals]
     return x, numbers, {name: torch.stack([a[name] for a in taken], 1) for name in action}
+
+
+def _add_those_of_the_mean(
+    reference: Reference, views: Views, x: Named, t: int, numbers: Named
+) -> None:
+    """With IID states a value is one step on their fitted mean, whose own residual counts too."""
+    record, structures = reference.record, [each.structure for each in reference.others]
+    own, *others = (
+        mean_value(reference.greedy, views.own, x, iid=each.iid)
+        for each in (record.discretisation.structure, *structures)
+    )
+    larger, largest = others or (own, own)
+    stored = record.mean_value(x, t) + (record.gain or 0.0)
+    numbers["approximation"], numbers["sampling"] = (
+        own - stored,
+        numbers["sampling"] + largest - own,
+    )
+    numbers["noise"] = numbers["noise"] + (largest - larger).abs()
+    for name in ("best", "followed"):
+        numbers[name] = numbers[name] + (largest - stored)
 
 
 def _searched_again(reference: Reference, outlook: Outlook, x: Named, near: Choice) -> Choice:
@@ -174,7 +197,7 @@ def _iteration(
         return total
     if problem.horizon is not None:
         return torch.zeros_like(total)
-    swept = reference.greedy.choose(views.own, rows_of(record.basis.nodes, nodes)).value
+    swept = mean_value(reference.greedy, views.own, rows_of(record.basis.nodes, nodes))
     step = swept - record.iterate.values[nodes] - (record.gain or 0.0)
     step = step.nan_to_num(0.0, 0.0, 0.0)
     if len(nodes) < record.basis.size or record.settings.density:

@@ -53,7 +53,7 @@ class Subgrid:
             int((most / states.combinations) ** (1 / len(states.intervals))), _PER_AXIS
         )
         nodes: Tensor | None = None
-        if basis.axes is None or self.count < 3:
+        if basis.axes is None or self.count < 3 or record.iid:
             self.count = 0
             nodes = (spread_points(most, 1)[:, 0] * basis.size).long().unique().to(device)
         else:
@@ -71,6 +71,9 @@ class Subgrid:
             actions, values = record.iterate.actions[t, nodes], values[t, nodes]
         elif nodes is not None:
             x, actions, values = rows_of(x, nodes), actions[nodes], values[nodes]
+        if record.iid:  # The stored actions are those at the median draw.
+            x = record.iid.some(x)
+            actions = self.problem.actions.matrix(record.rule.act(x))
         columns = self.problem.actions.typed(list(actions.T.contiguous()))
         self.steps = Steps(x, columns, values > -math.inf)
 
@@ -185,7 +188,9 @@ def _over_live(index: np.ndarray, weight: np.ndarray, live: np.ndarray) -> np.nd
 
 
 def stored_rule(record: Record) -> DecisionRule:
-    """The policy that interpolates the nodes' actions, and so needs no search."""
+    """The policy that interpolates the nodes' actions, and so needs no search, if any does."""
+    if record.iid:
+        return DecisionRule(record.outlooks, None)
     basis, outlooks = record.basis, record.outlooks
     if basis.axes and not basis.interpolates and _in_order(basis):
         linear = record.discretisation.on(linear_basis(basis.space, basis.axes))

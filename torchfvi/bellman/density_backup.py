@@ -21,6 +21,8 @@ class DensityBackup(Backup):
         super().__init__(structure, basis)
         problem = self.problem
         problem.require_expected_sum("The Density sampler", "Use another.")
+        if problem.iid:
+            raise ValueError(f"The Density sampler cannot draw the IID states of {problem.name}.")
         if not defines(problem.model, "log_density"):
             raise ModelError(f"The Density sampler needs {problem.name}.log_density(x, a, y).")
         if structure.carry.shocks:

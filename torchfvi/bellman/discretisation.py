@@ -14,15 +14,15 @@ from torchfvi.approximation.fitted import Fitted, Geometric
 from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.density_backup import DensityBackup
 from torchfvi.bellman.expectation.exogenous import exogenous_groups, expectation_of
+from torchfvi.bellman.expectation.iid_sample import IIDSample
 from torchfvi.bellman.expectation.preaveraging import Ahead, narrowing
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.tabular_backup import TabularBackup
 from torchfvi.errors import ModelError
 from torchfvi.model.preferences import EpsteinZin
-from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines
 from torchfvi.model.tabular import is_tabulated
-from torchfvi.model.tensors import Named, passes
+from torchfvi.model.tensors import Named, passes, with_rank
 
 CHUNK = 2**19
 """Numbers in one working tensor on the CPU: large enough for two threads, small for the cache."""
@@ -86,6 +86,9 @@ class Engine(Protocol):
     def choose(self, greedy: Any, outlook: Outlook, x: Named, request: Any) -> Any:
         """A `Choice`, for a `Request`."""
 
+    def mean(self, greedy: Any, outlook: Outlook, x: Named, iid: IIDSample) -> Tensor | None:
+        """As `mean_value`."""
+
     def actions(self, greedy: Any, x: Named, option: Tensor, shares: Tensor | None) -> Any:
         """As `Greedy.actions`."""
 
@@ -99,11 +102,29 @@ class Exact:
     may_be_dead, width = True, 1
 
     def __init__(
-        self, problem: Problem, what: str, function: Callable[[Any], Any], t: int | None = None
+        self, structure: Structure, what: str, function: Callable[[Any], Any], t: int | None = None
     ) -> None:
-        self.problem, self.what, self.function, self.t = problem, what, function, t
+        self.structure, self.problem, self.iid = structure, structure.sample.problem, structure.iid
+        self.what, self.function, self.t = what, function, t
+        if self.iid:
+            self.width = len(self._by_draw(self.problem.states.split(structure.point[0])))
 
     def at(self, columns: list[Tensor]) -> Tensor:
+        """As a fit has it: the mean over the IID states."""
+        if self.width == 1:
+            return self.seen_at(columns)
+        values = self._by_draw(columns).movedim(0, -1)
+        return self.iid.mean(values).view(values.shape[:-1])
+
+    def _by_draw(self, columns: list[Tensor]) -> Tensor:
+        """With one more axis in front, which has one entry if no IID state is read."""
+        states, rank = self.problem.states, max(column.ndim for column in columns)
+        x, place = states.group([with_rank(c, rank + 1) for c in columns]), (None,) * rank
+        x |= {name: own[(slice(None), *place)] for name, own in self.iid.draws()[0].items()}
+        return self.seen_at(states.split(x))
+
+    def seen_at(self, columns: list[Tensor]) -> Tensor:
+        """The function itself."""
         problem = self.problem
         x = problem.states.group(problem.states.nearest(columns))
         if self.t is not None:
@@ -212,5 +233,5 @@ class Discretisation:
         problem = self.problem
         what = f"{problem.name}.final_value"
         return Outlook(
-            self.backup, Exact(problem, what, problem.model.final_value, problem.horizon)
+            self.backup, Exact(self.structure, what, problem.model.final_value, problem.horizon)
         )

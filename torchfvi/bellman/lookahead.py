@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Discretisation, Outlook
+from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.errors import require_count
 from torchfvi.model.tensors import Named
@@ -86,7 +87,7 @@ class Deeper:
         x: Named = problem.with_period(
             problem.states.group([p.reshape(-1) for p in points]), self.t
         )
-        best = self.outlooks.greedy.choose(self.outlooks.at(self.t, self.depth), x).value
+        best = mean_value(self.outlooks.greedy, self.outlooks.at(self.t, self.depth), x)
         return best.view(points[0].shape)
 
 
@@ -106,6 +107,7 @@ def check_lookahead(discretisation: Discretisation, depth: int) -> None:
     require_count("lookahead", depth, most=_DEEPEST)
     backup = discretisation.backup
     branches = problem.actions.combinations * max(backup.entries // discretisation.basis.width, 1)
+    branches *= discretisation.structure.iid.count
     if branches**depth > _MOST_LEAVES:
         raise ValueError(
             f"lookahead={depth} would try {branches:,}^{depth} paths from each state, and "

@@ -1,14 +1,14 @@
 """Sweeps over the nodes, and the matrices of the policies that they find."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted, Geometric
 from torchfvi.bellman.discretisation import Discretisation, Outlook
-from torchfvi.bellman.memory import WORKING
+from torchfvi.bellman.memory import WORKING, vector_bytes
 from torchfvi.bellman.row_cache import Store, renormalised, states_per_table, within
 from torchfvi.bellman.rows import Table
 from torchfvi.bellman.search import post_decision
@@ -18,7 +18,8 @@ from torchfvi.bellman.search.settings import Effort, Search
 from torchfvi.bellman.shard import Shard
 from torchfvi.bellman.sparse import Matrix
 from torchfvi.bellman.transition_matrix import Chain
-from torchfvi.model.tensors import Named, rows_of, slices
+from torchfvi.memory import require_memory
+from torchfvi.model.tensors import Named, count_of, rows_of, slices
 
 LONG_HORIZON = 100
 _SEARCHER_BYTES = 32
@@ -26,7 +27,10 @@ _SEARCHER_BYTES = 32
 
 
 class Operator:
-    """The fitted operator on this process's share of the nodes. `budget` is in bytes."""
+    """The fitted operator on this process's share of the nodes. `budget` is in bytes.
+
+    A choice has a row for each of the `cases`, which are the nodes unless some states are IID.
+    """
 
     def __init__(
         self,
@@ -41,6 +45,7 @@ class Operator:
         self.size = discretisation.basis.size
         self.rows = self.shard.rows(self.size)
         self.nodes = rows_of(discretisation.basis.nodes, self.rows)
+        self.iid = discretisation.structure.iid
         self.store = Store(self.greedy, self.rows, budget)
         self._searchers: dict[int, Searcher] = {}
         self._conserves = not discretisation.structure.can_end
@@ -51,8 +56,24 @@ class Operator:
         """The memory that the kept rows take."""
         return self.store.nbytes
 
+    @cached_property
+    def cases(self) -> Named:
+        """Each of this process's nodes, with each draw of the IID states."""
+        problem, nodes, draws = self.problem, count_of(self.nodes), self.iid.count
+        if self.iid:
+            what = f"{problem.name} on {nodes:,} nodes with {draws:,} draws of its IID states"
+            needed = vector_bytes(problem, nodes * draws)
+            require_memory(what, needed, "Use fewer of either.", problem.device)
+        return self.iid.cases(self.nodes)
+
     def gather(self, own: Tensor) -> Tensor:
-        return self.shard.gather(own, self.size)
+        """The entries of all the processes, which are by node or by case."""
+        by_node = own.unflatten(0, (self.rows.stop - self.rows.start, -1))
+        return self.shard.gather(by_node, self.size).flatten(0, 1)
+
+    def values(self, own: Tensor) -> Tensor:
+        """The values [N] of all the nodes, from those of this process's cases."""
+        return self.gather(self.iid.mean(own))
 
     def sweep(
         self,
@@ -62,11 +83,11 @@ class Operator:
         warm: Choice | None = None,
         t: int = 0,
     ) -> Choice:
-        """The best actions at this process's nodes."""
-        greedy, x = self.greedy, self.problem.with_period(self.nodes, t)
+        """The best actions in this process's cases."""
+        greedy, x = self.greedy, self.problem.with_period(self.cases, t)
         refines = greedy.refines and effort is not Effort.SCAN
         uses_scan = not refines or (effort is not Effort.LOCAL and greedy.dimension != 2)
-        small = self.size * greedy.candidates * _SEARCHER_BYTES <= self.budget / 2
+        small = self.size * self.iid.count * greedy.candidates * _SEARCHER_BYTES <= self.budget / 2
         choices = []
         for rows, table in self.store.blocks(outlook, x, uses_scan):
             choose = partial(
@@ -107,14 +128,16 @@ class Operator:
         options = self.greedy.options if self.problem.temperature > 0 else 1
         tabled = bool(self.store.tables) and discounted and not self.greedy.dimension
         makers: list[Callable[[], Matrix]] = []
-        for rows, table in self.store.blocks(outlook, self.nodes, tabled):
+        for rows, table in self.store.blocks(outlook, self.cases, tabled):
             own = choice.rows(rows)
             if table is not None:
                 makers.append(partial(self._taken_rows, table, own, own.option))
                 continue
-            x, fresh = rows_of(self.nodes, rows), partial(self._fresh_rows, outlook, discounted)
-            parts = slices(len(own.option), states_per_table(outlook, options))
-            makers += [partial(fresh, rows_of(x, part), own.rows(part)) for part in parts]
+            x, draws = rows_of(self.cases, rows), self.iid.count
+            fresh = partial(self._mean_rows if self.iid else self._fresh_rows, outlook, discounted)
+            for nodes in slices(count_of(x) // draws, states_per_table(outlook, options) // draws):
+                part = self.iid.rows(nodes)
+                makers.append(partial(fresh, rows_of(x, part), own.rows(part)))
         room = max(self.budget - self.nbytes, WORKING // 2)
         made, later = within(room, makers, Matrix.stacked)
         factor = self.problem.discount if self._conserves and discounted else 1.0
@@ -150,6 +173,12 @@ class Operator:
             return table.mixed(self.greedy.probabilities(choice.q), with_carry=not self._conserves)
         matrix, carry = table.chosen(action)
         return matrix if self._conserves else matrix.scaled(carry.expand(len(action)))
+
+    def _mean_rows(self, outlook: Outlook, discounted: bool, x: Named, choice: Choice) -> Matrix:
+        iid, rows = self.iid, self._fresh_rows(outlook, discounted, x, choice)
+        ones = torch.ones_like(choice.value[:: iid.count])
+        weights = iid.slopes(choice.value) if discounted else iid.split(ones)
+        return rows.scaled(weights.detach()).summed(iid.count).merged()
 
     def _fresh_rows(self, outlook: Outlook, discounted: bool, x: Named, choice: Choice) -> Matrix:
         greedy, carried = self.greedy, None if self._conserves else discounted

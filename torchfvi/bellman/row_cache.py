@@ -60,7 +60,7 @@ class Store:
     def keeps(self, outlook: Outlook) -> bool:
         """Whether keeping rows is quicker than working them out in each sweep."""
         greedy, count = self.greedy, self.rows.stop - self.rows.start
-        if greedy.problem.preferences is not None:
+        if greedy.problem.preferences is not None or greedy.problem.iid:
             return False
         if not self.worthwhile or (greedy.refines and greedy.is_compiled(outlook)):
             return False

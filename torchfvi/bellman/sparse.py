@@ -141,6 +141,18 @@ class Matrix:
             self.starts[::count].contiguous(), self.columns, self.values, self.shape[1], width
         )
 
+    def merged(self) -> "Matrix":
+        """With the repeats of a column within a row added up."""
+        rows, size = self.shape
+        if rows * size <= 8 * len(self.values):
+            places = (sums := self.dense().view(-1)).nonzero()[:, 0]
+            sums = sums[places]
+        else:
+            places, slots = (self._rows.long() * size + self.columns).unique(return_inverse=True)
+            sums = self.values.new_zeros(len(places)).index_add_(0, slots, self.values)
+        starts = _starts((places // size).bincount(minlength=rows))
+        return Matrix(starts, (places % size).to(starts.dtype), sums, size)
+
     def dense(self) -> Tensor:
         flat = self._rows.long() * self.shape[1] + self.columns
         return (

@@ -17,6 +17,7 @@ from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.backup import Backup
 from torchfvi.bellman.decision_rule import DecisionRule
 from torchfvi.bellman.discretisation import Exact, Outlook
+from torchfvi.bellman.expectation.iid_sample import IIDSample
 from torchfvi.bellman.expectation.preaveraging import Ahead
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.search.greedy import Choice, Greedy, Request
@@ -26,6 +27,7 @@ from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.compiled import search
 from torchfvi.compiled.acting import Actor
 from torchfvi.compiled.action_value import ActionValue, has_holes, node_tables
+from torchfvi.compiled.iid_mean import mean_program
 from torchfvi.compiled.loading import is_available, kernels
 from torchfvi.compiled.pool import in_parts
 from torchfvi.compiled.sweep import Sweep
@@ -139,6 +141,20 @@ class Compiled:
         if greedy.problem.temperature > 0 and choice.q is not None:
             choice.value = greedy.soft_maximum(choice.q)
         return choice
+
+    def mean(self, greedy: Greedy, outlook: Outlook, x: Named, iid: IIDSample) -> Tensor | None:
+        try:
+            sweep, states = self.sweep(greedy, outlook), packed(greedy.problem.states.split(x))
+            data = sweep.data(outlook, _period(x), sweep.tables)
+            for careful in (True,) if sweep.careful else (False, True):
+                sweep.careful |= careful
+                made = partial(mean_program, sweep, iid, careful)
+                values = self._once((sweep, iid, careful), made)(states, data)[0]
+                if (values < np.inf).all():
+                    return torch.from_numpy(values)
+        except Untraceable:
+            pass
+        return None
 
     def induct(
         self, greedy: Greedy, outlook: Outlook, values: Tensor, actions: Tensor, t: int

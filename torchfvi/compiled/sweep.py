@@ -56,7 +56,8 @@ class Sweep:
         """A table for each expectation for which one pays."""
         basis, graph, tables = self.greedy.discretisation.basis, self.trace.graph, []
         longest = max((axis.count for axis in (basis.axes or {}).values()), default=0)
-        most = fineness * basis.size * self.greedy.candidates / 4
+        cases = basis.size * self.greedy.discretisation.structure.iid.count
+        most = fineness * cases * self.greedy.candidates / 4
         for total in dict.fromkeys(own for own in self.value.sums if own.op == "sum"):
             if math.prod(graph.draws[j] for j in graph.axes_of(*total.args)) < _FEWEST_DRAWS:
                 continue
@@ -82,7 +83,9 @@ class Sweep:
         corners = np.indices([2] * 4).reshape(4, -1) * (np.array(sizes)[:, None] - 1)
         node, option, point, t = np.concatenate([picks, corners], 1).repeat(2, 1)
         point[1 : 2 * _SAMPLES : 2] = np.roll(picks[2], 1)
-        x = {name: own[torch.from_numpy(node)] for name, own in basis.nodes.items()}
+        x = {name: own[torch.from_numpy(node[::2])] for name, own in basis.nodes.items()}
+        x = self.greedy.discretisation.structure.iid.some(x)
+        x = {name: own.repeat_interleave(2, 0) for name, own in x.items()}
         inputs = np.vstack(
             [packed(basis.space.split(x)), self.options[:, option], self.points[:, point], t]
         )

@@ -30,7 +30,7 @@ Actor = Callable[[Tensor], Tensor]
 
 def traceable(rule: DecisionRule, trial: Named) -> Actor:
     """What `policy.predict` does. The states `trial` show whether actions can be infeasible."""
-    if not rule.problem.states.intervals:
+    if not (rule.problem.states.intervals or rule.problem.iid):
         return _Table(rule)
     return _Maximising(rule, trial) if rule.stored is None else _Interpolating(rule)
 
@@ -155,7 +155,9 @@ class _Maximising(_Actor):
         self.backup = Backup(Structure(sample, live.structure.point), live.basis)
         frontier = None if outlooks.frontier is None else outlooks.frontier.reshape(-1)
         self.fitted = Fitted(self.basis, outlooks.values.reshape(-1), frontier)
-        self.depth = outlooks.depth
+        self.depth = outlooks.depth if self.problem.states.intervals else 1
+        if self.depth > 1 and self.problem.iid:
+            raise ValueError("its lookahead passes over IID states. Solve without it")
         self.final = None if self.horizon is None else live.final_outlook().future
         self.options = torch.arange(self.greedy.options, device=self.problem.device)[:, None]
         candidates = self.greedy.wanted(*self.greedy.all_candidates())

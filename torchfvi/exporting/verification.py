@@ -75,7 +75,7 @@ def _loss(rule: DecisionRule, x: Named, own: Named, live: Named) -> Tensor:
             rounding, width = 2.0**-22 * column.abs(), placed.ranges[i][1] - placed.ranges[i][0]
         inside = inside & ((column - placed.columns[i]).abs() <= rounding + _NEAR * width)
         same = same & ((column - expected[i]).abs() <= rounding + _NEAR * width)
-    looked_up = rule.stored is not None or not problem.states.intervals
+    looked_up = rule.stored is not None or not (problem.states.intervals or problem.iid)
     if looked_up or same.all():
         return torch.where(same[0], 0, math.inf)
     q, best, stake = _values(rule, x, own, live)

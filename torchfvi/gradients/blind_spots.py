@@ -62,7 +62,10 @@ def _alone(steps: list[Tensor], k: int, mask: Tensor | float = 1.0) -> list[Tens
 
 
 class _Probe:
-    """The action values at fixed states and actions, with the values on the nodes held fixed."""
+    """The action values at fixed states and actions, and two moments of each IID state.
+
+    The values on the nodes are held fixed.
+    """
 
     def __init__(self, record: Record) -> None:
         self.record, self.problem = record, record.problem
@@ -70,7 +73,7 @@ class _Probe:
         self.x, self.wanted = probe_points(self.problem, _PROBES)
         horizon = self.problem.horizon
         self.periods = [0] if horizon is None else sorted({0, horizon // 2, horizon - 1})
-        count = _PROBES * len(self.periods)
+        count = _PROBES * len(self.periods) + 2 * len(self.problem.states.iid)
         self.weights = 1 + spread_points(count, 1)[:, 0].to(self.problem.device, self.problem.dtype)
 
     @torch.enable_grad()
@@ -80,6 +83,10 @@ class _Probe:
             x = self.x if self.problem.horizon is None else self.x | {"t": self.x["t"] * 0 + t}
             q = self.record.outlooks.at(t).q(pairs_at(self.problem, x, self.wanted))
             parts.append(q.expand(1, _PROBES)[0])
+        drawn, weights = self.record.iid.draws()
+        for own in drawn.values():
+            columns = own.reshape(len(own), -1).to(weights.dtype)
+            parts += [weights @ columns, weights @ columns**2]
         return torch.cat(parts)
 
     def measure(self) -> tuple[Tensor, list[Tensor]]:

@@ -5,6 +5,7 @@ pass is one transposed solve and one differentiable sweep, in chunks; no iterati
 Under a horizon, the same sweep carries the gradient from each period to the next.
 """
 
+import operator
 from collections.abc import Iterator
 from contextvars import ContextVar
 from functools import cached_property, partial
@@ -207,7 +208,7 @@ class _Adjoint:
     ) -> Iterator[tuple[Tensor, Tensor, list[Tensor]]]:
         """Some of the nodes that have `weights`, G there, and what G has a gradient in."""
         record, problem = self.record, self.problem
-        discretisation, greedy = record.discretisation, record.greedy
+        discretisation, greedy, iid = record.discretisation, record.greedy, record.iid
         nodes = ((weights != 0) & record.outlooks.values_at(t).isfinite()).nonzero()[:, 0]
         fixed = record.outlooks.at(t)
         inputs = [
@@ -216,15 +217,16 @@ class _Adjoint:
         ]
         plain = Fitted(record.basis, torch.zeros_like(weights))
         size = Outlook(discretisation.backup, plain).states_at_once(greedy.options)
-        for part in slices(len(nodes), size) if len(nodes) else []:
+        for part in slices(len(nodes), size // iid.count) if len(nodes) else []:
             rows = nodes[part]
-            x = problem.with_period(rows_of(record.basis.nodes, rows), t)
+            with torch.enable_grad():
+                x = iid.cases(problem.with_period(rows_of(record.basis.nodes, rows), t))
             if problem.horizon is None:
-                choice = self._policy[0].mapped(lambda own, rows=rows: own[rows])  # type: ignore[misc]
+                choice = self._policy[0].mapped(operator.itemgetter(iid.rows(rows)))
             else:
                 choice = greedy.evaluate(fixed, x)
             with torch.enable_grad():
                 outlook = fixed if after is None else discretisation.outlook(after)
-                value = differentiable_value(greedy, (outlook, fixed), x, choice)
+                value = iid.mean(differentiable_value(greedy, (outlook, fixed), x, choice))
             if value.requires_grad:
                 yield rows, value, inputs

@@ -136,7 +136,10 @@ def _points_at(problem: Problem, unit: Tensor) -> tuple[Named, list[Tensor]]:
 
 def outputs_at(problem: Problem, x: Named, a: Named, scores: Tensor) -> dict[str, Tensor]:
     """All that the model says at a batch [K, B], for draws from `scores` [S, 1, B], by label."""
-    return _outputs(problem, x, a, _draws(problem, problem.laws(x, a), scores))
+    laws = {name: own.law(problem.device, problem.dtype) for name, own in problem.iid.items()}
+    drawn = {f"draw of {name}": own for name, own in _draws(problem, laws, scores).items()}
+    drawn = {label: own.cumsum(3).sum(3) if own.ndim > 3 else own for label, own in drawn.items()}
+    return _outputs(problem, x, a, _draws(problem, problem.laws(x, a), scores)) | drawn
 
 
 def _draws(problem: Problem, laws: dict[str, Law], scores: Tensor) -> Named:

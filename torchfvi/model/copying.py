@@ -64,8 +64,10 @@ class _Copier:
         if isinstance(thing, Tensor):
             return self._track(self.convert(thing).clone())
         if isinstance(thing, Discrete):
-            # Variables keep their values in float64 on the host; only a chain's matrix can move.
-            variable = copy.copy(thing)
+            # Variables keep their values in float64 on the host; only their chances can move.
+            variable: Any = copy.copy(thing)
+            if hasattr(variable, "distribution"):
+                variable.distribution = self.copy(variable.distribution)
             if isinstance(variable, MarkovChain):
                 variable.matrix = self._track(variable.matrix.to(device=self.device).clone())
             return variable

@@ -30,7 +30,8 @@ class Encoding:
         states, actions = problem.states, problem.actions
         self.observes = defines(problem.model, "observe")
         timed = problem.horizon is not None
-        self.indexed = len(states.columns) == 1 and not (states.intervals or self.observes or timed)
+        is_listed = not (states.intervals or states.iid)
+        self.indexed = len(states.columns) == 1 and is_listed and not (self.observes or timed)
         """Whether an observation is one index."""
         self.width = len(states.columns)
         """The number of entries of an observation, without the period."""

@@ -3,6 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -142,3 +143,18 @@ class PresentBias(Preferences):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require("bias", self.bias > 0, "positive")
+
+
+def certain(preferences: Recursive, values: Tensor, chances: Tensor, discount: Any) -> Tensor:
+    """The sure next value [B] that is as good as these [S, B], whatever else is uncertain."""
+    if isinstance(preferences, EpsteinZin):
+        tiny, rate = torch.finfo(values.dtype).tiny, 1 - preferences.risk_aversion
+        return _exponential_mean(values.clamp(min=tiny).log(), chances, rate).exp().clamp(min=tiny)
+    if not isinstance(preferences, RiskSensitive):
+        raise ModelError(
+            f"{type(preferences).__name__} cannot be taken over the IID states apart from the "
+            "shocks. Declare each as an Interval or a Discrete, and let a shock set it."
+        )
+    if discount == 0:
+        return _exponential_mean(values, chances, 0)
+    return _exponential_mean(discount * values, chances, -preferences.aversion) / discount

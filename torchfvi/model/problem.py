@@ -17,6 +17,7 @@ from torchfvi.errors import ModelError, require_count
 from torchfvi.model.caller import Caller
 from torchfvi.model.calls import View, names_read
 from torchfvi.model.copying import private_copy
+from torchfvi.model.iid import IID
 from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.preferences import PresentBias, Recursive
 from torchfvi.model.sdp import (
@@ -42,7 +43,7 @@ class Step:
     """A `Transition` as tensors, each as small as the model left it."""
 
     state: list[Tensor]
-    """The next state's columns, Markov chains included."""
+    """The next state's columns, Markov chains included. An IID state is at its median."""
     reward: Tensor
     terminated: Tensor | None
     discount: Tensor | None
@@ -78,6 +79,7 @@ class Problem(Caller):
         self.states = Space("state", self.model.states, device, dtype)
         self.actions = Space("action", self.model.actions, device, dtype)
         self.chains = {n: v for n, v in self.model.states.items() if isinstance(v, MarkovChain)}
+        self.iid = {n: v for n, v in self.model.states.items() if isinstance(v, IID)}
         self.discount, self.temperature = number(model.discount), number(model.temperature)
         self.horizon = None if model.horizon is None else int(model.horizon)
         self.average_reward = bool(model.average_reward)
@@ -197,8 +199,9 @@ class Problem(Caller):
 
     def _check_shock_name(self, name: str) -> None:
         check_name(f"{self.name}.shocks", name)
-        if name in self.chains:
-            raise ModelError(f"{self.name} has both a shock and a MarkovChain called {name!r}.")
+        if name in self.chains or name in self.iid:
+            kind = "an IID state" if name in self.iid else "a MarkovChain"
+            raise ModelError(f"{self.name} has both a shock and {kind} called {name!r}.")
 
     def step(self, x: Named, a: Named, u: Named) -> Step:
         """The model's transition. The contents of the tensors are not checked here."""
@@ -216,6 +219,15 @@ class Problem(Caller):
                         f"Leave it out; tomorrow's value is u.{name}."
                     )
                 columns.append(with_rank(u[name], len(shape)))
+                continue
+            if name in self.iid:
+                if name in given:
+                    raise ModelError(
+                        f"{where} sets {name!r}, an IID state, which the library draws afresh. "
+                        "Leave it out. To remember its value, copy that into another state."
+                    )
+                places = range(len(columns), len(columns) + (variable.size or 1))
+                columns += [with_rank(self.states.values[i], len(shape)) for i in places]
                 continue
             if name not in given:
                 raise ModelError(f"{where} gives no next state for {name!r}.")

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchfvi.errors import ModelError, require_count
+from torchfvi.model.iid import IID
 from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.preferences import EpsteinZin, Preferences
 from torchfvi.model.tensors import number
@@ -140,10 +141,9 @@ def check_declaration(model: SDP) -> None:
         if isinstance(variable, Interval) and not math.isfinite(variable.high - variable.low):
             raise ModelError(f"The state {name!r} of {owner} is unbounded. Give it finite ends.")
     for name, variable in model.actions.items():
-        if isinstance(variable, MarkovChain):
-            raise ModelError(
-                f"The action {name!r} of {owner} is a MarkovChain; only a state can be."
-            )
+        if isinstance(variable, MarkovChain | IID):
+            kind = "IID" if isinstance(variable, IID) else "a MarkovChain"
+            raise ModelError(f"The action {name!r} of {owner} is {kind}; only a state can be.")
     _check_objective(owner, model)
     if defines(model, "observe") != defines(model, "state_from"):
         raise ModelError(f"{owner} must define both observe and state_from, or neither.")
@@ -157,7 +157,7 @@ def _check_variables(owner: str, kind: str, variables: Any) -> None:
         if not isinstance(variable, Interval | Discrete):
             raise ModelError(
                 f"{name!r} among the {kind} of {owner} is {variable!r}. "
-                "Declare it as an Interval, a Discrete or a MarkovChain."
+                "Declare it as an Interval, a Discrete, a MarkovChain or IID."
             )
 
 

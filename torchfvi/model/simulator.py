@@ -56,10 +56,13 @@ def _scores(problem: Problem, count: int, dimension: int, random: Randomness) ->
 
 
 def initial_entries(problem: Problem) -> dict[str, Any]:
-    """What the model's `initial_state` gives, with numbers in place of any names."""
+    """What the model's `initial_state` gives, with numbers in place of any names.
+
+    An IID state that it leaves out has its own distribution.
+    """
     given = problem.call(f"{problem.name}.initial_state", problem.model.initial_state)
     problem.by_name("initial_state", given, problem.states.variables, "state")
-    return {
+    return {name: own.distribution for name, own in problem.iid.items()} | {
         name: problem.call(f"The initial {name} of {problem.name}", _numbered, own, entry)
         if (own := problem.coded.get(name))
         else entry
@@ -157,6 +160,9 @@ def advance(
     if step.survival is not None:
         dies = quantiles.uniform(_scores(problem, count, 1, random))[0, :, :, 0] > step.survival
         step.terminated = dies if step.terminated is None else step.terminated | dies
+    after = states.group([column.expand(1, count)[0] for column in columns])
+    for name, variable in problem.iid.items():
+        after[name] = draw(problem, variable.law(problem.device, problem.dtype), count, random)[0]
 
     def full(tensor: Tensor | None, default: float, dtype: torch.dtype) -> Tensor:
         if tensor is None:
@@ -166,7 +172,7 @@ def advance(
     return Move(
         {name: tensor[0] for name, tensor in a.items()},
         {name: tensor[0] for name, tensor in u.items()},
-        states.group([column.expand(1, count)[0] for column in columns]),
+        after,
         step.reward.expand(1, count)[0],
         full(step.terminated, False, torch.bool),
         full(step.discount, problem.discount, problem.dtype),

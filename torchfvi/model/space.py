@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError, suggestion
+from torchfvi.model.iid import IID
 from torchfvi.model.labels import arranged, by_name, fields_of, require_same_rows
 from torchfvi.model.names import has_names
 from torchfvi.model.tensors import Named, as_numbers, take
@@ -50,6 +51,11 @@ class Space:
             i: c.variable for i, c in enumerate(self.columns) if isinstance(c.variable, Discrete)
         }
         self.values = {i: v.values_like(device, dtype) for i, v in self.discretes.items()}
+        self.iid = {i: v for i, v in self.discretes.items() if isinstance(v, IID)}
+        """Those of the `discretes` whose one value only stands for the many that they take."""
+        for i, variable in self.iid.items():
+            entry = i - [column.name for column in self.columns].index(self.columns[i].name)
+            self.values[i] = variable.median[entry, None].to(self.values[i])
         self.combinations = math.prod(variable.n for variable in self.discretes.values())
 
     def split(self, batch: Named) -> list[Tensor]:
@@ -77,7 +83,9 @@ class Space:
     def typed(self, columns: list[Tensor]) -> list[Tensor]:
         """Columns as the model sees them: floats, and for a discrete one its nearest value."""
         return [
-            take(self.values[i], self.discretes[i].index(column))
+            self.iid[i].typed(column, self.dtype)
+            if i in self.iid
+            else take(self.values[i], self.discretes[i].index(column))
             if i in self.discretes
             else column.to(self.dtype)
             for i, column in enumerate(columns)
@@ -92,9 +100,14 @@ class Space:
 
     def from_unit(self, unit: Tensor) -> Named:
         """The points of the box at the shares `unit` [B, d] of each column's range."""
-        columns = []
+        columns: list[Tensor] = []
         for i, share in enumerate(unit.to(self.device).unbind(-1)):
-            if i in self.intervals:
+            if i < len(columns):
+                continue
+            if i in self.iid:
+                shares = unit[:, i : i + (self.iid[i].size or 1)]
+                columns += self.iid[i].from_unit(shares, self.device, self.dtype).unbind(1)
+            elif i in self.intervals:
                 columns.append(self.intervals[i].from_unit(share).to(self.dtype))
             else:
                 count = self.discretes[i].n

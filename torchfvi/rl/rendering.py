@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchfvi.errors import ModelError, require_choice
+from torchfvi.model.iid import IID
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named
 from torchfvi.model.variables import Interval, Variable
@@ -60,6 +61,7 @@ class Renderer:
 
 
 def _shares(variable: Variable, values: np.ndarray) -> np.ndarray:
+    variable = variable.usual if isinstance(variable, IID) else variable
     low, high = variable.low, variable.high
     if isinstance(variable, Interval) and variable.log:
         values, (low, high) = np.log(values.clip(1e-300)), variable.span

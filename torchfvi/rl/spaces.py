@@ -81,7 +81,9 @@ def _natural_ends(encoding: Encoding) -> list[tuple[float, float]]:
         return [(-LARGEST, LARGEST)] * encoding.width
     variables = [column.variable for column in encoding.problem.states.columns]
     return [
-        (-LARGEST, LARGEST) if isinstance(v, Interval) and not v.periodic else (v.low, v.high)
+        (-LARGEST, LARGEST)
+        if math.isinf(v.high) or (isinstance(v, Interval) and not v.periodic)
+        else (v.low, v.high)
         for v in variables
     ]
 

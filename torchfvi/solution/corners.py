@@ -57,10 +57,10 @@ class Corner:
 
     def _after(self, nodes: np.ndarray, wanted: list[Tensor]) -> np.ndarray:
         """The depths of the states that can follow `nodes` under the actions `wanted`, flat."""
-        record, depths = self.record, []
+        record, iid, depths = self.record, self.record.iid, []
         for k, node in enumerate(nodes.tolist()):
-            x = rows_of(record.basis.nodes, slice(node, node + 1))
-            own = [w if w.shape[1] == 1 else w[:, k : k + 1] for w in wanted]
+            x = iid.cases(rows_of(record.basis.nodes, slice(node, node + 1)))
+            own = [w if w.shape[1] == 1 else w[:, iid.rows(slice(k, k + 1))] for w in wanted]
             outcomes = record.discretisation.backup.outcomes(record.greedy.pairs(x, own))
             counts = outcomes.reward.isfinite() & (outcomes.carry(discounted=False) > 0)
             for possible in outcomes.draws.possible():
@@ -97,6 +97,6 @@ class Corner:
         feeders = np.setdiff1d(np.flatnonzero(matrix[:, self.nodes].sum(1)), self.nodes)
         if not len(feeders) or (matrix @ depths - depths)[feeders].mean() <= 0:
             return False
-        rows = torch.from_numpy(feeders).to(record.problem.device)
+        rows = record.iid.rows(torch.from_numpy(feeders).to(record.problem.device))
         after = self._after(feeders, record.greedy.taken(choice.mapped(lambda part: part[rows])))
         return bool((after > _ON_EDGE).all())

@@ -38,7 +38,8 @@ class Behaviour:
 
     def __init__(self, record: Record) -> None:
         self.record, self.problem, self.greedy = record, record.problem, record.greedy
-        self.linked = record.linked_outlooks()
+        self.linked, states = record.linked_outlooks(), record.problem.states
+        self._is_continuous = states.intervals or not all(v.is_finite for v in states.iid.values())
 
     @torch.no_grad()
     def choice(self, x: Named, t: int) -> Choice:
@@ -56,6 +57,14 @@ class Behaviour:
             fixed = self.record.outlooks.at(t)
         return differentiable_actions(self.greedy, (self.linked.at(t), fixed), x, option, shares)
 
+    def arrivals(self, x: Named, mass: Tensor, t: int, choice: Choice | None = None) -> People:
+        """`people`, once each has drawn their IID states. A `choice` is for all those cases."""
+        iid = self.record.iid
+        if iid and choice is None:
+            rows = ((mass > 0) | mass.requires_grad).nonzero()[:, 0]
+            x, mass = rows_of(x, rows), mass[rows]
+        return self.people(iid.cases(x), iid.split(mass), t, choice)
+
     def people(self, x: Named, mass: Tensor, t: int, choice: Choice | None = None) -> People:
         """Those of the states `x` that have some `mass`, split by their logit choice."""
         # A mass of zero can still have a slope, as beside a state that lies on a node.
@@ -71,10 +80,11 @@ class Behaviour:
             rows, option = (chances > 0).nonzero().T
             x, mass = rows_of(x, rows), mass[rows] * chances[rows, option]
             shares = None if choice.shares is None else choice.shares[rows, option]
-        elif self.linked is not None and self.greedy.options > 1 and problem.states.intervals:
+        elif self.linked is not None and self.greedy.options > 1 and self._is_continuous:
             mass = self.refused(
                 mass,
-                "the state at which a discrete choice changes moves between the nodes, unseen. "
+                "the state at which a discrete choice changes moves between the nodes or the "
+                "draws, unseen. "
                 "Give the model a temperature",
             )
         if self.linked is not None and self._switches:

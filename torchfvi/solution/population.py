@@ -158,13 +158,15 @@ class Census:
     def _dead(self, t: int) -> Tensor | None:
         if self.record.outlooks.dead_at(t) is None:
             return None
-        return self.record.value(self._grid.basis.nodes, t) == -math.inf
+        return self.record.mean_value(self._grid.basis.nodes, t) == -math.inf
 
     def _long_run(self, behaviour: Behaviour) -> People:
-        nodes = self._grid.basis.nodes
-        choice = behaviour.choice(nodes, 0)
-        on_grid = replace(self.record, discretisation=self._grid, iterate=Iterate(choice.value))
-        return behaviour.people(nodes, long_run(behaviour, on_grid, choice), 0, choice)
+        nodes, iid = self._grid.basis.nodes, self.record.iid
+        with torch.no_grad():
+            choice = behaviour.choice(iid.cases(nodes), 0)
+            iterate = Iterate(iid.mean(choice.value))
+        on_grid = replace(self.record, discretisation=self._grid, iterate=iterate)
+        return behaviour.arrivals(nodes, long_run(behaviour, on_grid, choice), 0, choice)
 
     def _cohort(self, behaviour: Behaviour, t: int) -> People:
         last = self._last if behaviour.linked is None else None
@@ -192,7 +194,7 @@ class Census:
                 x, mass = self._grid.basis.nodes, pushed(self._grid.backup, people, self._dead(t))
             if not mass.any():
                 return
-            people = behaviour.people(x, mass, t)
+            people = behaviour.arrivals(x, mass, t)
             yield t, people
 
 

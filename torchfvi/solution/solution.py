@@ -73,7 +73,7 @@ class Solution(Handle):
 
     @property
     def nodes(self) -> Tensor:
-        """The nodes [N, d]."""
+        """The nodes [N, d]. An IID state has none of its own, and is shown at its median."""
         return self._delivered(self._record.problem.states.matrix(self._record.basis.nodes))
 
     @in_plain_mode
@@ -187,7 +187,7 @@ class Solution(Handle):
             parts.append(repr(settings.approximator))
         if settings.density or any(
             len(axis.weights) > 1
-            for axis in self._record.discretisation.structure.sample.axes
+            for axis in self._record.discretisation.structure.sample.every_axis
             if axis.weights is not None
         ):
             parts.append(repr(settings.sampler))

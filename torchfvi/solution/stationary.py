@@ -21,6 +21,7 @@ from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.greedy import Choice
 from torchfvi.errors import AccuracyWarning, warn
 from torchfvi.model.births import births
+from torchfvi.model.simulator import initial_entries
 from torchfvi.solution.corners import Corner
 from torchfvi.solution.flows import Behaviour, placed, pushed
 from torchfvi.solution.settling import Push, reborn, within
@@ -70,10 +71,10 @@ class _Walk:
         if behaviour.linked is None:
             return None
         nodes, backup = self.record.basis.nodes, self.record.discretisation.backup
-        choice, dead = behaviour.choice(nodes, 0), self.dead
+        choice, dead = behaviour.choice(self.record.iid.cases(nodes), 0), self.dead
 
         def step(mass: Tensor) -> Tensor:
-            moved = pushed(backup, behaviour.people(nodes, mass, 0, choice), dead)
+            moved = pushed(backup, behaviour.arrivals(nodes, mass, 0, choice), dead)
             reason = "a corner of the box was left out of it. Solve with more nodes"
             return behaviour.refused(moved, reason) if self.is_cut else moved
 
@@ -109,6 +110,13 @@ def long_run(behaviour: Behaviour, record: Record, choice: Choice) -> Tensor:
 
 def _with_births(behaviour: Behaviour, walk: _Walk) -> Tensor:
     record, matrix, dead = walk.record, walk.matrix, walk.dead
+    problem, given = record.problem, initial_entries(record.problem)
+    fixed = [name for name, own in problem.iid.items() if given[name] is not own.distribution]
+    if fixed and (walk.ending & (True if dead is None else ~dead.cpu().numpy())).any():
+        raise ValueError(
+            f"In the long run the newborn of {problem.name} draw their {fixed[0]} as everyone "
+            "does, but its initial_state sets that. Leave it out, or follow a cohort by its period."
+        )
     with torch.set_grad_enabled(behaviour.linked is not None):
         born = placed(record.basis, *births(record.problem), dead)
     if dead is not None:

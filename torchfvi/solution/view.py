@@ -37,7 +37,10 @@ class View:
         self.grid: tuple[int, int] | None = None
         self._listed: tuple[np.ndarray, np.ndarray] | None = None
         states, actions, interface = problem.states, problem.actions, interface_of(problem.model)
-        if states.intervals or states.combinations > _MOST_LISTED:
+        if states.iid:
+            usual = states.variables | {name: own.usual for name, own in problem.iid.items()}
+            self.space = Space("state", usual, states.device, states.dtype)
+        if states.intervals or states.iid or states.combinations > _MOST_LISTED:
             return
         x = states.group(list(lattice(list(states.values.values()))))
         places = every = _matrix(states, x)

@@ -5,6 +5,7 @@ import math
 import torch
 
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.present_bias import foreseen
 from torchfvi.bellman.search.settings import Effort
@@ -42,14 +43,18 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
         if not last:
             limits = None if frontier is None else frontier[t + 1]
             outlook = discretisation.outlook(values[t + 1], True, limits)
-        if not last and (done := operator.induct(outlook, values, actions, t)):
+        if not (last or operator.iid) and (done := operator.induct(outlook, values, actions, t)):
             t -= done - 1
             history += values[t : t + done + 1].diff(dim=0).abs_().amax(1).flip(0).tolist()
             shown = values[t]
         else:
             slack = _slack(task.tolerance, shown) / horizon if operator.greedy.refines else 0.0
-            choice = foreseen(operator, outlook, Effort.GLOBAL, slack, t=t)
-            values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
+            if operator.iid:
+                x = problem.with_period(operator.nodes, t)
+                values[t] = operator.gather(mean_value(operator.greedy, outlook, x, slack))
+            else:
+                choice = foreseen(operator, outlook, Effort.GLOBAL, slack, t=t)
+                values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
             previous, shown = shown, Fitted(basis, values[t]).at_nodes()
             history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())
         if basis.axes and (dead := values[t].isneginf()).any():
@@ -83,7 +88,12 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             "horizon. Check action_bounds, the rewards and final_value."
         )
     return Iterate(
-        values, history, True, 0.0, actions=actions if first == horizon else None, frontier=frontier
+        values,
+        history,
+        True,
+        0.0,
+        actions=actions if first == horizon and not operator.iid else None,
+        frontier=frontier,
     )
 
 

@@ -69,6 +69,11 @@ def plan_operator(
     problem: Problem, settings: Settings, limits: Limits, shard: Shard
 ) -> tuple[Operator, Settings]:
     """The fitted operator, and the `settings` with each default and random node written out."""
+    if problem.iid and settings.interpolate_policy:
+        raise ValueError(
+            f"{problem.name} has IID states, on which its actions depend, so the nodes hold none "
+            "to interpolate. Solve without interpolate_policy."
+        )
     layout = settings.layout(problem)
     budget = int(
         shard.least(cache_budget(problem, layout.size, limits.memory_budget), problem.device)
@@ -130,7 +135,7 @@ def fixed_point(
     if getattr(operator.problem.preferences, "naive", False):
         result.choice = result.actions = None  # They are what is foreseen, and not what is done.
     if result.choice is not None:
-        result.actions = operator.actions(result.choice)
+        result.actions = None if operator.iid else operator.actions(result.choice)
         result.choice = result.choice.mapped(operator.gather)
     record = Record(discretisation, settings, result, memory_budget=limits.memory_budget)
     if result.failure is not None:
@@ -196,7 +201,7 @@ def starting_point(operator: Operator, initial: Any, checkpoint: Record | None) 
             {name: t.to(earlier.device) for name, t in basis.nodes.items()}
         )
         x = parse_query(earlier, earlier.states.group(earlier.states.typed(columns)), 0)
-        values = initial.value(x, 0)
+        values = initial.mean_value(x, 0)
         return Start(values.to(problem.device, problem.dtype))
     choice, greedy = initial.iterate.choice, operator.greedy
     fits = earlier.device == problem.device and earlier.dtype == problem.dtype
@@ -204,9 +209,9 @@ def starting_point(operator: Operator, initial: Any, checkpoint: Record | None) 
         choice is None
         or choice.shares is None
         or not fits
-        or choice.shares.shape[1:] != (greedy.options, greedy.dimension)
+        or choice.shares.shape != (len(own) * operator.iid.count, greedy.options, greedy.dimension)
     ):
         return Start(initial.iterate.values.to(problem.device, problem.dtype))
-    choice = choice.mapped(lambda part: part[operator.rows])
+    choice = choice.mapped(lambda part: part[operator.iid.rows(operator.rows)])
     choice.radius = torch.full_like(choice.shares[..., 0], greedy.precision.spacing / 8)  # type: ignore[index]
     return Start(initial.iterate.values, choice=choice)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
 from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.bellman.search.settings import Search
@@ -52,7 +53,7 @@ def find_frontier(
     def alive(rows: slice | Tensor, shares: Tensor) -> Tensor:
         points = [column.reshape(-1) for column in _between(basis, start[rows], end[rows], shares)]
         x = problem.with_period(space.group(points), t)
-        return (scan.choose(outlook, x).value > -math.inf).view(shares.shape)
+        return (mean_value(scan, outlook, x) > -math.inf).view(shares.shape)
 
     shares = torch.zeros_like(start, dtype=problem.dtype)
     inside = ~alive(slice(None), shares[None] + _hair(problem.dtype))[0]

@@ -34,13 +34,13 @@ def _pays(operator: Operator) -> bool:
     discretisation, greedy = operator.discretisation, operator.greedy
     if operator.size < _FEWEST_NODES:
         return False
-    outlook = discretisation.blank_outlook()
+    outlook, cases = discretisation.blank_outlook(), operator.size * operator.iid.count
     if greedy.refines and greedy.is_compiled(outlook):
         each = _TRIALS**greedy.dimension * greedy.options * (outlook.backup.entries + _STEP)
-        return operator.size * (each + _SCANNED * greedy.candidates) >= _LEAST_COMPILED_WORK
+        return cases * (each + _SCANNED * greedy.candidates) >= _LEAST_COMPILED_WORK
     if post_decision.applies(outlook) or not (greedy.refines or discretisation.density):
         return operator.size >= _FEWEST_WITH_ROWS
-    return operator.size * greedy.candidates * outlook.backup.entries >= _LEAST_WORK
+    return cases * greedy.candidates * outlook.backup.entries >= _LEAST_WORK
 
 
 def coarser(operator: Operator) -> Operator | None:
@@ -87,18 +87,18 @@ def prolong(coarse: Operator, solved: Iterate, fine: Operator, tolerance: float)
         or 0 < expected <= tolerance
     ):
         return Start(values, expected=expected)
-    columns = basis.space.split(fine.nodes)
+    columns, draws = basis.space.split(fine.nodes), fine.iid.count
+    by_node = known.shares.reshape(coarse.size, -1, fine.greedy.dimension)
     shares = joined(
         [
-            _interpolated(basis, known.shares, [c[rows] for c in columns])
-            for rows in slices(len(columns[0]), 2**14)
+            _interpolated(basis, by_node, [c[rows] for c in columns])
+            for rows in slices(len(columns[0]), 2**14 // draws)
         ]
-    )
+    ).view(-1, *known.shares.shape[1:])
     radius = shares.new_full(shares.shape[:2], fine.greedy.precision.spacing / 16)
     option = torch.zeros(len(shares), dtype=torch.int64, device=shares.device)
-    return Start(
-        values, choice=Choice(values[fine.rows], option, None, shares, radius), expected=expected
-    )
+    choice = Choice(values[fine.rows].repeat_interleave(draws), option, None, shares, radius)
+    return Start(values, choice=choice, expected=expected)
 
 
 def _interpolated(basis: Basis, table: Tensor, columns: list[Tensor]) -> Tensor:

@@ -10,8 +10,10 @@ from torch import Tensor
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.decision_rule import DecisionRule
-from torchfvi.bellman.discretisation import Discretisation
+from torchfvi.bellman.discretisation import Discretisation, Exact
+from torchfvi.bellman.expectation.iid_sample import IIDSample
 from torchfvi.bellman.lookahead import Outlooks
+from torchfvi.bellman.present_bias import foreseen_at
 from torchfvi.bellman.search.envelope import differentiable_q, differentiable_value
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.model.problem import Problem
@@ -39,6 +41,10 @@ class Record:
     @property
     def basis(self) -> Basis:
         return self.discretisation.basis
+
+    @property
+    def iid(self) -> IIDSample:
+        return self.discretisation.structure.iid
 
     @property
     def iterations(self) -> int:
@@ -83,27 +89,37 @@ class Record:
 
     def linked_gain(self, outlooks: Outlooks) -> Tensor:
         """The gain with the gradient of `outlooks`: at any live node it is T v − v."""
-        node = self.iterate.values.isneginf().int().argmin()[None]
-        x = rows_of(self.basis.nodes, node)
+        node, iid = self.iterate.values.isneginf().int().argmin()[None], self.iid
+        x = iid.cases(rows_of(self.basis.nodes, node))
         with torch.no_grad():
             choice = self.greedy.evaluate(fixed := self.outlooks.at(0), x)
         rise = differentiable_value(self.greedy, (outlooks.at(0), fixed), x, choice)
-        rise = (rise - outlooks.values[node])[0]
+        rise = (iid.mean(rise) - outlooks.values[node])[0]
         return rise - rise.detach() + (self.gain or 0.0)
 
     def value(self, x: Named, t: int, outlooks: Outlooks | None = None) -> Tensor:
-        """The fitted value [B] at a batch of states."""
+        """The value [B] at a batch of states: the fit, or one step where that cannot tell it."""
         states, outlooks = self.problem.states, outlooks or self.outlooks
         if t == self.problem.horizon:
             final = self.discretisation.final_outlook().future
-            return final.at(states.split(lifted(x))).expand(1, count_of(x))[0].clone()
-        if not self.settings.density:
-            fitted = Fitted(self.basis, outlooks.values_at(t), outlooks.frontier_at(t))
-            return fitted.at_rows(states.split(x))
+            assert isinstance(final, Exact)
+            return final.seen_at(states.split(lifted(x))).expand(1, count_of(x))[0].clone()
+        if not (self.settings.density or self.problem.iid):
+            return self.mean_value(x, t, outlooks)
         inside = self.problem.with_period(states.group(states.nearest(states.split(x))), t)
         is_linked = self.gain is not None and outlooks.values.requires_grad
         gain = self.linked_gain(outlooks) if is_linked else self.gain or 0.0
+        if self.problem.bias != 1:
+            return foreseen_at(self.greedy, outlooks.at(t), inside).value
         return self.greedy.pick(self.q(inside, t, outlooks)).value - gain
+
+    def mean_value(self, x: Named, t: int, outlooks: Outlooks | None = None) -> Tensor:
+        """The mean [B] of `value` over the IID states, which is what the nodes hold."""
+        if self.settings.density:
+            return self.value(x, t, outlooks)
+        outlooks = outlooks or self.outlooks
+        fitted = Fitted(self.basis, outlooks.values_at(t), outlooks.frontier_at(t))
+        return fitted.at_rows(self.problem.states.split(x))
 
     def q(self, x: Named, t: int, outlooks: Outlooks) -> Tensor:
         """The values [B, options] of the discrete actions."""

@@ -1,6 +1,7 @@
 """What a solve needs under preferences other than the expected sum."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -44,26 +45,27 @@ def policy_value(run: Run, sweep: Sweep) -> Tensor:
         moved = values * step.clamp(-_FURTHEST, _FURTHEST).exp() if in_logs else values + step
         values = moved.where(live & moved.isfinite(), new)
         outlook = operator.discretisation.outlook(values, True, run.frontier)
-        new = _followed(run, outlook)
+        choice = replace(choice, value=_followed(run, outlook))
+        new = operator.values(choice.value)
         new = new.where(new.isfinite(), values).where(live, -math.inf)
     return new
 
 
 def _followed(run: Run, outlook: Outlook) -> Tensor:
-    """One step of the last sweep's policy."""
+    """One step of the last sweep's policy, in this process's cases."""
     operator, greedy, choice, parts = run.operator, run.operator.greedy, run.choice, []
     assert choice is not None
     is_logit = run.problem.temperature > 0
     size = outlook.states_at_once(greedy.options if is_logit else 1)
     for rows in slices(len(choice.value), size):
         own = choice.rows(rows)
-        q = outlook.q(greedy.pairs(rows_of(operator.nodes, rows), greedy.taken(own)))
+        q = outlook.q(greedy.pairs(rows_of(operator.cases, rows), greedy.taken(own)))
         if is_logit and own.q is not None:
             chances = greedy.probabilities(own.q).T
             taste = run.problem.temperature * torch.special.entr(chances)
             q = (chances * q.where(chances > 0, 0) + taste).sum(0, keepdim=True)
         parts.append(q.expand(1, len(own.value))[0])
-    return operator.gather(joined(parts))
+    return joined(parts)
 
 
 def successive_selves(run: Run) -> Iterate:

@@ -107,7 +107,8 @@ class Run:
         self.outlook: Outlook | None = None
         self._function = None
         if start.function is not None:
-            self._function = Exact(self.problem, "The initial function", start.function)
+            structure = operator.discretisation.structure
+            self._function = Exact(structure, "The initial function", start.function)
             columns = self.basis.space.split(lifted(self.basis.nodes))
             self._shown = self._function.at(columns).expand(1, operator.size)[0]
             if not self._shown.isfinite().any():
@@ -167,7 +168,7 @@ class Run:
                 self.values * damping, True, self._retreat.frontier
             )
         choice = foreseen(operator, self.outlook, effort, slack, self.choice)
-        new = operator.gather(choice.value)
+        new = operator.values(choice.value)
         least, most = read(*new.aminmax())
         dead, died = self._dead, False
         if least == -math.inf or dead is not None:
@@ -203,6 +204,7 @@ class Run:
         if before is None:
             return 1.0
         changed = choice.option != before.option
+        cases = self.operator.size * self.operator.iid.count
         if choice.shares is not None and before.shares is not None:
             moved = (choice.best_shares() - before.best_shares()).abs_().amax(1)  # type: ignore[operator]
             # Rounding blurs a smooth maximum over the square root of the dtype's resolution.
@@ -210,8 +212,8 @@ class Run:
             count, own = read(self.operator.gather(changed).count_nonzero(), moved.max())
             farthest = -self.operator.shard.least(-own, moved.device)
             self.hopped = farthest > 2 * self.operator.greedy.precision.spacing
-            return count / self.operator.size
-        return int(self.operator.gather(changed).count_nonzero()) / self.operator.size
+            return count / cases
+        return int(self.operator.gather(changed).count_nonzero()) / cases
 
     def chain(self, exact: bool = True) -> Chain:
         """The matrix of the last sweep's policy, or unless `exact` perhaps an estimate of it."""

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torchfvi.model.bounds import along, place
 from torchfvi.model.checks import outputs_at, probe_points, spread_points
+from torchfvi.model.iid import IID
 from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.problem import Problem
 from torchfvi.model.shocks.laws import FiniteLaw
@@ -108,6 +109,8 @@ def _outline(problem: Problem) -> dict[str, Any]:
 def _kind(variable: Variable) -> str:
     if isinstance(variable, Interval):
         kind = "log " * variable.log + "periodic " * variable.periodic + "interval"
+    elif isinstance(variable, IID):
+        kind = "IID"
     else:
         kind = f"{'chain' if isinstance(variable, MarkovChain) else 'discrete'} of {variable.n}"
         kind += f", named {list(variable.names)}" if variable.names else ""
@@ -117,6 +120,8 @@ def _kind(variable: Variable) -> str:
 def _declared(problem: Problem) -> Named:
     numbers: dict[str, Any] = {"discount": problem.discount, "temperature": problem.temperature}
     for name, variable in (problem.states.variables | problem.actions.variables).items():
+        if isinstance(variable, IID):
+            continue  # Its draws are among the outputs.
         if isinstance(variable, Discrete):
             levels = variable.levels
             numbers[f"list of values of {name}"] = variable.values if levels is None else levels
@@ -215,7 +220,7 @@ def _probes(problem: Problem) -> Named:
     """States (with the period), actions within their bounds, and scores for the shocks."""
     states, actions = problem.states, problem.actions
     pairs = states.combinations * actions.combinations * (problem.horizon or 1)
-    if states.intervals or actions.intervals or pairs > _EVERY_PAIR:
+    if states.intervals or states.iid or actions.intervals or pairs > _EVERY_PAIR:
         x, wanted = probe_points(problem, PROBES)
     else:
         periods = torch.arange(problem.horizon or 1, device=problem.device)
@@ -241,7 +246,8 @@ def _outputs(problem: Problem, probes: Named, density: bool) -> Named:
     outputs.setdefault(
         "discount", torch.tensor(problem.discount, dtype=problem.dtype, device="cpu")
     )
-    for name, law in problem.laws(x, a).items():
+    seen = {name: own.law(problem.device, problem.dtype) for name, own in problem.iid.items()}
+    for name, law in (problem.laws(x, a) | seen).items():
         if isinstance(law, FiniteLaw) and name not in problem.chains:
             outputs |= {f"{moment} of the shock {name}": m for moment, m in _moments(law).items()}
     if density:

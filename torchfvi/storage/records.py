@@ -57,7 +57,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     for name in ("history", "bound", "gain"):
         if getattr(iterate, name) is not None:
             tensors[name] = torch.tensor(getattr(iterate, name), dtype=torch.float64, device="cpu")
-    axes = record.discretisation.structure.sample.axes
+    axes = record.discretisation.structure.sample.every_axis
     for j, axis in enumerate(axes):
         tensors |= {f"sample/{j}/scores/{name}": scores for name, scores in axis.scores.items()}
         if axis.weights is not None:
@@ -109,7 +109,7 @@ def moved(record: Record, device: torch.device) -> Record:
         problem = prepare(before.model, device, before.dtype)
     except ValueError:
         return record
-    axes = record.discretisation.structure.sample.axes
+    axes = record.discretisation.structure.sample.every_axis
     nodes = {str(i): own.cpu() for i, own in _interval_nodes(record.basis).items()}
     structure = Structure(Sample(problem, axes), probe_point(problem))
     basis = _basis(problem, settings, nodes)

@@ -35,7 +35,7 @@ def exogenous_groups(structure: Structure) -> list[frozenset[int]]:
             j for j, c in enumerate(layout) if c.name in names or reaches[j].shocks & own.shocks
         }
         free = not own.action and "t" not in names and not own.shocks & structure.carry.shocks
-        needs.append({i, *others} if free else None)
+        needs.append({i, *others} if free and i not in problem.states.iid else None)
     while doomed := [
         i for i, own in enumerate(needs) if own and any(needs[j] is None for j in own)
     ]:

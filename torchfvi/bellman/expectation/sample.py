@@ -20,6 +20,8 @@ from torchfvi.model.shocks.laws import FiniteLaw, Law
 from torchfvi.model.tensors import Named, lattice, passes, tracing
 
 LARGEST_JOINT = 2**22
+LARGEST_SUM = 2**14
+"""The most terms that one output is summed over exactly. Beyond it, shocks are sampled."""
 _HIGHEST_RULE = 2**16
 
 
@@ -79,11 +81,13 @@ class Sample:
     """The fixed sample. Shocks that depend on nothing are worked out once."""
 
     def __init__(self, problem: Problem, axes: list[ShockAxis]) -> None:
-        self.problem, self.axes = problem, axes
+        self.problem, self.every_axis = problem, axes
+        self.axes = [axis for axis in axes if axis.names[0] not in problem.iid]
+        """Those of the shocks. The others are the IID states'."""
         self._fixed: dict[int, tuple[Named, Tensor]] = {}
         self._scores = {
             name: scores.to(problem.device, problem.dtype)[:, None, None]
-            for axis in axes
+            for axis in self.axes
             for name, scores in axis.scores.items()
         }
 

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.samplers import Sampler
+from torchfvi.bellman.expectation.iid_sample import IIDSample, iid_axes
 from torchfvi.bellman.expectation.sample import (
     LARGEST_JOINT,
+    LARGEST_SUM,
     Sample,
     ShockAxis,
     axes_of,
@@ -27,9 +29,6 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.shocks.laws import FiniteLaw
 from torchfvi.model.tabular import is_tabulated
 from torchfvi.model.tensors import Named
-
-_LARGEST_SUM = 2**14
-"""The most terms that one output is summed over exactly. Beyond it, shocks are sampled."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,7 @@ class Structure:
         """Test the actions and every state, or `only` the state of that name."""
         self.sample, self.point = sample, point
         problem, count = sample.problem, len(sample.axes)
+        self.iid = IIDSample(problem, [a for a in sample.every_axis if a.names[0] in problem.iid])
         if is_tabulated(problem.model):
             self.reward = Reach(frozenset(), action=True, state=True)
             self.sizes, self.columns, self.carry = [1], [self.reward], NOTHING
@@ -101,13 +101,18 @@ class Structure:
                 f"{problem.name} has EpsteinZin, but {fault}. The reward is today's consumption, "
                 "and the discount is the model's: keep what is uncertain or grows in the state."
             )
+        if problem.recursive is not None and self.iid and self.discounts:
+            raise ModelError(
+                f"{problem.name} has {problem.recursive} and IID states, whose mean would depend "
+                "on a step's own discount. State that as a survival, or use the model's."
+            )
 
     def redrawn(self, axes: list[ShockAxis]) -> "Structure":
         """With other draws, more than one, on the axes that are not summed exactly."""
         if all(map(operator.is_, axes, self.sample.axes)):
             return self
         other = copy.copy(self)
-        other.sample = Sample(self.sample.problem, axes)
+        other.sample = Sample(self.sample.problem, axes + self.iid.axes)
         other.sizes = [
             size if axis.weights is None else len(axis.weights)
             for size, axis in zip(self.sizes, axes, strict=True)
@@ -142,17 +147,17 @@ def draw_sample(problem: Problem, sampler: Sampler, seed: int) -> Structure:
         axis = ShockAxis(["level"], {"level": one[None]}, one)
         return Structure(Sample(problem, [axis]), ({}, {}))
     point = probe_point(problem)
-    laws = problem.laws(*point)
+    laws, seen = problem.laws(*point), iid_axes(problem, sampler, seed)
     counts = {name: law.count for name, law in laws.items() if isinstance(law, FiniteLaw)}
     while True:
         optional = [name for name in counts if name not in problem.chains]
         if math.prod(counts.values()) <= LARGEST_JOINT or not optional:
-            sample = Sample(problem, shock_axes(laws, set(counts), sampler, seed))
+            sample = Sample(problem, shock_axes(laws, set(counts), sampler, seed) + seen)
             sampled = math.prod(
                 len(axis.weights) for axis in sample.axes if axis.weights is not None
             )
             if math.prod(counts.values()) * sampled <= 4 * LARGEST_JOINT or not optional:
                 structure = Structure(sample, point)
-                if structure.largest_sum <= max(_LARGEST_SUM, 64 * sampled) or not optional:
+                if structure.largest_sum <= max(LARGEST_SUM, 64 * sampled) or not optional:
                     return structure
         del counts[max(sorted(optional), key=counts.__getitem__)]
