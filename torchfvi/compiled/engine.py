@@ -280,9 +280,10 @@ def _period(x: Named) -> int:
 
 def _chosen(greedy: Greedy, x: Named, option: Tensor, shares: Tensor | None) -> np.ndarray:
     """The inputs for one action at each state."""
-    parts = [packed(greedy.problem.states.split(x)), greedy.option_columns[:, option.numpy()]]
-    parts += [] if shares is None else [shares.detach().numpy().T]
-    return np.ascontiguousarray(np.vstack(parts))
+    parts = [packed(greedy.problem.states.split(x))]
+    parts += [greedy.option_columns[:, option.numpy()]] if greedy.discrete else []
+    parts += [] if shares is None else [shares.numpy(force=True).T]
+    return np.ascontiguousarray(np.concatenate(parts))
 
 
 @torch.no_grad()

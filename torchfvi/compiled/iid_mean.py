@@ -8,7 +8,7 @@ import math
 from functools import reduce
 
 from torchfvi.bellman.expectation.iid_sample import IIDSample
-from torchfvi.compiled.assembler import Program, assemble
+from torchfvi.compiled.program import Program, assemble
 from torchfvi.compiled.sweep import Sweep
 from torchfvi.model.tensors import packed
 from torchfvi.tracing.graph import LOOPS, Node, Untraceable, ordered

@@ -16,6 +16,7 @@ from torchfvi.tracing.graph import SHARE, STATE, Node
 _MOST_ENTRIES = 2**22
 _MOST_LISTED = 4096
 _MOST_BLENDED = 3
+_PAIRS = 256
 
 
 @dataclass
@@ -53,7 +54,8 @@ def _axis(node: Node, seen: np.ndarray, across: int, finest: int) -> _Axis | Non
     if count < 3 or 16 * count <= tries:
         return _Axis(node, values)
     # Neighbours in `seen` are of one row, and so lie about a third of its range apart.
-    reach = 3 * np.median(np.abs(np.diff(values.searchsorted(seen).reshape(-1, 2)))) / count
+    ranks = values.searchsorted(seen[: _PAIRS * 2])
+    reach = 3 * np.sort(np.abs(ranks[::2] - ranks[1::2]))[_PAIRS // 2] / count
     resolution = int(min(finest, across / max(reach, 1e-9)))
     # Some even points too, for the stretches that few states and actions reach.
     quantiles = np.interp(np.linspace(0, count - 1, resolution), np.arange(count), values)

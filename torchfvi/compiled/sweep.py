@@ -1,6 +1,7 @@
 """The plan of a sweep for one kind of future: its programs, and the tables that they read."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.compiled.action_value import ActionValue
 from torchfvi.compiled.post_decision import Table
 from torchfvi.compiled.program import Program, assemble
-from torchfvi.model.tensors import packed
+from torchfvi.model.tensors import packed, rows_of
 from torchfvi.tracing.graph import SHARE, STATE, Node
 from torchfvi.tracing.plan import lasting_nodes, post_decision_state
 
@@ -22,6 +23,16 @@ _FEWEST_DRAWS = 4
 _ACROSS = 4
 """A guiding table has about so many points for each of a scan's."""
 _FINE = 16
+
+
+@cache
+def _sample() -> np.ndarray:
+    """Points [4, n] of the unit cube and its corners, in pairs that differ in the third alone."""
+    random, top = np.random.default_rng(0), 1 - 1e-12
+    picks = [random.permutation(np.linspace(0, top, _SAMPLES)) for _ in range(4)]
+    points = np.concatenate([picks, top * np.indices([2] * 4).reshape(4, -1)], 1).repeat(2, 1)
+    points[2, 1 : 2 * _SAMPLES : 2] = np.roll(picks[2], 1)
+    return points
 
 
 class Sweep:
@@ -77,18 +88,12 @@ class Sweep:
         if not cut:
             return {}
         trace, basis = self.trace, self.greedy.discretisation.basis
-        random, period = np.random.default_rng(0), trace.graph.input(STATE)
+        period = trace.graph.input(STATE)
         sizes = basis.size, self.options.shape[1], self.points.shape[1], trace.problem.horizon or 1
-        picks = [random.permutation(np.linspace(0, n - 1e-9, _SAMPLES).astype(int)) for n in sizes]
-        corners = np.indices([2] * 4).reshape(4, -1) * (np.array(sizes)[:, None] - 1)
-        node, option, point, t = np.concatenate([picks, corners], 1).repeat(2, 1)
-        point[1 : 2 * _SAMPLES : 2] = np.roll(picks[2], 1)
-        x = {name: own[torch.from_numpy(node[::2])] for name, own in basis.nodes.items()}
-        x = self.greedy.discretisation.structure.iid.some(x)
-        x = {name: own.repeat_interleave(2, 0) for name, own in x.items()}
-        inputs = np.vstack(
-            [packed(basis.space.split(x)), self.options[:, option], self.points[:, point], t]
-        )
+        node, option, point, t = (_sample() * np.array(sizes)[:, None]).astype(int)
+        x = rows_of(basis.nodes, torch.from_numpy(node[::2]))
+        x = packed(basis.space.split(self.greedy.discretisation.structure.iid.some(x)))
+        inputs = np.vstack([x.repeat(2, 1), self.options[:, option], self.points[:, point], t])
         outputs = trace.graph.substituted(cut, {trace.period: period})
         program = assemble(outputs, [*trace.states, *trace.options, *trace.shares, period])
         return dict(zip(cut, program(inputs), strict=True))

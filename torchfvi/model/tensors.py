@@ -168,7 +168,7 @@ def joined(parts: list[Tensor], dim: int = 0) -> Tensor:
 
 def packed(tensors: Sequence[Tensor]) -> np.ndarray:
     """Tensors [B] or [B, n], as one matrix [columns, B] on the host."""
-    arrays = [np.atleast_2d(tensor.numpy(force=True).T) for tensor in tensors]
+    arrays = [t.numpy(force=True)[None] if t.ndim == 1 else t.numpy(force=True).T for t in tensors]
     return np.ascontiguousarray(np.concatenate(arrays, dtype=np.float64))
 
 

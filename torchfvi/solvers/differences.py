@@ -5,7 +5,9 @@ a constant in it, the order of the nodes nor a vast value in a far corner change
 """
 
 import math
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,26 +20,33 @@ _FUZZ = 64
 """Values that are within so many roundings of each other count as equal."""
 
 
+@lru_cache(16)
+def _sample(size: int, device: torch.device) -> Tensor:
+    """Steps of a large prime visit every part of a grid, whatever its shape."""
+    return torch.arange(_SAMPLE, device=device) * 2_147_483_647 % size
+
+
 class Differences:
     """The live `values` [N] in bands of equal count. A band's rise is its width × their number."""
 
     def __init__(self, values: Tensor) -> None:
-        self.values = values
-        count = min(len(values), _SAMPLE)
-        # Steps of a large prime visit every part of a grid, whatever its shape.
-        some = values[torch.arange(count, device=values.device) * 2_147_483_647 % len(values)]
-        most = values.max()[None]
-        least = values.masked_fill(values.isneginf(), math.inf).min()[None]
-        some = torch.cat([some, least, most])
-        live = some.isfinite()
-        at = torch.arange(_BANDS + 1, device=some.device) * (live.sum() - 1) // _BANDS
-        self._ends = some.where(live, math.inf).sort().values[at].where(most.isfinite(), 0)
-        widths, fuzz = self._ends.diff(), _FUZZ * torch.finfo(values.dtype).eps
-        self._rises = torch.where(widths > fuzz * self._ends[1:].abs(), _BANDS * widths, math.inf)
-        self.least: float = self._rises.min().item()
+        self.values = some = values
+        if len(values) > _SAMPLE:
+            ends = values.nan_to_num(math.nan, math.inf, math.inf).min(), values.max()
+            some = torch.cat([values[_sample(len(values), values.device)], torch.stack(ends)])
+        live = np.sort(some.numpy(force=True))
+        live = live[np.isfinite(live)]
+        self._ends = np.zeros(_BANDS + 1, live.dtype)
+        if len(live):
+            self._ends = live[np.arange(_BANDS + 1) * (len(live) - 1) // _BANDS]
+        with np.errstate(over="ignore"):
+            widths, fuzz = self._ends[1:] - self._ends[:-1], _FUZZ * np.finfo(live.dtype).eps
+            self._rises = np.where(widths > fuzz * abs(self._ends[1:]), _BANDS * widths, math.inf)
+        self.least = float(self._rises.min())
         """The smallest rise; inf if the values are all equal."""
 
     def at_nodes(self) -> Tensor:
         """The rise [N] of each node's band, or the `least` where that band is flat."""
-        rises = self._rises.nan_to_num(posinf=self.least)
-        return rises[torch.bucketize(self.values.contiguous(), self._ends[1:-1])]
+        values, rises = self.values, np.where(self._rises < math.inf, self._rises, self.least)
+        bands = torch.bucketize(values.contiguous(), values.new_tensor(self._ends[1:-1]))
+        return values.new_tensor(rises)[bands]

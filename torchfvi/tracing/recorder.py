@@ -28,6 +28,7 @@ Reader = Callable[[Node], Node]
 """From a position in a table to its entry."""
 
 _MOST_CASES = 4096
+_NUMBERS = int, float, np.number, np.bool_
 
 
 @lru_cache(4096)
@@ -121,6 +122,8 @@ class Recorder(TorchFunctionMode):
         store = self._stores.get(_key(tensor))
         if store is None:
             return self._constants(tensor)
+        if len(store) == 1 == tensor.numel():
+            return store.reshape(tensor.shape).copy()
         places = _places(tensor.shape, tensor.stride(), tensor.storage_offset())
         return store[places.reshape(-1)].reshape(places.shape)
 
@@ -133,7 +136,7 @@ class Recorder(TorchFunctionMode):
             return function(*args, **options)
         given = _tensors([*args, *options.values()])
         keys = [_key(tensor) for tensor in given]
-        if not any(key in self._stores for key in keys):
+        if self._stores.keys().isdisjoint(keys):
             return function(*args, **options)
         if name == "_is_all_true" or (name == "all" and _is_validating()):
             # A distribution checks its parameters.
@@ -177,8 +180,8 @@ class Recorder(TorchFunctionMode):
         if name in elementwise.ON_TRUTHS and like.dtype == torch.bool:
             name = elementwise.ON_TRUTHS[name]
         options = {"dim" if key == "axis" else key: value for key, value in options.items()}
-        is_pair = len(_tensors([*args, *options.values()])) == 2
-        if name in vectors.RULES and not (name in ("min", "max") and is_pair):
+        is_pair = name in ("min", "max") and len(_tensors([*args, *options.values()])) == 2
+        if name in vectors.RULES and not is_pair:
             named = {key: _mapped(value, self.nodes) for key, value in options.items()}
             return vectors.RULES[name](*_mapped(args, self.nodes), **named)
         if name not in elementwise.RULES:
@@ -197,15 +200,20 @@ class Recorder(TorchFunctionMode):
         ]
 
     def _node(self, given: Any) -> Any:
-        is_number = isinstance(given, int | float | np.number | np.bool_)
-        return self.graph.constant(given) if is_number else given
+        return self.graph.constant(given) if isinstance(given, _NUMBERS) else given
 
     def _entries(self, given: Any, like: Tensor) -> Any:
         """An argument of an elementwise function, for each entry of its result."""
-        if isinstance(given, np.ndarray):
-            given = torch.as_tensor(given)
         if not isinstance(given, Tensor):
-            return [self._node(given)] * like.numel()
+            if not isinstance(given, np.ndarray):
+                return [self._node(given)] * like.numel()
+            given = torch.as_tensor(given)
+        if like.numel() == 1:
+            store = self._stores.get(key := _key(given))
+            if store is not None:
+                return (store[given.storage_offset()],)
+            if key not in self._readers:
+                return (self.graph.constant(given.item()),)
         nodes = self.nodes(given)
         return nodes.flat if nodes.size == like.numel() else np.broadcast_to(nodes, like.shape).flat
 
@@ -228,14 +236,17 @@ class Recorder(TorchFunctionMode):
         return np.array(nodes, object).reshape(tensor.shape)
 
     def _write(self, tensor: Tensor, nodes: Any) -> None:
-        key = _key(tensor)
+        key = (storage := tensor.untyped_storage()).data_ptr()
         if key not in self._stores:
-            size = tensor.untyped_storage().nbytes() // tensor.element_size()
+            size = storage.nbytes() // tensor.element_size()
             whole = None if size == tensor.numel() else tensor.as_strided((size,), (1,), 0)
             self._stores[key] = np.empty(size, object) if whole is None else self._constants(whole)
             self._alive.append(tensor)
+        if len(store := self._stores[key]) == 1 == tensor.numel() and type(nodes) is list:
+            store[:] = nodes
+            return
         places = _places(tensor.shape, tensor.stride(), tensor.storage_offset())
-        self._stores[key][places.reshape(-1)] = np.asarray(nodes, object).reshape(-1)
+        store[places.reshape(-1)] = np.asarray(nodes, object).reshape(-1)
 
     def _numbers(self, tensor: Tensor) -> Tensor:
         numbers = [node.number for node in self.nodes(tensor).flat]
