@@ -35,7 +35,7 @@ GRIDS = [
 class Random(fvi.SDP):
     """Wavy rewards and moves. By its seed it has deaths, endings, a horizon or a temperature."""
 
-    def __init__(self, seed, continuous):
+    def __init__(self, seed, continuous, preferences=None):
         random = np.random.default_rng(seed)
         self.w = random.uniform(-1, 1, 8).tolist()
         self.dies, self.ends, timed, soft, self.sticky = (random.random(5) < 0.4).tolist()
@@ -47,6 +47,7 @@ class Random(fvi.SDP):
             discount=0.8,
             horizon=4 if timed else None,
             temperature=0.1 * soft,
+            preferences=preferences,
         )
 
     def shocks(self, x, a):
@@ -118,7 +119,8 @@ def never_declines(monkeypatch):
     def served(method):
         def checked(self, greedy, *rest):
             found = method(self, greedy, *rest)
-            assert found is not None or (method is rows and greedy.problem.temperature > 0)
+            plain = greedy.problem.temperature == 0 and greedy.problem.recursive is None
+            assert found is not None or (method is rows and not plain)
             return found
 
         return checked
@@ -135,6 +137,33 @@ def test_discrete_actions_have_the_same_values(seed, never_declines):
     np.testing.assert_allclose(values_of(ours), values_of(theirs), atol=1e-9)
     np.testing.assert_allclose(ours.q_values(states), theirs.q_values(states), atol=1e-9)
     assert torch.equal(ours.policy(states), theirs.policy(states))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_attitudes_to_risk_have_the_same_values(seed, never_declines):
+    kinds = fvi.RiskSensitive(3), fvi.CVaR(0.3, 0.6), fvi.RiskSensitive(-1), fvi.CVaR(0.11)
+    model = Random(seed, False, kinds[seed % 4])
+    ours, theirs = both(model, GRIDS[seed % 3], fvi.Sobol(8), tolerance=1e-10)
+    np.testing.assert_allclose(values_of(ours), values_of(theirs), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("preferences", "log"),
+    [(fvi.EpsteinZin(6, 1.5), True), (fvi.EpsteinZin(1, 0.5), False), (fvi.CVaR(0.4, 0.5), False)],
+)
+def test_a_saver_with_other_preferences_has_a_post_decision_state(preferences, log, never_declines):
+    model = model_of(
+        {"cash": fvi.Interval(0.3, 20, log=log)},
+        {"c": fvi.Interval(0, 20)},
+        lambda x, a, u: ({"cash": x.cash - a.c + u.income}, a.c.sqrt(), False, None, 0.98),
+        shocks=lambda x, a: {"income": D.LogNormal(0.0, 0.3)},
+        action_bounds=lambda x, a: {"c": (0, x.cash)},
+        preferences=preferences,
+    )
+    options = {"approximator": fvi.Linear(40), "sampler": fvi.Quadrature(5)}
+    tables = [line for line in fvi.explain(model, **options).structure if "post" in line]
+    assert tables and not any(" x " in line for line in tables)
+    np.testing.assert_allclose(*map(values_of, both(model, **options)), atol=2e-5)
 
 
 @pytest.mark.parametrize("seed", range(20, 28))
@@ -249,7 +278,7 @@ def test_a_nan_is_reported_in_the_same_words():
 
 
 def test_a_failure_of_the_recording_itself_leaves_the_model_to_torch(monkeypatch):
-    monkeypatch.setattr("torchfvi.compiled.trace.inputs_for", lambda *given: {}["missing"])
+    monkeypatch.setattr("torchfvi.bellman.trace.inputs_for", lambda *given: {}["missing"])
     assert "KeyError" in fvi.explain(Saver(), fvi.Linear(9), fvi.Quadrature(2)).reason
     assert fvi.solve(Saver(), fvi.Linear(9), fvi.Quadrature(2)).converged
 

@@ -136,8 +136,8 @@ class Geometric(Fitted):
         super().__init__(basis, values, frontier)
         self.positive = self.filled.clamp(min=torch.finfo(values.dtype).tiny)
         logs = self.positive.log().masked_fill(values.isneginf(), -math.inf)
-        self._logs = Fitted(basis, logs, frontier)
+        self.logs = Fitted(basis, logs, frontier)
 
     def at(self, columns: list[Tensor]) -> Tensor:
-        logs = self._logs.at(columns)
+        logs = self.logs.at(columns)
         return logs.exp().masked_fill(logs.isneginf(), -math.inf)

@@ -17,7 +17,7 @@ from torchfvi.bellman.expectation.successors import multiplied, successor_parts
 from torchfvi.bellman.rows import Table
 from torchfvi.bellman.sparse import Matrix
 from torchfvi.errors import ModelError
-from torchfvi.model.preferences import EpsteinZin, Prospect
+from torchfvi.model.preferences import Prospect
 from torchfvi.model.screening import Screen
 from torchfvi.model.tensors import Named, common_shape, take, tracing, with_rank
 
@@ -163,8 +163,7 @@ class Backup:
         problem, draws, rewards = self.problem, outcomes.draws, outcomes.rewards
         assert problem.recursive is not None and rewards is not None
         sizes = [len(mass) for mass in draws.probabilities]
-        if isinstance(problem.recursive, EpsteinZin):
-            _require_consumption(problem.name, outcomes.reward)
+        problem.recursive.check_reward(problem.name, outcomes.reward)
 
         def flat(tensor: Tensor) -> Tensor:
             return tensor.expand(*sizes, *tensor.shape[-2:]).reshape(-1, *tensor.shape[-2:])
@@ -272,15 +271,6 @@ class Backup:
     def stored_table(self, rows: slice) -> Table | None:
         """The table of every action at a range of nodes, if the model came with one."""
         return None
-
-
-def _require_consumption(name: str, reward: Tensor) -> None:
-    least, most = reward.nan_to_num(neginf=0.0).aminmax()
-    if least < -(torch.finfo(reward.dtype).eps ** 0.5) * most.clamp(min=1):
-        raise ModelError(
-            f"{name} has EpsteinZin, so its reward is consumption, but one is {least:g}. Return "
-            "consumption and not its utility, and keep it positive with action_bounds."
-        )
 
 
 def _without_shifts(parts: list[Weights]) -> tuple[list[Weights], Tensor | None]:

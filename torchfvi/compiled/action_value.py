@@ -1,6 +1,7 @@
 """The action value as a node, and the transition weights, for one kind of future."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -9,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Weights
-from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.fitted import Fitted, Geometric
 from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.trace import Trace
 from torchfvi.compiled.instructions import SPARE
-from torchfvi.compiled.trace import Trace
+from torchfvi.compiled.preferences import preferred
 from torchfvi.model.screening import towering
-from torchfvi.tracing.graph import DRAW, Node
+from torchfvi.tracing.graph import DRAW, LOOPS, Node, ordered
 from torchfvi.tracing.plan import addends
 from torchfvi.tracing.recorder import Recorder
 
@@ -71,19 +73,15 @@ class ActionValue:
     def __init__(self, trace: Trace, outlook: Outlook) -> None:
         self.trace, self.graph, future, step = trace, trace.graph, outlook.future, trace.step
         self.recorder = Recorder(self.graph)
-        held = outlook.backup.held
-        own = [
-            (trace.examples, trace.states) if i in held else (step.examples, step.state)
-            for i in range(len(step.state))
-        ]
-        valid = [self.graph.constant(1) if i in held else ok for i, ok in enumerate(step.valid)]
+        successor = trace.successor(outlook.backup.held)
+        valid = [ok for _, _, ok in successor]
         self.valid = reduce(Node.__and__, valid)
-        self.columns = [
-            self.recorder.symbol(examples[i], nodes[i].provided(valid[i]))
-            for i, (examples, nodes) in enumerate(own)
-        ]
+        self.columns = [self.recorder.symbol(x, node.provided(ok)) for x, node, ok in successor]
         self.size = self._padded = 1
-        if isinstance(future, Fitted):
+        if isinstance(future, Geometric):
+            logs = self._fitted(future.logs, valid)
+            later = logs.equals(-math.inf).pick(logs, logs.map("exp"))
+        elif isinstance(future, Fitted):
             later = self._fitted(future, valid)
         else:
             later = self.recorder.node(self.recorder.trace(future.at, self.columns))
@@ -91,17 +89,25 @@ class ActionValue:
         now, risky = addends(
             step.reward.provided(step.sound) if step.sound.reads & DRAW else step.reward
         )
-        carry = step.carry() * trace.problem.bias
-        if carry.reads & DRAW:
-            later, carry = (carry > 0).pick(carry * later, carry), self.graph.constant(1)
-        self.sums = [trace.expect(risky), trace.expect(later)]
+        self.sums = [trace.expect(risky)]
+        """The loops over the draws."""
         self.reward = now + self.sums[0]
         if not step.sound.reads & DRAW:
             self.reward = self.reward.provided(step.sound)
-        self.q = self._screened((carry > 0).pick(carry * self.sums[1], carry))
+        if trace.problem.recursive is not None:
+            q = preferred(trace, self.reward, later, future.may_be_dead)
+            self.sums = [node for node in ordered([q]) if node.op in LOOPS]
+            self.q = self._screened(lambda reward: q.provided(reward.equals(reward)))
+            return
+        carry = step.carry() * trace.problem.bias
+        if carry.reads & DRAW:
+            later, carry = (carry > 0).pick(carry * later, carry), self.graph.constant(1)
+        self.sums.append(trace.expect(later))
+        later = (carry > 0).pick(carry * self.sums[1], carry)
+        self.q = self._screened(lambda reward: reward + later)
 
-    def _screened(self, later: Node) -> Node:
-        """The reward and `later` together. As in `Screen`, a pole on a bound is infeasible."""
+    def _screened(self, total: Callable[[Node], Node]) -> Node:
+        """The `total` for the reward. As in `Screen`, a pole on a bound is infeasible."""
         trace, reward, huge = self.trace, self.reward, towering(torch.float64)
         middle = dict.fromkeys(trace.shares, self.graph.constant(0.5))
         inner = abs(self.graph.substituted([reward], middle)[0])
@@ -110,8 +116,8 @@ class ActionValue:
         pole |= large & trace.on_bound & (reward > inner * huge) & (inner > 0)
         unclear = large & (trace.overshot | (trace.on_bound & ~((inner > 0) & (inner < math.inf))))
         ruled_out = pole | reward.equals(-math.inf)
-        careful = ruled_out.pick(-math.inf, (reward + later).provided(~unclear))
-        quick = trace.allowed.pick(reward.provided(reward < huge) + later, -math.inf)
+        careful = ruled_out.pick(-math.inf, total(reward).provided(~unclear))
+        quick = trace.allowed.pick(total(reward.provided(reward < huge)), -math.inf)
         return quick.unless(quick.equals(quick), careful).provided(trace.bounds_are_sound)
 
     def _fitted(self, future: Fitted, valid: list[Node]) -> Node:
@@ -187,7 +193,7 @@ class ActionValue:
 
     def data(self, future: object, size: int) -> np.ndarray:
         """The data for a future of this kind, with room for `size` numbers."""
-        data = np.zeros(size)
+        data, future = np.zeros(size), future.logs if isinstance(future, Geometric) else future
         if isinstance(future, Fitted):
             values = future.values.detach().numpy()
             data[1 : 1 + len(values)] = values

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.fitted import Fitted, Geometric
 from torchfvi.bellman.backup import Backup
 from torchfvi.bellman.decision_rule import DecisionRule
 from torchfvi.bellman.discretisation import Exact, Outlook
@@ -23,6 +23,7 @@ from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.search.greedy import Choice, Greedy, Request
 from torchfvi.bellman.search.objective import pairs_at
 from torchfvi.bellman.sparse import Matrix
+from torchfvi.bellman.trace import Trace
 from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.compiled import search
 from torchfvi.compiled.acting import Actor
@@ -30,8 +31,8 @@ from torchfvi.compiled.action_value import ActionValue, has_holes, node_tables
 from torchfvi.compiled.iid_mean import mean_program
 from torchfvi.compiled.loading import is_available, kernels
 from torchfvi.compiled.pool import in_parts
+from torchfvi.compiled.program import Program, assemble
 from torchfvi.compiled.sweep import Sweep
-from torchfvi.compiled.trace import Trace
 from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem
@@ -60,7 +61,6 @@ def obstacle(backup: Backup) -> str | None:
     problem, basis = backup.problem, backup.basis
     reasons = {
         "its rows come from a table or a density": type(backup) is not Backup,
-        "its preferences are recursive": problem.recursive is not None,
         "the nodes are scattered": basis.axes is None and bool(problem.states.intervals),
         f"a point has {basis.width:,} weights": basis.width > _MOST_WEIGHTS,
         f"it has over {_MOST_SHARES} continuous actions": len(problem.actions.intervals)
@@ -108,12 +108,15 @@ class Compiled:
             raise Untraceable("an initial function serves one sweep alone")
         self._once(backup, lambda: _refuse(obstacle(backup)))
         trace, holes = self.trace(backup.structure), has_holes(future)
-        kind = "final" if isinstance(future, Exact) else holes and len(node_tables(future))
+        kind: tuple[Any, ...] = (type(future),)
+        if isinstance(future, Fitted):
+            kind += future.may_be_dead, holes and len(node_tables(future))
 
         def made() -> Sweep:
             value = self._once((backup, kind), lambda: ActionValue(trace, outlook))
             sweep = Sweep(value, greedy, careful=holes)
-            self._once(("check", kind) if holes else "check", lambda: _check(sweep, outlook))
+            plain = not holes and not isinstance(future, Geometric)
+            self._once("check" if plain else ("check", kind), lambda: _check(sweep, outlook))
             return sweep
 
         return self._once((backup, kind, greedy.precision.scan, greedy.precision.tolerance), made)
@@ -207,7 +210,7 @@ class Compiled:
             return None
         try:
             trace, t = self.trace(structure), _period(x)
-            program = self._once((trace, "actions"), trace.placing)
+            program = self._once((trace, "actions"), lambda: _placing(trace))
         except Untraceable:
             return None
         placed = program(_chosen(greedy, x, option, shares), np.array([float(t)]))
@@ -220,8 +223,8 @@ class Compiled:
     def rows(
         self, greedy: Greedy, outlook: Outlook, x: Named, choice: Choice, carried: bool | None
     ) -> Matrix | None:
-        future = outlook.future
-        if greedy.problem.temperature > 0 or not isinstance(future, Fitted):
+        problem, future = greedy.problem, outlook.future
+        if problem.temperature > 0 or problem.recursive or not isinstance(future, Fitted):
             return None
         try:
             sweep, t = self.sweep(greedy, outlook), _period(x)
@@ -245,6 +248,12 @@ class Compiled:
 
         parts = in_parts(part, (), count_of(x), program.cost + 15 * (entries or size))
         return Matrix.stacked(parts) if all(parts) else None
+
+
+def _placing(trace: Trace) -> Program:
+    """The actions, from the states, options and shares."""
+    outputs = [node.provided(trace.bounds_are_sound) for node in trace.actions]
+    return assemble(outputs, trace.states + trace.options + trace.shares)
 
 
 def _summed(matrices: tuple[np.ndarray, ...], b: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
@@ -292,7 +301,7 @@ def _check(sweep: Sweep, outlook: Outlook) -> None:
     problem, future = outlook.backup.problem, outlook.future
     if isinstance(future, Fitted) and not future.may_be_dead:
         ripple = torch.arange(future.basis.size, dtype=problem.dtype, device="cpu").sin_()
-        outlook = Outlook(outlook.backup, Fitted(future.basis, ripple))
+        outlook = Outlook(outlook.backup, type(future)(future.basis, ripple + 2))
     x, wanted = probe_points(problem, _PROBES)
     t = (problem.horizon or 1) - 1
     x |= {"t": torch.full_like(x["t"], t)} if "t" in x else {}

@@ -5,6 +5,7 @@ guides the scan: what enters the value is still the expectation, as it is anywhe
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -65,9 +66,9 @@ def _axis(node: Node, seen: np.ndarray, across: int, finest: int) -> _Axis | Non
 
 
 class Table:
-    """The expectation `total`, whose term is `form`, on the product of the `axes`."""
+    """The expectation `total`, whose terms have these `forms`, on the product of the `axes`."""
 
-    def __init__(self, total: Node, form: Node, axes: list[_Axis], start: int) -> None:
+    def __init__(self, total: Node, forms: Sequence[Node], axes: list[_Axis], start: int) -> None:
         self.total, self.axes, self.start, graph = total, axes, start, total.graph
         self.size = math.prod(len(axis.points) for axis in axes)
         self.blends = any(axis.blends for axis in axes)
@@ -77,8 +78,7 @@ class Table:
         """Whether it holds some action at the scan's points alone."""
         self.is_exact = not (self.blends or self.lists_a_share)
         inputs = {axis.node: graph.input(STATE) for axis in axes}
-        term = graph.substituted([form], inputs)[0]
-        entry = graph.apply("sum", term, total.args[1])
+        entry = graph.rebuilt(total, [*graph.substituted(list(forms), inputs), total.args[-1]])
         # A blend with -inf would rule out too much, so the expectation serves there.
         entry = entry.provided(entry > -math.inf) if self.blends else entry
         self._program = assemble([entry], list(inputs.values()))
@@ -89,7 +89,7 @@ class Table:
     def of(
         cls,
         total: Node,
-        form: Node,
+        forms: Sequence[Node],
         seen: dict[Node, np.ndarray],
         resolution: tuple[int, int],
         most: float,
@@ -102,7 +102,7 @@ class Table:
             axes = sorted((axis for axis in found if axis), key=lambda axis: axis.blends)
             fits = math.prod(len(axis.points) for axis in axes) <= min(most, _MOST_ENTRIES)
             if fits and len(axes) == len(found) and sum(a.blends for a in axes) <= _MOST_BLENDED:
-                return cls(total, form, axes, start)
+                return cls(total, forms, axes, start)
         return None
 
     def fill(self, data: np.ndarray) -> None:

@@ -15,7 +15,7 @@ from torchfvi.compiled.action_value import ActionValue
 from torchfvi.compiled.post_decision import Table
 from torchfvi.compiled.program import Program, assemble
 from torchfvi.model.tensors import packed, rows_of
-from torchfvi.tracing.graph import SHARE, STATE, Node
+from torchfvi.tracing.graph import LOOPS, SHARE, STATE, Node
 from torchfvi.tracing.plan import lasting_nodes, post_decision_state
 
 _SAMPLES = 2048
@@ -69,15 +69,15 @@ class Sweep:
         longest = max((axis.count for axis in (basis.axes or {}).values()), default=0)
         cases = basis.size * self.greedy.discretisation.structure.iid.count
         most = fineness * cases * self.greedy.candidates / 4
-        for total in dict.fromkeys(own for own in self.value.sums if own.op == "sum"):
+        for total in dict.fromkeys(own for own in self.value.sums if own.op in LOOPS):
             if math.prod(graph.draws[j] for j in graph.axes_of(*total.args)) < _FEWEST_DRAWS:
                 continue
-            form, cut = post_decision_state(total.args[0])
+            forms, cut = post_decision_state(total.args[:-1])
             if fineness > 1 and any(t.total is total and t.lists_a_share for t in self.tables):
                 continue
             finest = fineness * max(2 * longest, 64)
             across = _ACROSS * self.greedy.precision.scan if fineness == 1 else finest
-            table = Table.of(total, form, self._seen(cut), (across, finest), most, self.size)
+            table = Table.of(total, forms, self._seen(cut), (across, finest), most, self.size)
             if table is not None and (table.is_exact or self.trace.shares):
                 tables.append(table)
                 self.size += table.size

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError
+from torchfvi.model.tensors import passes
 
 
 @dataclass
@@ -29,6 +30,23 @@ class Prospect:
             return totals, chances
         totals = torch.cat([totals, self.rewards.expand_as(totals)])
         return totals, torch.cat([chances * self.alive, chances * (1 - self.alive).clamp(min=0)])
+
+    # All that is taken over the draws goes through these three, which an engine can replace.
+
+    def total(self, chances: Tensor) -> Tensor:
+        return chances.sum(0)
+
+    def exponential_mean(self, values: Tensor, chances: Tensor, rate: float) -> Tensor:
+        """`_exponential_mean`, with the `chances` as shares of their total."""
+        total = chances.sum(0)
+        return _exponential_mean(values, chances / total.where(total > 0, 1), rate)
+
+    def tail_mean(self, values: Tensor, chances: Tensor, level: float) -> Tensor:
+        """The mean of the worst `level` of the values."""
+        values, chances = torch.broadcast_tensors(values, chances)
+        values, order = values.sort(dim=0, stable=True)
+        below = chances.gather(0, order).cumsum(0).clamp(max=level)
+        return (values * below.diff(dim=0, prepend=torch.zeros_like(below[:1]))).sum(0) / level
 
 
 @dataclass(frozen=True)
@@ -61,6 +79,9 @@ class Recursive(Preferences):
         """The action values [K, B]."""
         raise NotImplementedError
 
+    def check_reward(self, name: str, reward: Tensor) -> None:
+        """Refuse an expected reward of the model `name` that these preferences cannot take."""
+
 
 def _exponential_mean(values: Tensor, chances: Tensor, rate: float) -> Tensor:
     """log E exp(rate · values) / rate, which at a rate of zero is the mean."""
@@ -79,7 +100,7 @@ class RiskSensitive(Recursive):
     aversion: float
 
     def __call__(self, prospect: Prospect) -> Tensor:
-        return _exponential_mean(*prospect.totals(), -self.aversion)
+        return prospect.exponential_mean(*prospect.totals(), -self.aversion)
 
 
 @dataclass(frozen=True)
@@ -95,12 +116,11 @@ class CVaR(Recursive):
         self._require("weight", 0 <= self.weight <= 1, "from 0 to 1")
 
     def __call__(self, prospect: Prospect) -> Tensor:
-        totals, chances = torch.broadcast_tensors(*prospect.totals())
-        totals, order = totals.sort(dim=0, stable=True)
-        chances = chances.gather(0, order)
-        below = chances.cumsum(0).clamp(max=self.level)
-        worst = below.diff(dim=0, prepend=torch.zeros_like(below[:1])) / self.level
-        return (totals * (self.weight * worst + (1 - self.weight) * chances)).sum(0)
+        totals = prospect.totals()
+        worst = prospect.tail_mean(*totals, self.level)
+        if self.weight == 1:
+            return worst
+        return self.weight * worst + (1 - self.weight) * prospect.exponential_mean(*totals, 0)
 
 
 @dataclass(frozen=True)
@@ -125,12 +145,22 @@ class EpsteinZin(Recursive):
         tiny, beta = torch.finfo(prospect.later.dtype).tiny, prospect.discount[0]
         chances = prospect.chances * (prospect.later != 0)
         chances = chances if prospect.alive is None else chances * prospect.alive
-        going, rho = chances.sum(0), 1 - 1 / self.elasticity
+        going, rho = prospect.total(chances), 1 - 1 / self.elasticity
         now, later = (own.clamp(min=tiny).log() for own in (prospect.rewards[0], prospect.later))
-        sure = _exponential_mean(later, chances / going.where(going > 0, 1), 1 - self.risk_aversion)
+        sure = prospect.exponential_mean(later, chances, 1 - self.risk_aversion)
         now, sure, *weights = torch.broadcast_tensors(now, sure, 1 - beta, beta * going)
         logs = _exponential_mean(torch.stack([now, sure]), torch.stack(weights), rho)
         return logs.exp().clamp(min=tiny)
+
+    def check_reward(self, name: str, reward: Tensor) -> None:
+        finite = reward.nan_to_num(neginf=0.0)
+        floor = -(torch.finfo(reward.dtype).eps ** 0.5) * finite.amax().clamp(min=1)
+        if not passes(lambda: finite >= floor):
+            raise ModelError(
+                f"{name} has EpsteinZin, so its reward is consumption, but one is "
+                f"{finite.min():g}. Return consumption and not its utility, and keep it positive "
+                "with action_bounds."
+            )
 
 
 @dataclass(frozen=True)

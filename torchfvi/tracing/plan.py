@@ -6,6 +6,7 @@ nothing else, so one table of it serves every state and action.
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from functools import reduce
 
 from torchfvi.tracing.graph import DRAW, OPTION, SHARE, STATE, SWEEP, Node, ordered
@@ -13,12 +14,12 @@ from torchfvi.tracing.graph import DRAW, OPTION, SHARE, STATE, SWEEP, Node, orde
 _CHOSEN = STATE | OPTION | SHARE
 
 
-def post_decision_state(term: Node) -> tuple[Node, list[Node]]:
-    """The narrowest cut found above `term`, and the form of `term` that has it.
+def post_decision_state(terms: Sequence[Node]) -> tuple[Sequence[Node], list[Node]]:
+    """The forms of the `terms` that have the narrowest cut found above them all, and that cut.
 
-    That form may group its sums and products otherwise, so it is the same only up to rounding.
+    A form may group its sums and products otherwise, so it is the same only up to rounding.
     """
-    forms = [(form, _narrowed(_frontier(form))) for form in (term, _regrouped(term))]
+    forms = [(own, _narrowed(_frontier(own))) for own in (terms, _regrouped(terms))]
     return min(forms, key=lambda form: _width(form[1]))
 
 
@@ -26,10 +27,10 @@ def _width(cut: list[Node]) -> tuple[int, int]:
     return sum(bool(node.reads & (STATE | SHARE)) and not node.whole for node in cut), len(cut)
 
 
-def _frontier(term: Node) -> list[Node]:
+def _frontier(terms: Sequence[Node]) -> list[Node]:
     """The last nodes that vary with states and actions, and not yet with a shock."""
-    shocked = [node for node in ordered([term]) if node.reads & DRAW]
-    free = {arg for node in shocked for arg in node.args if not arg.reads & DRAW}
+    needed = (arg for node in ordered(terms) if node.reads & DRAW for arg in node.args)
+    free = {node for node in (*terms, *needed) if not node.reads & DRAW}
     return sorted((node for node in free if node.reads & _CHOSEN), key=lambda node: node.number)
 
 
@@ -52,12 +53,12 @@ def _narrowed(cut: list[Node]) -> list[Node]:
     return sorted(cut, key=lambda node: node.number)
 
 
-def _regrouped(term: Node) -> Node:
-    """`term` with the shock-free parts of each sum and each product taken together first.
+def _regrouped(terms: Sequence[Node]) -> list[Node]:
+    """The `terms` with the shock-free parts of each sum and each product taken together first.
 
     Each node is kept as a sum of cores, which read a shock or are one, times factors that do not.
     """
-    graph = term.graph
+    graph = terms[0].graph
     one = graph.constant(1)
     forms: dict[Node, dict[Node, Node]] = {}
 
@@ -67,7 +68,7 @@ def _regrouped(term: Node) -> Node:
     def product(node: Node) -> tuple[Node, Node]:
         return next(iter(forms[node].items())) if len(forms[node]) == 1 else (whole(node), one)
 
-    for node in ordered([term]):
+    for node in ordered(terms):
         if not node.reads & DRAW:
             forms[node] = {one: node}
         elif node.op in ("add", "sub"):
@@ -82,7 +83,7 @@ def _regrouped(term: Node) -> Node:
             forms[node] = {u.map(node.op, v): f.map(node.op, g)}
         else:
             forms[node] = {graph.rebuilt(node, map(whole, node.args)): one}
-    return whole(term)
+    return list(map(whole, terms))
 
 
 def lasting_nodes(output: Node, with_exceptions: bool) -> list[Node]:

@@ -7,15 +7,15 @@ from torchfvi.compiled.kernels.intrinsics import exp, helper, inlined, log
 
 
 @inlined
-def _exponential(values: Any, weights: Any, n: int, rate: float) -> float:
-    """log E exp(rate · values) / rate, with the weights taken as shares of their sum."""
-    top, total, mass = -math.inf, 0.0, 0.0
+def _exponential(values: Any, weights: Any, n: int, mass: float, rate: float) -> float:
+    """log E exp(rate · values) / rate, with the weights taken as shares of their `mass`."""
+    top, total = -math.inf, 0.0
     for k in range(n):
         top = rate * values[k] if rate * values[k] > top else top
     for k in range(n):
         values[k] = exp(rate * values[k] - top)
     for k in range(n):
-        total, mass = total + weights[k] * values[k], mass + weights[k]
+        total += weights[k] * values[k]
     return (log(total / mass) + top) / rate
 
 
@@ -44,13 +44,13 @@ def _tail(values: Any, weights: Any, n: int, level: float) -> float:
 @helper
 def mean(kind: int, values: Any, weights: Any, count: int, parameter: float) -> float:
     """One of the graph's `MEANS`. Where the expectation is -inf or NaN, so is this."""
-    total, n = 0.0, 0
+    total, mass, n = 0.0, 0.0, 0
     for k in range(count):
         if weights[k] != 0:
             values[n], weights[n] = values[k], weights[k]
-            total, n = total + values[n] * weights[n], n + 1
+            total, mass, n = total + values[n] * weights[n], mass + weights[n], n + 1
     if not (n and abs(total) < math.inf):
         return total
     if kind:
         return _tail(values, weights, n, parameter)
-    return _exponential(values, weights, n, parameter)
+    return _exponential(values, weights, n, mass, parameter) if parameter else total / mass

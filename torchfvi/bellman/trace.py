@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.search.objective import at_an_end
-from torchfvi.compiled.program import Program, assemble
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, inactions, overshot, place, share_of
 from torchfvi.model.checks import probe_points
@@ -73,7 +72,7 @@ def _reach_far(problem: Problem) -> None:
 class Trace:
     """A step from any state by any options and shares. The period is the data's first number."""
 
-    def __init__(self, structure: Structure, lock: Any) -> None:
+    def __init__(self, structure: Structure, lock: Any = None) -> None:
         self.problem = problem = structure.sample.problem
         self.graph = graph = Graph()
         self.lock = lock
@@ -161,10 +160,17 @@ class Trace:
             self.chances[j] = recorder.node(drawn(j, mass))
         return u
 
-    def placing(self) -> Program:
-        """The actions, from the states, options and shares."""
-        outputs = [node.provided(self.bounds_are_sound) for node in self.actions]
-        return assemble(outputs, self.states + self.options + self.shares)
+    def successor(self, held: frozenset[int]) -> list[tuple[Tensor, Node, Node]]:
+        """For each column of the next state: an example, its node, and whether that is valid.
+
+        Those that are `held` are today's.
+        """
+        step, one = self.step, self.graph.constant(1)
+        moved = zip(step.examples, step.state, step.valid, strict=True)
+        return [
+            (self.examples[i], self.states[i], one) if i in held else own
+            for i, own in enumerate(moved)
+        ]
 
     def chance(self, *nodes: Node) -> tuple[Node, Node]:
         """That of the draw which the `nodes` read, as a fixed factor and one that varies."""
