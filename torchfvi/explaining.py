@@ -14,6 +14,7 @@ from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.memory import WORKING, vector_bytes
 from torchfvi.bellman.operator import LONG_HORIZON, Operator
 from torchfvi.bellman.row_cache import states_per_table
+from torchfvi.bellman.search import post_decision
 from torchfvi.bellman.shard import Shard
 from torchfvi.compiled.engine import Compiled
 from torchfvi.errors import require_parameters
@@ -119,6 +120,8 @@ def _structure(operator: Operator, outlook: Outlook, compiled: bool, keeps_rows:
     if operator.iid:
         names, count = ", ".join(operator.problem.iid), operator.iid.count
         found.append(f"only the mean over {count:,} draws of {names} is stored")
+    if not compiled and operator.greedy.refines and post_decision.applies(outlook):
+        found.append("rows that are shared by post-decision state guide the scan")
     if backup.by_parts:
         found.append("parts of the next state share no shock, and are summed on their own")
     if keeps_rows:

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,8 +12,10 @@ from torch import distributions as D
 import torchfvi as fvi
 from tests.small_models import model_of
 from torchfvi import solving
+from torchfvi.bellman.search.post_decision import ScanEstimate
 from torchfvi.compiled import engine, pool
 from torchfvi.model.registry import registrations
+from torchfvi.model.tensors import lattice
 from torchfvi.solution.handle import record_of
 from torchfvi.solvers.node_policy import policy_chain
 from torchfvi.solvers.policy_evaluation import LinearSolver
@@ -129,6 +132,22 @@ def never_declines(monkeypatch):
     monkeypatch.setattr(engine.Compiled, "rows", served(rows))
 
 
+@pytest.fixture
+def estimates(monkeypatch):
+    """How far off each of torch's estimates of a scan typically is, as a share of its values."""
+    found, estimate = [], ScanEstimate.__call__
+
+    def compared(self, outlook):
+        ours, m = estimate(self, outlook), len(self.backup.problem.actions.intervals)
+        shares = torch.linspace(0, 1, round(len(ours) ** (1 / m)), dtype=ours.dtype)
+        exact = replace(self.f, outlook=outlook)(*(own[:, None] for own in lattice([shares] * m)))
+        found.append((ours / exact - 1).abs().nanquantile(0.9).item())
+        return ours
+
+    monkeypatch.setattr(ScanEstimate, "__call__", compared)
+    return found
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_discrete_actions_have_the_same_values(seed, never_declines):
     model = Random(seed, continuous=False)
@@ -180,12 +199,35 @@ def test_continuous_actions_beat_brute_force_on_both_engines(seed, never_decline
 
 
 @pytest.mark.parametrize("choice", ["consumption", "saving", "rate", "share first", "share last"])
-def test_the_post_decision_state_is_found_however_the_choice_is_written(choice, never_declines):
-    options = {"approximator": fvi.Linear(60), "sampler": fvi.Quadrature(3)}
+def test_the_post_decision_state_is_found_however_the_choice_is_written(
+    choice, never_declines, estimates
+):
+    options = {"approximator": fvi.Linear(60), "sampler": fvi.Quadrature(4)}
     (found,) = (line for line in fvi.explain(Saver(choice), **options).structure if "post" in line)
     assert found.count(" x ") == ("share" in choice)
     ours, theirs = both(Saver(choice), **options)
     np.testing.assert_allclose(values_of(ours), values_of(theirs), atol=2e-5)
+    assert estimates and max(estimates) < 0.002
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_torch_follows_the_plan_with_a_chain_an_option_and_a_chance_of_death(dtype, estimates):
+    def transition(x, a, u):
+        cash = 1.02 * (x.cash - a.c) + u.wage * u.luck * (1 + a.works)
+        return {"cash": cash}, a.c.sqrt() - 0.4 * a.works, False, None, 0.99 - 0.01 * a.works
+
+    wage = fvi.MarkovChain([0.5, 1.5], [[0.8, 0.2], [0.4, 0.6]])
+    model = model_of(
+        {"cash": fvi.Interval(0.1, 12), "wage": wage},
+        {"works": fvi.Discrete(2), "c": fvi.Interval(0, 12)},
+        transition,
+        shocks=lambda x, a: {"luck": D.LogNormal(0.0, 0.3)},
+        action_bounds=lambda x, a: {"c": (0, x.cash)},
+    )
+    theirs = fvi.solve(model, fvi.Linear(80), fvi.Sobol(16), engine="torch", dtype=dtype)
+    ours = fvi.solve(model, fvi.Linear(80), fvi.Sobol(16))
+    np.testing.assert_allclose(values_of(ours), values_of(theirs), atol=2e-4)
+    assert estimates and max(estimates) < 0.002
 
 
 @pytest.mark.parametrize("name", registrations())

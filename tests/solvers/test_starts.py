@@ -9,7 +9,7 @@ import torchfvi as fvi
 from tests.bellman.brute_force import NODES, BruteForce
 from tests.bellman.test_fast_paths import EXACT, STRUCTURES, UNIT, noise
 from tests.small_models import FAMILIES, close, drift, model_of, solve
-from torchfvi.bellman.search.post_decision import ScanEstimate
+from torchfvi.bellman.search import post_decision
 
 
 def two_peaks(x, a, u):
@@ -69,15 +69,15 @@ def test_multigrid_gives_the_same_answer(model, options, monkeypatch):
     assert one.history[0] < other.history[0]
 
 
-def saving(seed, hidden):
-    """Saving under an S-shaped technology. `hidden` makes the successor seem to read the state."""
+def saving(seed):
+    """Saving under an S-shaped technology. For some seeds it does not trace."""
     random = np.random.default_rng(seed)
     threshold, steepness, ripple = random.uniform([0.5, 3, 0], [2, 25, 0.1])
 
     def transition(x, a, u):
         output = a.k**0.4 * (0.7 + 1.5 * torch.sigmoid(steepness * (a.k - threshold)))
         reward = torch.log(x.y - a.k) + ripple * torch.sin(6 * x.y)
-        return {"y": u.z * output + (0 * x.y if hidden else 0)}, reward
+        return {"y": u.z * output}, reward if seed % 3 else torch.tensor(reward.numpy())
 
     return model_of(
         {"y": fvi.Interval(0.02, 6, log=seed % 2 == 0)},
@@ -89,23 +89,9 @@ def saving(seed, hidden):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_rows_shared_between_states_give_the_plain_answer(seed):
-    options = {"approximator": fvi.Spline(120), "sampler": fvi.Sobol(32)}
-    shared, plain = (solve(saving(seed, hidden), **options) for hidden in (False, True))
-    close(shared.value(plain.nodes), plain.value(plain.nodes), 2e-6)
-
-
-def test_a_warm_start_screens_its_search_without_building_the_shared_rows(monkeypatch):
+def test_rows_shared_between_states_give_the_plain_answer(seed, monkeypatch):
     options = {"approximator": fvi.Spline(120), "sampler": fvi.Sobol(32), "engine": "torch"}
-    plain, gaps, estimates = solve(saving(1, True), **options), [], ScanEstimate.__call__
-
-    def both_ways(self, outlook, once):
-        found = estimates(self, outlook, once)
-        assert once != bool(gaps) and ("rows" in vars(self)) != once
-        gaps.append((found - estimates(self, outlook, not once)).nan_to_num().abs().max())
-        return found
-
-    monkeypatch.setattr(ScanEstimate, "__call__", both_ways)
-    warm = solve(saving(1, False), initial=plain, **options)
-    close(warm.value(plain.nodes), plain.value(plain.nodes), 2e-6)
-    assert max(gaps) < 1e-12
+    shared = solve(saving(seed), **options)
+    monkeypatch.setattr(post_decision, "cut_of", lambda backup: None)
+    plain = solve(saving(seed), **options)
+    close(shared.value(plain.nodes), plain.value(plain.nodes), 2e-6)

@@ -154,14 +154,16 @@ class Operator:
     def estimated_chain(self, outlook: Outlook, choice: Choice) -> Chain | None:
         """A cheap stand-in for `chain`, where `post_decision` has one for all the nodes."""
         estimate = self._searchers[0].estimate if self._searchers else None
-        if estimate is None or not estimate.usable or len(estimate.f) != self.size:
+        if estimate is None or not estimate.usable or estimate.backup is not outlook.backup:
             return None
-        if choice.shares is None or not post_decision.applies(outlook):
+        plain = self._conserves and self.greedy.dimension == self.greedy.options == 1
+        if not (plain and len(estimate.f) == self.size and post_decision.applies(outlook)):
             return None
-        rows, discount = estimate.at(choice.shares[:, 0, 0]), self.problem.discount
-        return Chain(
-            self.size, [rows], discount, estimate.rows, self.shard, self._on_host, conserves=True
-        )
+        if choice.shares is None or (rows := estimate.at(choice.shares[:, 0, 0])) is None:
+            return None
+        inner = post_decision.SharedRows(estimate.rows, outlook.ahead)
+        discount = self.problem.discount
+        return Chain(self.size, [rows], discount, inner, self.shard, self._on_host, conserves=True)
 
     @property
     def _on_host(self) -> bool:

@@ -105,9 +105,11 @@ class Problem(Caller):
                 f"{self.preferences}. {cure}".strip()
             )
 
-    def sibling(self, model: SDP, linked: bool) -> "Problem":
+    def sibling(
+        self, model: SDP, linked: bool, where: tuple[torch.device, torch.dtype] | None = None
+    ) -> "Problem":
         """A problem for a model with the same code, which is called as this one proved to need."""
-        other = Problem(model, self.device, self.dtype, linked, self._adapted)
+        other = Problem(model, *(where or (self.device, self.dtype)), linked, self._adapted)
         other.full_shapes, other.alike_shapes = self.full_shapes, self.alike_shapes
         other._lenient, other._varying = self._lenient, set(self._varying)
         other.delivery = self.delivery

@@ -38,7 +38,8 @@ def _pays(operator: Operator) -> bool:
     if greedy.refines and greedy.is_compiled(outlook):
         each = _TRIALS**greedy.dimension * greedy.options * (outlook.backup.entries + _STEP)
         return cases * (each + _SCANNED * greedy.candidates) >= _LEAST_COMPILED_WORK
-    if post_decision.applies(outlook) or not (greedy.refines or discretisation.density):
+    shares_rows = greedy.refines and greedy.dimension == 1 and post_decision.applies(outlook)
+    if shares_rows or not (greedy.refines or discretisation.density):
         return operator.size >= _FEWEST_WITH_ROWS
     return cases * greedy.candidates * outlook.backup.entries >= _LEAST_WORK
 

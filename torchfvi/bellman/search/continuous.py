@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.bellman.discretisation import Outlook
-from torchfvi.bellman.search import direction_set, line_search, post_decision
+from torchfvi.bellman.search import direction_set, post_decision
 from torchfvi.bellman.search.bracket import Peak, Precision, where
 from torchfvi.bellman.search.objective import Objective
 from torchfvi.bellman.search.settings import Effort
@@ -71,16 +71,10 @@ class Searcher:
     ) -> Peak:
         if effort is Effort.LOCAL and warm is not None:
             peak = direction_set.climb(f, *warm, precision)
-        elif scanned is None and (estimates := self._estimates(f, precision, effort)) is not None:
+        elif scanned is None and (estimates := self._estimates(f, precision)) is not None:
             if effort is Effort.SCAN:
-                point, _, width = direction_set.as_cube(
-                    line_search.estimated_peak(estimates, precision)
-                )
-                return direction_set.value_at(f, point, width)
-            start, radius = (None, None) if warm is None else (warm[0][:, 0], warm[1])
-            peak = direction_set.as_cube(
-                line_search.screened_search(f, estimates, precision, start, radius)
-            )
+                return direction_set.best_estimated(f, estimates, self.dimension, precision)
+            peak = direction_set.screened_search(f, estimates, self.dimension, precision, warm)
         elif effort is Effort.SCAN:
             return direction_set.best_scanned(
                 f(*direction_set.scan_points(self.dimension, precision)), self.dimension, precision
@@ -102,11 +96,10 @@ class Searcher:
             )
         )
 
-    def _estimates(self, f: Objective, precision: Precision, effort: Effort) -> Tensor | None:
+    def _estimates(self, f: Objective, precision: Precision) -> Tensor | None:
         # A query's answer must not depend on the rest of its batch, so only sweeps estimate.
         if not precision.sweeping or not post_decision.applies(f.outlook):
             return None
-        once = self.estimate is None and effort is Effort.GLOBAL  # A good start needs one sweep.
-        if self.estimate is None:
+        if self.estimate is None or self.estimate.backup is not f.outlook.backup:
             self.estimate = post_decision.ScanEstimate(f, precision)
-        return self.estimate(f.outlook, once) if self.estimate.usable else None
+        return self.estimate(f.outlook) if self.estimate.usable else None

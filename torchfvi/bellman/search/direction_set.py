@@ -50,6 +50,24 @@ def search(
     return _slid(f, peak, precision)
 
 
+def screened_search(
+    f: Objective,
+    estimates: Tensor,
+    dimension: int,
+    precision: Precision,
+    warm: tuple[Tensor, Tensor] | None,
+) -> Peak:
+    """`search`, given `estimates` of the scan's values and perhaps the last maxima and radii."""
+    if dimension == 1:
+        start, radius = (None, None) if warm is None else (warm[0][:, 0], warm[1])
+        return as_cube(line_search.screened_search(f, estimates, precision, start, radius))
+    if dimension == 2:
+        peak = _nested(f, precision, estimates.unflatten(0, (precision.scan, -1)).amax(1))
+    else:
+        peak = search(f, dimension, precision, estimates)
+    return peak if warm is None else peak.improved(value_at(f, *warm))
+
+
 def _slid(f: Objective, peak: Peak, precision: Precision) -> Peak:
     """Slide along the edge of an infeasible region, where no axis leads uphill, pair by pair."""
     dimension = peak.point.shape[1]
@@ -72,9 +90,14 @@ def _slid(f: Objective, peak: Peak, precision: Precision) -> Peak:
     return peak
 
 
-def _nested(f: "Objective | _Plane", precision: Precision) -> Peak:
+def _nested(f: "Objective | _Plane", precision: Precision, estimates: Tensor | None = None) -> Peak:
     inner = _Inner(f, replace(precision, slack=precision.slack / 8))
-    outer = line_search.search(inner, precision)
+    if estimates is None:
+        outer = line_search.search(inner, precision)
+    else:
+        start = estimates.argmax(0).to(estimates.dtype) * precision.spacing
+        radius = torch.full_like(start, precision.spacing)
+        outer = line_search.screened_search(inner, estimates, precision, start, radius)
     best = inner.maximise(outer.point[None])
     return Peak(torch.stack([outer.point, best.point], 1), best.value, outer.radius)
 
@@ -129,6 +152,15 @@ def best_scanned(values: Tensor, dimension: int, precision: Precision) -> Peak:
     value, at = values.max(0)
     points = torch.cat(scan_points(dimension, precision), 1)
     return Peak(points[at], value, torch.full_like(value, precision.spacing))
+
+
+def best_estimated(f: Objective, estimates: Tensor, dimension: int, precision: Precision) -> Peak:
+    """`best_scanned`, from `estimates` of the values."""
+    if dimension == 1:
+        point, _, radius = as_cube(line_search.estimated_peak(estimates, precision))
+    else:
+        point, _, radius = best_scanned(estimates, dimension, precision)
+    return value_at(f, point, radius)
 
 
 def as_cube(peak: Peak) -> Peak:

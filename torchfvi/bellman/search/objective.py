@@ -89,7 +89,7 @@ class Objective:
         """The share [R] at which column `i` is zero, beside the other shares of `point` [R, m]."""
         problem, ranges = self.outlook.backup.problem, self.ranges
         if ranges is None:
-            ranges = place(problem, lifted(self.x), self._wanted(*point.T[:, None]), along).ranges
+            ranges = place(problem, lifted(self.x), self.wanted(*point.T[:, None]), along).ranges
         return share_of(problem.actions.intervals[i], 0.0, *ranges[i])[0]
 
     def select(self, rows: slice | Tensor) -> Self:
@@ -107,7 +107,7 @@ class Objective:
             return self.outlook.q(self.pairs(*shares)).expand(options, len(self))
         return joined([self.select(part)(*(_pick(s, part) for s in shares)) for part in parts], 1)
 
-    def _wanted(self, *shares: Tensor) -> list[Tensor]:
+    def wanted(self, *shares: Tensor) -> list[Tensor]:
         """The discrete values and the `shares`, in the order of the columns."""
         intervals = self.outlook.backup.problem.actions.intervals
         columns = self.discrete | dict(zip(intervals, shares, strict=True))
@@ -115,7 +115,7 @@ class Objective:
 
     def pairs(self, *shares: Tensor) -> Pairs:
         problem = self.outlook.backup.problem
-        actions, ranges, columns = problem.actions, self.ranges, self._wanted(*shares)
+        actions, ranges, columns = problem.actions, self.ranges, self.wanted(*shares)
         if ranges is None:
             return pairs_at(problem, lifted(self.x), columns)
         for i, variable in actions.intervals.items():
