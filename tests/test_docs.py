@@ -1,4 +1,4 @@
-"""Every example in the README and the docs is run.
+"""Every example in the README and the docs is run, and each model that it solves must trace.
 
 A page's `python` blocks run in order, in one namespace and a temporary folder. One whose first line
 is `# name.py` is saved as that file. Then each `torchfvi` command of its `sh` blocks is run there.
@@ -12,6 +12,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.compiled.traces import why_untraced
+from torchfvi import solving
 from torchfvi.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -37,6 +39,10 @@ def commands(page):
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    models, prepare = {}, solving.prepare
+    monkeypatch.setattr(
+        solving, "prepare", lambda m, *rest: models.update({type(m): m}) or prepare(m, *rest)
+    )
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
     for code in blocks(page, "python"):
@@ -48,6 +54,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         with pytest.raises(SystemExit) as ending:
             main(arguments)
         assert not ending.value.code, arguments
+    for kind, model in models.items():  # An environment that is stepped has no code to trace.
+        assert kind.__module__.startswith("torchfvi.rl") or why_untraced(model) is None, kind
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

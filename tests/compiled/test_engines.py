@@ -10,11 +10,12 @@ import torch
 from torch import distributions as D
 
 import torchfvi as fvi
+from tests.compiled.traces import why_untraced
 from tests.small_models import model_of
 from torchfvi import solving
 from torchfvi.bellman.search.post_decision import ScanEstimate
 from torchfvi.compiled import engine, pool
-from torchfvi.model.registry import registrations
+from torchfvi.model.registry import lookup, registrations
 from torchfvi.model.tensors import lattice
 from torchfvi.solution.handle import record_of
 from torchfvi.solvers.node_policy import policy_chain
@@ -232,11 +233,7 @@ def test_torch_follows_the_plan_with_a_chain_an_option_and_a_chance_of_death(dty
 
 @pytest.mark.parametrize("name", registrations())
 def test_every_ready_model_traces(name):
-    found = fvi.explain(name)
-    assert found.engine == "compiled" or not found.reason.startswith(
-        ("it turns", "it hands", "there")
-    )
-    assert "trace" not in found.reason or found.engine == "compiled"
+    assert why_untraced(lookup(name).make()) is None
 
 
 @pytest.mark.parametrize("dies", [False, True])

@@ -168,7 +168,8 @@ def joined(parts: list[Tensor], dim: int = 0) -> Tensor:
 
 def packed(tensors: Sequence[Tensor]) -> np.ndarray:
     """Tensors [B] or [B, n], as one matrix [columns, B] on the host."""
-    arrays = [t.numpy(force=True)[None] if t.ndim == 1 else t.numpy(force=True).T for t in tensors]
+    arrays = [tensor.detach().cpu().numpy() for tensor in tensors]
+    arrays = [own[None] if own.ndim == 1 else own.T for own in arrays]
     return np.ascontiguousarray(np.concatenate(arrays, dtype=np.float64))
 
 

@@ -34,7 +34,7 @@ class Differences:
         if len(values) > _SAMPLE:
             ends = values.nan_to_num(math.nan, math.inf, math.inf).min(), values.max()
             some = torch.cat([values[_sample(len(values), values.device)], torch.stack(ends)])
-        live = np.sort(some.numpy(force=True))
+        live = np.sort(some.cpu().numpy())
         live = live[np.isfinite(live)]
         self._ends = np.zeros(_BANDS + 1, live.dtype)
         if len(live):
