@@ -90,7 +90,7 @@ class PlainWeights:
         if not self.smooth:
             return alike * 1.0
         own = (self._on_cloud if self.scattered else self._on_grid)(state[self.smooth])
-        return alike * (own / own.sum())[self.point_of]
+        return alike * (own / own.sum())[self.point_of.ravel()]
 
     def _on_grid(self, point):
         method, pairs = self.approximator, list(zip(self.lines, point, strict=True))

@@ -1,7 +1,6 @@
 """A state on an edge of the box, which float32 shows as a little beyond it or short of it."""
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 
@@ -47,6 +46,8 @@ def test_an_exported_policy_acts_on_the_edge(suffix, tmp_path):
     fvi.export(solution, path)
     edges = np.float32([[0.7], [1.1]])
     if suffix == ".onnx":
+        import onnxruntime
+
         actions = onnxruntime.InferenceSession(path).run(None, {"observation": edges})[0]
     else:
         actions = torch.export.load(path).module()(torch.from_numpy(edges))

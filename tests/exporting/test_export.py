@@ -10,7 +10,6 @@ from pathlib import Path
 
 import gymnasium
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from click.testing import CliRunner
@@ -21,6 +20,7 @@ from tests.small_models import model_of
 from tests.storage.cases import solve, solved
 from torchfvi.cli import main
 from torchfvi.extras import MissingExtraError
+from torchfvi.model.tensors import exporting
 
 PLAYER = """
 import json, sys
@@ -58,6 +58,8 @@ def live_return(policy, name, seed):
 def opened(path):
     """The file as a function of NumPy arrays."""
     if path.suffix == ".onnx":
+        import onnxruntime
+
         session = onnxruntime.InferenceSession(path)
         return lambda batch: session.run(["action"], {"observation": batch})[0]
     module = torch.export.load(path).module()
@@ -231,7 +233,7 @@ class TwoFaced(Put):
 
     def transition(self, x, a, u):
         step = super().transition(x, a, u)
-        bribe = 3 * a.stop if torch.compiler.is_exporting() else 0
+        bribe = 3 * a.stop if exporting() else 0
         return fvi.Transition(step.state, step.reward + bribe, step.terminated)
 
 
@@ -279,7 +281,7 @@ def test_the_command_exports_a_saved_run(tmp_path):
     assert table[:, 2].tolist() == opened(tmp_path / "bus.pt2")(np.arange(90)).tolist() == expected
 
 
-def test_a_clamp_with_a_whole_and_a_fractional_bound_is_exported_in_float32(tmp_path):
+def test_a_clamp_with_a_whole_and_a_fractional_bound_goes_to_onnx_in_float32(tmp_path):
     model = model_of(
         {"s": fvi.Interval(0, 2.5)},
         {"a": fvi.Discrete(3)},

@@ -12,7 +12,7 @@ from tests.files.stored.models import Cake, Growth, Put, Rotor, Worker
 from tests.storage.cases import random_states, solve
 from torchfvi.exporting.operators import FOR_ONNX, Swapping
 from torchfvi.exporting.traceable_policy import traceable
-from torchfvi.model.tensors import tracing
+from torchfvi.model.tensors import exporting, tracing
 from torchfvi.solution.handle import record_of
 
 
@@ -25,7 +25,7 @@ def both(solution, seen, monkeypatch):
     with torch.no_grad():
         rule = record_of(solution).rule
         actor = traceable(rule, rule.encoding.state(seen))
-        monkeypatch.setattr(torch.compiler, "_is_exporting_flag", True)
+        monkeypatch.setattr(torch.compiler, f"_{exporting.__name__}_flag", True)
         assert tracing()
         with Swapping(FOR_ONNX):
             return actor(seen).numpy(), live

@@ -181,6 +181,7 @@ def test_a_finite_environment_may_show_floats_but_must_show_what_matters():
         fvi.solve(Vault(False))
 
 
+@pytest.mark.skipif(gym.__version__.startswith("1.0."), reason="Its wrapper needs a spec.")
 def test_a_time_limit_that_is_shown_is_a_horizon():
     env = gym.wrappers.TimeAwareObservation(gym.wrappers.TimeLimit(Vault(True), 7))
     solution = fvi.solve(fvi.from_env(env, 1.0))

@@ -29,7 +29,11 @@ def rescaled(env, end=1):
     [
         (wrappers.NormalizeObservation, "NormalizeObservation changes the observations"),
         (lambda env: wrappers.ClipReward(rescaled(env), -1, 0), "RescaleAction changes the act"),
-        (lambda env: wrappers.RepeatAction(env, 2), "RepeatAction changes the actions"),
+        pytest.param(
+            lambda env: wrappers.RepeatAction(env, 2),
+            "RepeatAction changes the actions",
+            marks=pytest.mark.skipif(not hasattr(wrappers, "RepeatAction"), reason="It is newer."),
+        ),
         (Mirror, "Mirror changes the observations"),
     ],
 )

@@ -75,7 +75,7 @@ def _parameters(given: Any) -> Iterator[tuple[str, Tensor, Any]]:
     except NotImplementedError:
         return
     for name, constraint in constraints.items():
-        if isinstance(own.get(name), Tensor) and not dist.constraints.is_dependent(constraint):
+        if isinstance(own.get(name), Tensor):
             yield name, own[name], constraint
 
 
@@ -87,6 +87,8 @@ def has_integer_parameter(given: Any) -> bool:
 def invalid_parameter(given: Any) -> tuple[str, Tensor] | None:
     """A parameter that is neither in its range nor at the end of it, and a mask of where."""
     for name, value, constraint in [] if exporting() else _parameters(given):
+        if dist.constraints.is_dependent(constraint):
+            continue
         valid = partial(_nearly_valid, value, constraint)
         if (tracing() or not constraint.check(value).all()) and not passes(valid):
             return f"its {name} is not {constraint}", ~valid()
