@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 import torchfvi as fvi
+from torchfvi_envs.economics.aiyagari import Aiyagari
 from torchfvi_envs.economics.buffer_stock import BufferStock
 from torchfvi_envs.economics.bus_engine import BusEngine
 from torchfvi_envs.economics.cake import CakeEating
+from torchfvi_envs.economics.epstein_zin import EpsteinZinSaver
 from torchfvi_envs.economics.growth import Growth
 from torchfvi_envs.economics.household import IncomeFluctuation
 from torchfvi_envs.economics.life_cycle_portfolio import LifeCyclePortfolio
@@ -67,5 +69,12 @@ MODELS = [
         LifeCyclePortfolio,
         {"approximator": fvi.Spline(500), "sampler": fvi.Quadrature(4)},
     ),
+    fvi.Registration(
+        "EpsteinZinSaver-v0",
+        EpsteinZinSaver,
+        {"approximator": fvi.Spline(200), "sampler": fvi.Quadrature(7)},
+        max_episode_steps=150,
+    ),
+    fvi.Registration("Aiyagari-v0", Aiyagari, _household_settings, max_episode_steps=250),
     fvi.Registration("BusEngine-v0", BusEngine, max_episode_steps=300),
 ]

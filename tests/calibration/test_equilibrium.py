@@ -3,10 +3,12 @@
 import math
 import warnings
 
+import numpy as np
 import pytest
 
 import torchfvi as fvi
 from tests.small_models import close, model_of
+from torchfvi.calibration import roots
 
 
 def annuity(beta=0.5, pay=1.0):
@@ -32,6 +34,30 @@ def test_one_unknown_is_found_from_anywhere_and_past_models_that_have_no_solutio
     close(found.unknowns["beta"], 0.95)
     assert type(found.excess) is type(found.unknowns["beta"]) is float
     close([found.excess, worth(found.solution)], [0, 20], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("function", "start", "most"),
+    [
+        (lambda x: 1 / (1.01 - x) - 1 / 0.71, 0.1, 7),
+        (lambda x: x - 0.3 + 1e-7 * math.sin(1e9 * x), 1, 9),
+        (lambda x: math.exp(20 * x) - math.exp(6), 0.9, 25),
+        (lambda x: math.atan(100 * (x - 0.3)), 1, 25),
+        (lambda x: math.copysign(abs(x - 0.3) ** 0.3, x - 0.3), 1, 40),
+        (lambda x: (x - 0.3) ** 3, 0.1, 60),
+    ],
+    ids=["pole", "noise", "steep", "flat", "cusp", "triple"],
+)
+def test_a_root_takes_few_trials(function, start, most):
+    tried = set()
+
+    def counted(point):
+        tried.add(point.item())
+        return np.array([function(point.item())])
+
+    root, jumps = roots.of_one(counted, np.array([start * 1.0]), np.array([-1.0]), np.array([1.0]))
+    close(root, [0.3])
+    assert len(tried) <= most and not jumps, len(tried)
 
 
 def test_several_unknowns_in_units_far_apart():

@@ -17,6 +17,7 @@ from torchfvi.model.registry import lookup, registrations
 pytestmark = pytest.mark.filterwarnings("ignore::torchfvi.BoxWarning")
 
 SMALLER = {
+    "Aiyagari-v0": {"interest": 0.01, "high": 20.0},
     "AmericanPut-v0": {"dates": 5},
     "Battery-v0": {"capacity": 2, "levels": 3, "beta": 0.9},
     "CarRental-v0": {"capacity": 6, "max_move": 2},
@@ -95,6 +96,10 @@ def test_the_policy_acts_in_the_environment(case):
 
 def test_the_error_estimate_covers_what_a_finer_solve_finds(case):
     solution, model = case.solution, case.solution.model
+    if hasattr(model, "preferences"):
+        with pytest.raises(ValueError, match="expected sum"):
+            fvi.estimate_error(solution)
+        return
     estimate = fvi.estimate_error(solution)
     assert estimate.advice in " ".join(str(estimate).split())
     # Where the discount is drawn too, 16 draws can be further from the truth than 8.

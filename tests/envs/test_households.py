@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import special
 
+import torchfvi as fvi
 from tests.envs.recommended import solved
+from torchfvi_envs.economics.aiyagari import Aiyagari, excess_capital
 
 
 def endogenous_grid_consumption(assets, income, matrix, beta=0.96, gross=1.02, gamma=2.0):
@@ -27,6 +29,34 @@ def test_household_consumes_as_the_euler_equation_says():
         some = assets[:1000:20]
         saving = solution.policy({"assets": some, "z": np.full_like(some, z)})[:, 0].numpy()
         assert 1.02 * some + np.exp(z) - saving == pytest.approx(consumption[:1000:20], rel=3e-3)
+
+
+def capital_per_worker(r, labour, matrix):
+    """Supply less demand, with a histogram that is moved by the endogenous grid's policy."""
+    demand, assets = (0.36 / (r + 0.08)) ** (1 / 0.64), 100 * np.linspace(0, 1, 600) ** 2
+    income = 0.64 * demand**0.36 * labour
+    eaten = endogenous_grid_consumption(assets, income, matrix, gross=1 + r, gamma=3.0)
+    place = np.interp((1 + r) * assets + income[:, None] - eaten, assets, np.arange(600))
+    cell = place.astype(int).clip(max=598)
+    index, share = (cell + 600 * np.arange(len(labour))[:, None]).ravel(), (place - cell).ravel()
+    mass = np.full(place.size, 1 / place.size)
+    for _ in range(3000):
+        moved = np.bincount(
+            np.r_[index, index + 1], np.r_[mass * (1 - share), mass * share], mass.size
+        )
+        mass = (matrix.T @ moved.reshape(place.shape)).ravel()
+    return mass @ (assets - demand * labour[:, None]).ravel()
+
+
+def test_aiyagaris_interest_rate_clears_the_market_for_capital():
+    grid = fvi.Spline({"assets": 100 * np.linspace(0, 1, 200) ** 2})
+    bounds = {"interest": (0, 0.041)}
+    found = fvi.equilibrium(Aiyagari, excess_capital, {"interest": 0.03}, bounds, approximator=grid)
+    r, chain = found.unknowns["interest"], found.solution.model.states["z"]
+    labour = np.exp(chain.values.numpy())
+    below, above = (capital_per_worker(r + d, labour, chain.matrix.numpy()) for d in (-5e-5, 5e-5))
+    assert below < 0 < above
+    assert r == pytest.approx(Aiyagari().interest, abs=1e-4)
 
 
 def brute_force_life_cycle(wealth, periods=20):

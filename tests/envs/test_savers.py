@@ -1,4 +1,4 @@
-"""The buffer stock and the life-cycle portfolio, against endogenous grids written in NumPy."""
+"""Savers with lognormal shocks, against endogenous grids written in NumPy."""
 
 import numpy as np
 import pytest
@@ -49,3 +49,20 @@ def test_the_life_cycle_portfolio_follows_its_euler_equations():
             c, share = solution.policy(some, t).numpy().T
             assert c == pytest.approx(np.interp(some, cash, eaten), rel=0.01)
             assert share == pytest.approx(np.interp(some, cash[1:], stocks), abs=0.03)
+
+
+@pytest.mark.parametrize(("gamma", "psi"), [(8.0, 1.5), (4.0, 0.5)])
+def test_the_epstein_zin_saver_follows_the_euler_equation(gamma, psi):
+    market, income, weights = mean_one([0.1, 0.2], 7)
+    gross, rho, beta = 1.04 * market, 1 - 1 / psi, 0.92
+    later = SAVED[:, None] * gross + income
+    c, v, some = later, later, np.array([0.8, 1.2, 2.0, 5.0])
+    for _ in range(250):
+        sure = (v ** (1 - gamma) @ weights) ** (1 / (1 - gamma))
+        tilt = (v / sure[:, None]) ** (1 / psi - gamma)
+        now = (beta * (tilt * gross * c ** (-1 / psi)) @ weights) ** -psi
+        cash = np.r_[0, SAVED + now]
+        c, eaten = (np.interp(m, cash, np.r_[0, now]) for m in (later, some))
+        v = ((1 - beta) * c**rho + beta * np.interp(later - c, SAVED, sure) ** rho) ** (1 / rho)
+    found = solved("EpsteinZinSaver-v0", risk_aversion=gamma, elasticity=psi).policy(some)
+    assert found[:, 0].numpy() == pytest.approx(eaten, rel=0.005)

@@ -52,8 +52,8 @@ def equilibrium(
 ) -> Equilibrium:
     """Find the unknowns at which `excess(solution, **unknowns)` is zero.
 
-    One unknown is bracketed, and then found by Brent's method. Several are found by Newton's, in a
-    trust region. Each solve starts from the one before, and only the last one's warnings are shown.
+    One unknown is bracketed, and then interpolated for. Several are found by Newton's method, in a
+    trust region. Each solve starts from an earlier one. Only the warnings at the root are shown.
 
     Args:
         make_model: Takes the unknowns by name, as floats, to a model.

@@ -15,6 +15,8 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 _FIRST_STEP, _DIFFERENCE, _CLOSE, _ENOUGH = 1e-2, 1e-3, 1e-7, 1e-4
 """As shares of an unknown's size: to learn a slope, for a Jacobian, to stop at, and to accept."""
+_NOISE = 1e-3
+"""The share of its swing below which the function may be the solver's own error."""
 _MOST_STEPS, _MOST_RETREATS = 24, 8
 
 
@@ -53,19 +55,52 @@ def of_one(
     if (bracket := _bracket(seen, x)) is None:
         extremes = (np.array([end]) for end in (min(seen), max(seen)))
         raise NoRootError("the sign never changed.", *extremes)
-
-    def defined(x: float) -> float:
-        if math.isnan(value := f(x)):
-            raise NoRootError(
-                "there is a gap where the sign changes.", *(np.array([e]) for e in bracket)
-            )
-        return value
-
     swing = max(abs(seen[own]) for own in (*bracket, x, beside) if own in seen)
-    root = scipy.optimize.brentq(
-        defined, *bracket, xtol=_CLOSE * size / 100, rtol=_CLOSE, disp=False
-    )
-    return np.array([root]), abs(f(root)) > 0.01 * swing
+    root = _close_in(f, seen, bracket, size, _NOISE * swing)
+    return np.array([root]), abs(seen[root]) > 0.01 * swing
+
+
+def _close_in(
+    f: Callable[[float], float],
+    seen: dict[float, float],
+    bracket: tuple[float, float],
+    size: float,
+    noise: float,
+) -> float:
+    """Interpolate within the bracket, and halve it where that gains too little.
+
+    Unlike SciPy's methods this uses the points already seen, and needs no step to confirm a root.
+    """
+    (low, high), steps, stalled = bracket, [math.inf] * 2, False
+    while True:
+        best = min(low, high, key=lambda x: abs(seen[x]))
+        near = sorted(seen.keys() - {best}, key=lambda x: abs(x - best))
+        guess = _crossing(seen, [best, *near[:2]])
+        step = abs(guess - best) if low <= guess <= high else math.inf
+        is_small, close = abs(seen[best]) <= noise, _CLOSE * (size / 100 + abs(best))
+        if seen[best] == 0 or high - low <= close or (is_small and (stalled or step <= close)):
+            return best
+        if not close / 2 < step < steps[-2] / 2:
+            guess = (low + high) / 2
+        steps.append(abs(guess - best))
+        if math.isnan(value := f(guess)):
+            ends = np.array([low]), np.array([high])
+            raise NoRootError("there is a gap where the sign changes.", *ends)
+        stalled = abs(value) > abs(seen[best]) / 2 and steps[-1] <= _ENOUGH * size / 10
+        low, high = (guess, high) if (value > 0) == (seen[low] > 0) else (low, guess)
+
+
+def _crossing(seen: dict[float, float], points: list[float]) -> float:
+    """The root of the line through two points, or of the hyperbola through three; else NaN.
+
+    A supply that grows without bound at some price is much like a hyperbola.
+    """
+    x, *others = points
+    slopes = [(seen[own] - seen[x]) / (own - x) for own in others]
+    slope = slopes[0]
+    if len(others) == 2 and (rise := seen[others[1]] - seen[others[0]]):
+        slope = (slopes[0] * seen[others[1]] - slopes[1] * seen[others[0]]) / rise
+    return x - seen[x] / slope if slope else math.nan
 
 
 def _bracket(seen: dict[float, float], start: float) -> tuple[float, float] | None:
@@ -78,6 +113,7 @@ def _bracket(seen: dict[float, float], start: float) -> tuple[float, float] | No
 def _walk(f: Callable[[float], float], seen: dict[float, float], end: float, step: float) -> None:
     """Towards `end`, a little past where each secant points, and back from where `f` is NaN."""
     sign, retreats = 1 if end >= max(seen) and end > min(seen) else -1, 0
+    beyond = 1.05
     for _ in range(_MOST_STEPS):
         *inner, x = sorted(seen, key=lambda own: sign * own)
         if x == end or retreats >= _MOST_RETREATS or _bracket(seen, x) is not None:
@@ -86,6 +122,9 @@ def _walk(f: Callable[[float], float], seen: dict[float, float], end: float, ste
             last, fall = abs(x - inner[-1]), abs(seen[inner[-1]]) - abs(seen[x])
             ahead = 1.2 * abs(seen[x]) / fall if fall > 0 else 4
             step = last * min(max(ahead, 1), 30)
+            curved = sign * (_crossing(seen, [x, *inner[:-3:-1]]) - x)
+            if fall > 0 and 0 < curved < step and 4 * abs(seen[x]) < 3 * abs(seen[inner[-1]]):
+                step, beyond = beyond * curved, 1.5 * beyond
         room = abs(end - x) / (2 if retreats else 1)
         target = end if step >= room and not retreats else x + sign * min(step, room)
         if math.isnan(f(target)):
