@@ -14,7 +14,7 @@ from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.memory import WORKING, vector_bytes
 from torchfvi.bellman.operator import LONG_HORIZON, Operator
 from torchfvi.bellman.row_cache import states_per_table
-from torchfvi.bellman.search import post_decision
+from torchfvi.bellman.search.post_decision import applies
 from torchfvi.bellman.shard import Shard
 from torchfvi.compiled.engine import Compiled
 from torchfvi.errors import require_parameters
@@ -30,6 +30,8 @@ from torchfvi.solvers.settings import Settings
 from torchfvi.solving import solve
 
 _SAMPLE_SECONDS = 0.02
+_TRIALS = 6
+"""The exact values that a search takes in torch, once an estimate has shown it where."""
 _POLICY_SWEEPS, _PRODUCTS = 12, 800
 """Those of a typical policy iteration: sweeps, and products with a policy's matrix."""
 _CALL, _ENTRY, _ITERATION, _CHECKS = 2e-5, 1e-9, 7e-4, 0.025
@@ -102,7 +104,7 @@ def explain(
         operator.discretisation.backup.draws,
         operator.greedy.candidates,
         tuple(_structure(operator, outlook, reason is None, keeps_rows)),
-        _memory(operator, outlook, keeps_rows),
+        _memory(operator, outlook, reason is None, keeps_rows),
         _seconds(operator, outlook, settings, limits, keeps_rows),
     )
 
@@ -120,7 +122,7 @@ def _structure(operator: Operator, outlook: Outlook, compiled: bool, keeps_rows:
     if operator.iid:
         names, count = ", ".join(operator.problem.iid), operator.iid.count
         found.append(f"only the mean over {count:,} draws of {names} is stored")
-    if not compiled and operator.greedy.refines and post_decision.applies(outlook):
+    if not compiled and operator.greedy.refines and applies(outlook):
         found.append("rows that are shared by post-decision state guide the scan")
     if backup.by_parts:
         found.append("parts of the next state share no shock, and are summed on their own")
@@ -129,7 +131,7 @@ def _structure(operator: Operator, outlook: Outlook, compiled: bool, keeps_rows:
     return found
 
 
-def _memory(operator: Operator, outlook: Outlook, keeps_rows: bool) -> int:
+def _memory(operator: Operator, outlook: Outlook, compiled: bool, keeps_rows: bool) -> int:
     row, size = 12 * outlook.backup.merged, operator.size
     rows = size * row * (operator.problem.horizon is None)
     if keeps_rows:
@@ -137,7 +139,8 @@ def _memory(operator: Operator, outlook: Outlook, keeps_rows: bool) -> int:
         rows += 8 * size * options
         rows += row * (size if successor.state else 1) * (options if successor.action else 1)
     scratch = min(WORKING, 2**22 + 64 * size * operator.greedy.candidates)
-    size *= 1 if operator.problem.horizon else operator.iid.count
+    if compiled and not keeps_rows:  # It needs no chunks, and merges most of a row's successors.
+        rows, scratch = rows // 2, min(WORKING // 4, scratch)
     return vector_bytes(operator.problem, size) + min(rows, operator.budget) + scratch
 
 
@@ -174,6 +177,10 @@ def _seconds(
         sweep = _CALL + _ENTRY * operator.size * greedy.candidates * (
             1 if shared else min(backup.merged, 64)
         )
+    elif not greedy.is_compiled(outlook) and greedy.dimension == 1 and applies(outlook):
+        option = torch.arange(greedy.options, device=problem.device).repeat(_TRIALS)[:, None]
+        shares = torch.full((len(option), 1, 1), 0.5, dtype=problem.dtype, device=problem.device)
+        sweep = _timed(lambda x: greedy.q(outlook, x, option, shares), operator, 2**16)
     else:
         # Each sweep has a new outlook, and so makes its own tables.
         fresh = lambda: Outlook(backup, outlook.future, outlook.ahead)  # noqa: E731

@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 import torchfvi as fvi
 from tests import small_models
+from tests.compiled.test_engines import Saver
 from tests.devices import pretend
 from tests.devices.cases import CASES, FEW, answers
 from tests.devices.pretend import DEVICE
@@ -138,6 +139,12 @@ def test_the_default_engine_leaves_a_device_to_torch():
     found = small_models.solve(drift(), device=DEVICE, **FEW).policy(STATES)
     assert found.device == DEVICE
     close(found, solve(drift(), **FEW).policy(STATES))
+
+
+def test_the_post_decision_state_is_found_on_a_device():
+    model, options = Saver(), {"approximator": fvi.Linear(30), "sampler": fvi.Sobol(16)}
+    assert "post-decision" in fvi.explain(model, device=DEVICE, **options).structure[0]
+    close(*(solve(model, device=own, **options).value([2.0]) for own in (DEVICE, "cpu")))
 
 
 def test_a_fault_of_the_model_is_told_as_on_the_host():

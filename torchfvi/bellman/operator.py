@@ -126,12 +126,13 @@ class Operator:
     def chain(self, outlook: Outlook, choice: Choice, discounted: bool = True) -> Chain:
         """The matrix of the policy `choice`, for values with the same dead nodes as `outlook`."""
         options = self.greedy.options if self.problem.temperature > 0 else 1
-        tabled = bool(self.store.tables) and discounted and not self.greedy.dimension
+        only_scans = not self.greedy.refines and not (self.greedy.dimension and options > 1)
+        tabled = bool(self.store.tables) and discounted and only_scans
         makers: list[Callable[[], Matrix]] = []
         for rows, table in self.store.blocks(outlook, self.cases, tabled):
             own = choice.rows(rows)
             if table is not None:
-                makers.append(partial(self._taken_rows, table, own, own.option))
+                makers.append(partial(self._taken_rows, table, own, self.greedy.candidate(own)))
                 continue
             x, draws = rows_of(self.cases, rows), self.iid.count
             fresh = partial(self._mean_rows if self.iid else self._fresh_rows, outlook, discounted)

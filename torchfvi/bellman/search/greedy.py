@@ -153,6 +153,13 @@ class Greedy:
         points = torch.stack(direction_set.scan_points(self.dimension, self.precision), -1)
         return option, points.repeat(self.options, 1, 1)
 
+    def candidate(self, choice: Choice) -> Tensor:
+        """Which of `all_candidates` [B] a choice takes, if it was made by the scan alone."""
+        number, shares, scan = choice.option, choice.best_shares(), self.precision.scan
+        for share in () if shares is None else shares.unbind(1):
+            number = number * scan + (share * (scan - 1)).round_().long()
+        return number
+
     def pairs(self, x: Named, wanted: list[Tensor]) -> Pairs:
         """The pairs of a batch of states [B] with the `wanted` columns."""
         pairs = pairs_at(self.problem, lifted(x), wanted)
