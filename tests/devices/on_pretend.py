@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from click.testing import CliRunner
+from torch.distributions import Normal
 
 import torchfvi as fvi
 from tests import small_models
@@ -13,8 +14,9 @@ from tests.compiled.test_engines import Saver
 from tests.devices import pretend
 from tests.devices.cases import CASES, FEW, answers
 from tests.devices.pretend import DEVICE
-from tests.small_models import Growth, close, drift, model_of
+from tests.small_models import Growth, cake, close, drift, model_of
 from torchfvi.bellman.operator import Operator
+from torchfvi.bellman.search.settings import Effort
 from torchfvi.cli import main
 from torchfvi.solution.handle import record_of
 
@@ -65,6 +67,37 @@ def test_what_a_sweep_asks_of_the_device(monkeypatch, name, waits, launches):
     assert typical[0] <= waits and typical[1] <= launches, pretend.waits.most_common(9)
 
 
+PORTFOLIO = model_of(
+    {"m": fvi.Interval(0.2, 8)},
+    {"c": fvi.Interval(0, 8), "s": fvi.Interval(0, 1)},
+    lambda x, a, u: ({"m": (x.m - a.c) * (1.02 + a.s * u.excess) + 1}, -1 / a.c),
+    shocks=lambda x, a: {"excess": Normal(0.02, 0.2)},
+    action_bounds=lambda x, a: {"c": (0, x.m)},
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "approximator", "waits"),
+    [(cake(fvi.Interval(0.01, 1)), fvi.Linear(60), 18), (PORTFOLIO, fvi.Spline(20), 55)],
+    ids=["one action", "two"],
+)
+def test_what_a_search_asks_of_the_device(monkeypatch, model, approximator, waits):
+    """The sweeps that refine their actions, without the policy's evaluation."""
+    counts, sweep = [], Operator.sweep
+
+    def counted(operator, outlook, effort, *arguments, **keywords):
+        before = pretend.waits.total()
+        choice = sweep(operator, outlook, effort, *arguments, **keywords)
+        counts.extend([pretend.waits.total() - before] * (effort is not Effort.SCAN))
+        return choice
+
+    options = FEW | {"approximator": approximator}
+    here = solve(model, **options)
+    monkeypatch.setattr(Operator, "sweep", counted)
+    close(solve(model, device=DEVICE, **options).value(here.nodes), here.value(here.nodes), 1e-5)
+    assert np.median(counts) <= waits, counts
+
+
 def test_the_command_for_a_gpus_owner(monkeypatch):
     arguments = ["check", "--device", "pretend", "BusEngine-v0"]
     done = CliRunner().invoke(main, arguments)
@@ -92,6 +125,10 @@ def results(solution):
     ]
 
 
+def closing_over(table):
+    return lambda x, a: torch.where(table[a.i] > 0.4, x.p, other=table[2:] * 2)
+
+
 def like_drift(reward, **rest):
     return model_of(
         {"p": fvi.Interval(-1, 1), "q": fvi.Interval(0, 2)},
@@ -105,11 +142,13 @@ def like_drift(reward, **rest):
     ("model", "options", "works_there"),
     [
         (drift(), {}, True),
-        (like_drift(lambda x, a: GAINS[a.i] * x.p), {}, False),
+        (like_drift(lambda x, a: GAINS[a.i] * x.p), {}, True),
+        (like_drift(closing_over(GAINS), shocks=lambda x, a: {"e": Normal(GAINS, 1)}), {}, True),
+        (like_drift(lambda x, a: GAINS[:1].expand(x.p.shape).clone().add_(x.p) * a.i), {}, False),
         (like_drift(lambda x, a: torch.from_numpy(np.sin(x.p.numpy())) * a.i), {}, False),
-        (drift(), {"initial": lambda x: x.p * GAINS[:1]}, False),
+        (drift(), {"initial": lambda x: x.p * GAINS[:1]}, True),
     ],
-    ids=["plain", "a global tensor", "numpy", "a start on the host"],
+    ids=["plain", "a global tensor", "a closure", "written to", "numpy", "a start on the host"],
 )
 def test_results_arrive_on_the_device_wherever_the_model_can_run(
     model, options, works_there, tmp_path
@@ -129,7 +168,7 @@ def test_results_arrive_on_the_device_wherever_the_model_can_run(
 
 
 def test_a_policy_acts_in_a_model_that_only_runs_on_the_host():
-    world = like_drift(lambda x, a: GAINS[a.i] * x.p)
+    world = like_drift(lambda x, a: torch.from_numpy(x.p.numpy()) * a.i)
     model = like_drift(lambda x, a: x.p * a.i)
     there, here = (solve(model, device=device, **FEW) for device in (DEVICE, "cpu"))
     close(*(fvi.evaluate(s, world, 3, 4).returns for s in (there, here)))

@@ -27,7 +27,7 @@ _LIBRARY = f"{os.sep}torchfvi{os.sep}"
 
 def _place():
     frame = sys._getframe(2)
-    while frame and _LIBRARY not in frame.f_code.co_filename:
+    while frame and (_LIBRARY not in frame.f_code.co_filename or frame.f_code.co_name == "read"):
         frame = frame.f_back
     return frame and f"{frame.f_code.co_filename.rpartition(_LIBRARY)[2]}:{frame.f_lineno}"
 

@@ -1,5 +1,6 @@
 """Handing tensors to a user's function, and reading what it returns."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError, suggestion
 from torchfvi.model.calls import View, guarded
+from torchfvi.model.devices import HOST, Fetching
 from torchfvi.model.markov_chain import MarkovChain
 from torchfvi.model.modes import precision
 from torchfvi.model.names import plain
@@ -21,6 +23,8 @@ from torchfvi.model.tensors import (
     with_rank,
 )
 from torchfvi.model.variables import Discrete, Variable, text_of
+
+_AS_IT_IS = contextlib.nullcontext()
 
 
 class Caller:
@@ -41,6 +45,7 @@ class Caller:
         self.coded_shocks: dict[str, Discrete] = {
             n: own for n, own in self.coded.items() if isinstance(own, MarkovChain)
         }
+        self._fetching: Fetching | None = None
         self.full_shapes = False
         """Whether the model needs its inputs at one common shape, as copies of its own."""
         self.alike_shapes = False
@@ -48,8 +53,14 @@ class Caller:
 
     def call(self, what: str, method: Callable[..., Any], *arguments: Any) -> Any:
         """Run some of the user's code, at the solver's precision."""
-        with precision(self.device, self.dtype):
-            return guarded(what, method, *arguments)
+        try:
+            with precision(self.device, self.dtype), self._fetching or _AS_IT_IS:
+                return guarded(what, method, *arguments)
+        except ModelError as error:
+            if self._fetching or self.device == HOST or "device" not in str(error.__cause__):
+                raise
+        self._fetching = Fetching(self.device)
+        return self.call(what, method, *arguments)
 
     def _apply(
         self, what: str, function: Callable[..., Any], inputs: dict[str, Named]

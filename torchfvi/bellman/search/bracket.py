@@ -22,6 +22,9 @@ from torchfvi.model.tensors import joined
 _FEW = 2**14
 """Up to this many numbers, a call of the function costs the same whatever their count."""
 
+_FEW_ON_DEVICE, _WIDE_ZOOM = 2**23, 64
+"""The same on an accelerator, and the factor by which a bracket then shrinks."""
+
 _NARROW = 2.0**-15
 """The top of so narrow a bracket is not worth a call of the function."""
 
@@ -54,6 +57,11 @@ class Precision:
     """Whether this is a solver's sweep, whose results may vary with the batch within the slack."""
     device: torch.device
     dtype: torch.dtype
+
+    def spares_waits(self, f: Line) -> bool:
+        """Whether many needless points cost less than waiting to learn which are needed."""
+        is_small = 2 * _WIDE_ZOOM * f.work <= _FEW_ON_DEVICE
+        return self.sweeping and self.device.type != "cpu" and is_small
 
     def steps(self, start: float, stop: float, count: int) -> Tensor:
         """Even points [count, 1]."""
@@ -146,7 +154,7 @@ def holds(bracket: Tensor, precision: Precision) -> Tensor:
     """Whether the best of the three points is the middle one, or an end of [0, 1]."""
     centre, radius, left, middle, right = bracket[:5].unbind()
     inside = (middle >= torch.maximum(left, right)) & (middle > -math.inf)
-    if inside.all():
+    if inside.is_cpu and inside.all():
         return inside
     reach = radius + precision.noise
     return (
@@ -165,7 +173,7 @@ def best_of(bracket: Tensor) -> Peak:
 def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
     """Narrow each bracket until nothing is left to gain."""
     finished: list[tuple[Tensor, Tensor]] = []
-    whole, rows = f, None
+    whole, rows, together = f, None, precision.spares_waits(f)
     while True:
         best = bracket[2:5].amax(0)
         gain = torch.add(bracket[2] + bracket[4], bracket[3], alpha=-2).abs_()
@@ -175,6 +183,9 @@ def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
         count = int(done.count_nonzero())
         if count == done.shape[0]:
             break
+        if together:
+            bracket = bracket.where(done, zoomed(f, bracket, _WIDE_ZOOM, precision))
+            continue
         if count:
             ended, kept = where(done), where(~done)
             finished.append((ended if rows is None else rows[ended], columns(bracket, ended)))
@@ -206,7 +217,7 @@ def _topped(f: Line, bracket: Tensor, precision: Precision) -> Peak:
     # The next sweep starts from this radius, which is best as wide as the slack allows.
     room = (precision.slack / 4 / curvature.abs()).sqrt_().nan_to_num_(1.0).clamp_(1, 4)
     best = best._replace(radius=best.radius * room)
-    if not usable.any():
+    if usable.is_cpu and not usable.any():
         return best
     point = torch.where(usable, torch.addcmul(bracket[0], bracket[1], shift, value=0.5), best.point)
     return Peak(point, f(point[None])[0], best.radius).improved(best)

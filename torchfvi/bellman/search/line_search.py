@@ -109,6 +109,9 @@ def _peaks(values: Tensor) -> Tensor:
 
 def climb(f: Line, start: Tensor, radius: Tensor, precision: Precision) -> Peak:
     """The maxima near `start` [R]. Where three brackets fail to hold one, the search is global."""
+    if precision.spares_waits(f):
+        # A wider bracket costs one more round, and a miss several waits.
+        radius = torch.maximum(radius, torch.minimum(start, 1 - start).clamp(max=precision.spacing))
     bracket = tried = evaluated(f, start, radius, precision)
     rows = None
     for wide in (False, True, None):
