@@ -13,6 +13,7 @@ from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.memory import WORKING, vector_bytes
 from torchfvi.bellman.operator import LONG_HORIZON, Operator
+from torchfvi.bellman.reachable import reachable
 from torchfvi.bellman.row_cache import states_per_table
 from torchfvi.bellman.search.post_decision import applies
 from torchfvi.bellman.shard import Shard
@@ -95,7 +96,12 @@ def explain(
     )
     operator, settings = plan_operator(problem, settings, limits, Shard())
     reason, outlook = why_torch(operator), operator.discretisation.blank_outlook()
-    keeps_rows = operator.store.keeps(outlook)
+    wanted = reachable(operator.greedy)
+    keeps_rows = wanted is None and operator.store.keeps(outlook)
+    structure, share = _structure(operator, outlook, reason is None, keeps_rows), 1.0
+    if wanted is not None:
+        share = sum(map(len, wanted)) / (len(wanted) * operator.size)
+        structure.append(f"only the {100 * share:.2g}% of nodes that can be reached are solved")
     return Explanation(
         problem.name,
         "torch" if reason else "compiled",
@@ -103,9 +109,9 @@ def explain(
         operator.size,
         operator.discretisation.backup.draws,
         operator.greedy.candidates,
-        tuple(_structure(operator, outlook, reason is None, keeps_rows)),
+        tuple(structure),
         _memory(operator, outlook, reason is None, keeps_rows),
-        _seconds(operator, outlook, settings, limits, keeps_rows),
+        _seconds(operator, outlook, settings, limits, keeps_rows, share),
     )
 
 
@@ -162,7 +168,12 @@ def _timed(work: Callable[[Named], Any], operator: Operator, most: int) -> float
 
 
 def _seconds(
-    operator: Operator, outlook: Outlook, settings: Settings, limits: Limits, keeps_rows: bool
+    operator: Operator,
+    outlook: Outlook,
+    settings: Settings,
+    limits: Limits,
+    keeps_rows: bool,
+    reached: float,
 ) -> float:
     problem, greedy, backup = operator.problem, operator.greedy, outlook.backup
     product, start = _CALL + _ENTRY * operator.size * min(backup.merged, 64), _CHECKS
@@ -202,7 +213,7 @@ def _seconds(
                 start
                 + problem.horizon * 4 * _ENTRY * operator.size * greedy.candidates * backup.entries
             )
-        return start + problem.horizon * (sweep + _ITERATION)
+        return start + problem.horizon * (reached * sweep + _ITERATION)
     if settings.method == "value" and 0 < problem.discount < 1:
         needed = math.log(settings.tolerance * (1 - problem.discount)) / math.log(problem.discount)
         return start + (limits.iterations or max(needed, 1)) * (sweep + _ITERATION / 2)

@@ -81,7 +81,7 @@ class DecisionRule:
     def maximised(
         self, x: Named, t: int, random: np.random.Generator | None, loud: bool, rough: bool = False
     ) -> Named:
-        greedy, outlook = self.greedy, self.outlooks.at(t)
+        greedy, outlook = self.greedy, self.outlooks.at(t, x)
         choices = []
         for rows in slices(count_of(x), 2**20 // greedy.options):
             own = rows_of(x, rows)
@@ -99,7 +99,7 @@ class DecisionRule:
         return greedy.actions(x, choice.option, choice.shares)
 
     def _off_cliffs(self, x: Named, t: int, a: Named) -> Named:
-        actions, outlook, parts = self.problem.actions, self.outlooks.at(t), []
+        actions, outlook, parts = self.problem.actions, self.outlooks.at(t, x), []
         for rows in slices(count_of(x), outlook.states_at_once(2 * len(actions.intervals) + 1)):
             columns = actions.split(lifted(rows_of(a, rows)))
             parts.append(off_cliffs(self.problem, rows_of(x, rows), columns, outlook.q))

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Discretisation, Outlook
 from torchfvi.bellman.mean_value import mean_value
+from torchfvi.bellman.reachable import Reached, filled
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.errors import require_count
 from torchfvi.model.tensors import Named
@@ -15,34 +16,45 @@ _DEEPEST = 64
 
 
 class Outlooks:
-    """The outlook on `values`, [N] or [periods, N], from each period, `depth` steps deep."""
+    """The outlook on `values`, [N] or [periods, N], from each period, `depth` steps deep.
+
+    Values that are only `Reached` are solved in full, unless a caller names the states `x`.
+    """
 
     def __init__(
         self,
         discretisation: Discretisation,
         greedy: Greedy,
-        values: Tensor,
+        values: Tensor | Reached,
         depth: int = 1,
         frontier: Tensor | None = None,
     ) -> None:
-        self.discretisation, self.greedy, self.values, self.depth = (
-            discretisation,
-            greedy,
-            values,
-            depth,
-        )
+        self.discretisation, self.greedy, self.depth = discretisation, greedy, depth
+        self.known = values
         self.problem, self.frontier = discretisation.problem, frontier
-        self._kept: dict[int, Outlook] = {}
+        self._kept: tuple[int, Tensor, Outlook] | None = None
         self._dead: dict[int, Tensor | None] = {}
 
-    def values_at(self, t: int) -> Tensor:
-        """The values [N] of period `t`."""
+    @property
+    def values(self) -> Tensor:
+        return self.known.whole() if isinstance(self.known, Reached) else self.known
+
+    def _table(self, x: Named | None, t: int) -> Tensor:
+        if isinstance(self.known, Reached) and x is not None:
+            return self.known.covering(x, t)
+        return self.values
+
+    def _row(self, table: Tensor, t: int) -> Tensor:
         if self.problem.horizon is None:
-            return self.values
-        row = t - self.problem.horizon + len(self.values)
+            return table
+        row = t - self.problem.horizon + len(table)
         if row < 0:
             raise ValueError(f"This solve stopped before it had gone back to period {t}.")
-        return self.values[row]
+        return filled(table[row]) if isinstance(self.known, Reached) else table[row]
+
+    def values_at(self, t: int, x: Named | None = None) -> Tensor:
+        """The values [N] of period `t`."""
+        return self._row(self._table(x, t), t)
 
     def frontier_at(self, t: int) -> Tensor | None:
         """The frontier [N] that goes with `values_at`."""
@@ -56,7 +68,7 @@ class Outlooks:
             self._dead[t] = Fitted(self.discretisation.basis, self.values_at(t)).dead
         return self._dead[t]
 
-    def at(self, t: int, depth: int | None = None) -> Outlook:
+    def at(self, t: int, x: Named | None = None, depth: int | None = None) -> Outlook:
         """The outlook from period `t`."""
         horizon, depth = self.problem.horizon, depth or self.depth
         if horizon is not None and t + 1 >= horizon:
@@ -64,13 +76,15 @@ class Outlooks:
         # Where every state is a node the values are exact, and looking further changes nothing.
         if depth > 1 and self.problem.states.intervals:
             return Outlook(self.discretisation.backup, Deeper(self, t + 1, depth - 1))
-        values, frontier = self.values_at(t + 1), self.frontier_at(t + 1)
-        if torch.is_grad_enabled() and self.problem.parameters:
-            return self.discretisation.outlook(values, frontier=frontier)
-        key = 0 if horizon is None else t
-        if key not in (kept := self._kept):  # Another thread may replace it at any time.
-            kept = self._kept = {key: self.discretisation.outlook(values, frontier=frontier)}
-        return kept[key]
+        table, key, kept = self._table(x, t), 0 if horizon is None else t, self._kept
+        is_linked = torch.is_grad_enabled() and self.problem.parameters
+        if not is_linked and kept is not None and kept[0] == key and kept[1] is table:
+            return kept[2]
+        values, frontier = self._row(table, t + 1), self.frontier_at(t + 1)
+        outlook = self.discretisation.outlook(values, frontier=frontier)
+        if not is_linked:
+            self._kept = key, table, outlook
+        return outlook
 
 
 class Deeper:
@@ -87,7 +101,7 @@ class Deeper:
         x: Named = problem.with_period(
             problem.states.group([p.reshape(-1) for p in points]), self.t
         )
-        best = mean_value(self.outlooks.greedy, self.outlooks.at(self.t, self.depth), x)
+        best = mean_value(self.outlooks.greedy, self.outlooks.at(self.t, x, self.depth), x)
         return best.view(points[0].shape)
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchfvi.bellman.backup import Pairs
 from torchfvi.bellman.decision_rule import DecisionRule, first_best
 from torchfvi.bellman.discretisation import Outlook
+from torchfvi.bellman.reachable import Reached
 from torchfvi.bellman.search.discontinuities import off_cliffs
 from torchfvi.bellman.search.greedy import Greedy, Request
 from torchfvi.bellman.search.objective import pairs_at
@@ -34,6 +35,8 @@ class Actor:
     ) -> None:
         if rule.stored is not None:
             raise Untraceable("the policy interpolates")
+        if isinstance(rule.outlooks.known, Reached):
+            raise Untraceable("a state may have to be solved first")
         self.rule, self.plan, self.lock, self.problem = rule, plan, lock, rule.problem
         self._finishers: dict[Sweep, Function] = {}
         self._latest: tuple[int, Any, Any] = -1, None, None

@@ -11,10 +11,12 @@ from torchfvi.bellman.expectation.iid_sample import IIDSample
 from torchfvi.compiled.program import Program, assemble
 from torchfvi.compiled.sweep import Sweep
 from torchfvi.model.tensors import packed
-from torchfvi.tracing.graph import LOOPS, Node, Untraceable, ordered
+from torchfvi.tracing.graph import DRAW, LOOPS, Node, Untraceable, ordered
 
 _MOST_OPTIONS = 128
 """Each option has its own copy of the model's operations."""
+
+_LARGEST_POWER = 300.0
 
 
 def mean_program(sweep: Sweep, iid: IIDSample, careful: bool) -> Program:
@@ -32,9 +34,21 @@ def mean_program(sweep: Sweep, iid: IIDSample, careful: bool) -> Program:
     draws = {node: graph.draw(axis, own) for node, own in zip(inputs, columns, strict=True)}
     options = (zip(trace.options, map(graph.constant, own), strict=True) for own in sweep.options.T)
     values = [graph.substituted([q], draws | dict(option))[0] for option in options]
-    best = _maximum(values, problem.temperature)
+    best = _maximum(_with_exponentials_apart(values), problem.temperature)
     mean = graph.apply("sum", best, graph.draw(axis, weights.numpy()))
     return assemble([mean], trace.states, careful=careful)
+
+
+def _with_exponentials_apart(outputs: list[Node]) -> list[Node]:
+    """With exp(x + e) as exp(x) · exp(e), for a log wage: then neither is in the loop."""
+    changes = {}
+    for node in ordered(outputs):
+        if node.op == "exp" and node.args[0].op == "add":
+            fixed, drawn = sorted(node.args[0].args, key=lambda own: own.reads)
+            if fixed.reads < DRAW <= drawn.reads and not drawn.reads & (DRAW - 1):
+                factor = drawn.map("exp").provided(abs(drawn) < _LARGEST_POWER)
+                changes[node] = fixed.map("exp") * factor
+    return outputs[0].graph.substituted(outputs, changes)
 
 
 def _maximum(values: list[Node], temperature: float) -> Node:

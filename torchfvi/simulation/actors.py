@@ -52,10 +52,8 @@ def draws(policy: Policy, deterministic: bool | None) -> bool:
 def logit_bonus(policy: Policy, x: Named) -> Tensor:
     """What the Gumbel shocks add to a reward on average [B]: τ times the choice's entropy."""
     greedy, periods = record_of(policy).greedy, list(by_period(x))
-    q = [
-        greedy.evaluate(record_of(policy).rule.outlooks.at(t), rows_of(x, rows)).q
-        for t, rows in periods
-    ]
+    outlooks, batches = record_of(policy).rule.outlooks, ((t, rows_of(x, r)) for t, r in periods)
+    q = [greedy.evaluate(outlooks.at(t, own), own).q for t, own in batches]
     chances = greedy.probabilities(in_order(q, [rows for _, rows in periods]))  # type: ignore[arg-type]
     return record_of(policy).problem.temperature * torch.special.entr(chances).sum(1)
 

@@ -281,11 +281,12 @@ def _values(record: Record, x: Named, a: Named | None) -> tuple[Tensor, Tensor]:
         check_periods(problem, x["t"], -1)
     depth = record.settings.lookahead
     outlooks = Outlooks(
-        record.discretisation, greedy, record.iterate.values, depth, record.iterate.frontier
+        record.discretisation, greedy, record.iterate.known, depth, record.iterate.frontier
     )
     periods, parts = list(by_period(x)), []
     for t, rows in periods:
-        own, outlook, pieces = rows_of(x, rows), outlooks.at(t), []
+        own, pieces = rows_of(x, rows), []
+        outlook = outlooks.at(t, own)
         taken = None if a is None else rows_of(a, rows)
         for part in slices(count_of(own), _AT_ONCE):
             some = rows_of(own, part)

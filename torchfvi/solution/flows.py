@@ -44,7 +44,7 @@ class Behaviour:
     @torch.no_grad()
     def choice(self, x: Named, t: int) -> Choice:
         """The policy's choice at a batch of states in one period."""
-        choice = self.greedy.evaluate(self.record.rule.outlooks.at(t), x)
+        choice = self.greedy.evaluate(self.record.rule.outlooks.at(t, x), x)
         if self.greedy.options > 1:
             choice.option = first_best(choice.q)
         return choice

@@ -156,7 +156,7 @@ class Census:
 
     @torch.no_grad()
     def _dead(self, t: int) -> Tensor | None:
-        if self.record.outlooks.dead_at(t) is None:
+        if not self.problem.states.intervals or self.record.outlooks.dead_at(t) is None:
             return None
         return self.record.mean_value(self._grid.basis.nodes, t) == -math.inf
 

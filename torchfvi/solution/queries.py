@@ -79,7 +79,8 @@ def _paired(x: Named, a: Named) -> tuple[Named, Named]:
 
 def _taken(record: Record, x: Named, a: Named) -> Tensor:
     def answer(both: Named, t: int, outlooks: Outlooks) -> Tensor:
-        return action_values(outlooks.at(t), *({name: both[name] for name in b} for b in (x, a)))
+        own, taken = ({name: both[name] for name in batch} for batch in (x, a))
+        return action_values(outlooks.at(t, own), own, taken)
 
     return _query(record, x | a, answer, ())
 

@@ -1,6 +1,7 @@
 """Backward induction, for a finite horizon."""
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -8,9 +9,10 @@ from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.present_bias import foreseen
+from torchfvi.bellman.reachable import Reached, reachable, solve_nodes
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
-from torchfvi.model.tensors import lifted
+from torchfvi.model.tensors import lifted, rows_of
 from torchfvi.solvers.differences import LOCAL, Differences
 from torchfvi.solvers.frontier import find_frontier
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
@@ -22,7 +24,11 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
     basis, horizon = discretisation.basis, problem.horizon
     assert horizon is not None
     values = torch.empty(horizon, operator.size, dtype=problem.dtype, device=problem.device)
-    actions = values.new_empty(*values.shape, len(problem.actions.columns))
+    wanted = reachable(operator.greedy) if operator.shard.count == 1 else None
+    if start.values is not None and start.values.isnan().any():
+        start = replace(start, values=_resumed(operator, start.values, wanted))
+    has_actions = wanted is None and not operator.iid
+    actions = values.new_empty(horizon, operator.size * has_actions, len(problem.actions.columns))
     history = list(start.history)
     first = horizon - len(history)
     outlook = discretisation.final_outlook()
@@ -36,20 +42,27 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
     else:
         nodes = basis.space.split(lifted(basis.nodes))
         shown = outlook.future.at(nodes).expand(1, operator.size)[0]
+
+    def known(t: int) -> torch.Tensor | Reached:
+        return values[t:] if wanted is None else Reached(operator.greedy, values[t:])
+
     before, t = None, first
     while t > 0:
         t -= 1
         last, limits = t + 1 == horizon, None
-        if not last:
+        if not last and wanted is None:
             limits = None if frontier is None else frontier[t + 1]
             outlook = discretisation.outlook(values[t + 1], True, limits)
-        if not (last or operator.iid) and (done := operator.induct(outlook, values, actions, t)):
+        if has_actions and not last and (done := operator.induct(outlook, values, actions, t)):
             t -= done - 1
             history += values[t : t + done + 1].diff(dim=0).abs_().amax(1).flip(0).tolist()
             shown = values[t]
         else:
             slack = _slack(task.tolerance, shown) / horizon if operator.greedy.refines else 0.0
-            if operator.iid:
+            if wanted is not None:
+                values[t] = math.nan
+                solve_nodes(operator.greedy, values, t, wanted[t], slack)
+            elif operator.iid:
                 x = problem.with_period(operator.nodes, t)
                 values[t] = operator.gather(mean_value(operator.greedy, outlook, x, slack))
             else:
@@ -63,11 +76,11 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
                 frontier = torch.ones_like(values) if frontier is None else frontier
                 frontier[t] = found
         if task.report is not None:
-            changed = (
-                1.0 if before is None else (actions[t] != before).any(1).double().mean().item()
-            )
+            changed = 1.0
+            if before is not None and has_actions:
+                changed = (actions[t] != before).any(1).double().mean().item()
             before, bound = actions[t], math.inf if t else 0.0
-            iterate = Iterate(values[t:], history)
+            iterate = Iterate(known(t), history)
             iterate.frontier = None if frontier is None else frontier[t:]
             task.report(
                 Progress(
@@ -87,14 +100,19 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             f"{problem.name} has the value -inf at every node: no policy stays feasible until the "
             "horizon. Check action_bounds, the rewards and final_value."
         )
-    return Iterate(
-        values,
-        history,
-        True,
-        0.0,
-        actions=actions if first == horizon and not operator.iid else None,
-        frontier=frontier,
-    )
+    kept = actions if first == horizon and has_actions else None
+    return Iterate(known(0), history, True, 0.0, actions=kept, frontier=frontier)
+
+
+def _resumed(
+    operator: Operator, table: torch.Tensor, wanted: list[torch.Tensor] | None
+) -> torch.Tensor:
+    """A checkpoint's values, with whatever it left unsolved and the periods before it now need."""
+    reached, problem = Reached(operator.greedy, table), operator.problem
+    if wanted is None:
+        return reached.whole()
+    t = len(wanted) - len(table)
+    return reached.covering(problem.with_period(rows_of(operator.nodes, wanted[t]), t), t)
 
 
 def _slack(tolerance: float, later: torch.Tensor) -> float:

@@ -176,7 +176,7 @@ def starting_point(operator: Operator, initial: Any, checkpoint: Record | None) 
     """Zero, `initial`, or the `checkpoint` of this same solve."""
     problem, basis = operator.problem, operator.discretisation.basis
     if checkpoint is not None:
-        values = checkpoint.iterate.values.to(problem.device, problem.dtype)
+        values = checkpoint.iterate.table.to(problem.device, problem.dtype)
         return Start(
             values, history=list(checkpoint.iterate.history), frontier=checkpoint.iterate.frontier
         )

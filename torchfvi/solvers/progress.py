@@ -7,15 +7,27 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfvi.bellman.reachable import Reached
 from torchfvi.bellman.search.greedy import Choice
 from torchfvi.model.problem import Problem
+
+
+class _InFull:
+    """A field that may be given as `Reached`, and is then solved in full when it is read."""
+
+    def __get__(self, iterate: "Iterate", owner: Any = None) -> Tensor:
+        known = iterate.known  # On the class this raises, and so the field has no default.
+        return known.whole() if isinstance(known, Reached) else known
+
+    def __set__(self, iterate: "Iterate", values: Tensor | Reached) -> None:
+        iterate.known = values
 
 
 @dataclass
 class Iterate:
     """How far a solve has come."""
 
-    values: Tensor
+    values: _InFull = _InFull()
     """[N]. Under a horizon, [periods solved, N], which ends with the last period."""
     history: list[float] = field(default_factory=list)
     converged: bool = False
@@ -36,6 +48,15 @@ class Iterate:
     """The last sweep, at this process's nodes."""
     first_bound: float = 0.0
     """The bound after the first sweep, which shows how good the start was."""
+
+    def __post_init__(self) -> None:
+        self.known: Tensor | Reached
+        """The `values` as they were given."""
+
+    @property
+    def table(self) -> Tensor:
+        """The `values` as they stand, with NaN at any node that has not been solved."""
+        return self.known.table if isinstance(self.known, Reached) else self.known
 
 
 @dataclass(frozen=True)

@@ -66,13 +66,13 @@ class Record:
     def outlooks(self) -> Outlooks:
         """One step ahead on the values. The `rule` may look further, or follow a guide."""
         return Outlooks(
-            self.discretisation, self.greedy, self.iterate.values, 1, self.iterate.frontier
+            self.discretisation, self.greedy, self.iterate.known, 1, self.iterate.frontier
         )
 
     @cached_property
     def rule(self) -> DecisionRule:
         iterate, settings = self.iterate, self.settings
-        followed = iterate.values if iterate.guide is None else iterate.guide
+        followed = iterate.known if iterate.guide is None else iterate.guide
         return DecisionRule(
             Outlooks(
                 self.discretisation, self.greedy, followed, settings.lookahead, iterate.frontier
@@ -110,7 +110,7 @@ class Record:
         is_linked = self.gain is not None and outlooks.values.requires_grad
         gain = self.linked_gain(outlooks) if is_linked else self.gain or 0.0
         if self.problem.bias != 1:
-            return foreseen_at(self.greedy, outlooks.at(t), inside).value
+            return foreseen_at(self.greedy, outlooks.at(t, inside), inside).value
         return self.greedy.pick(self.q(inside, t, outlooks)).value - gain
 
     def mean_value(self, x: Named, t: int, outlooks: Outlooks | None = None) -> Tensor:
@@ -118,18 +118,18 @@ class Record:
         if self.settings.density:
             return self.value(x, t, outlooks)
         outlooks = outlooks or self.outlooks
-        fitted = Fitted(self.basis, outlooks.values_at(t), outlooks.frontier_at(t))
+        fitted = Fitted(self.basis, outlooks.values_at(t, x), outlooks.frontier_at(t))
         return fitted.at_rows(self.problem.states.split(x))
 
     def q(self, x: Named, t: int, outlooks: Outlooks) -> Tensor:
         """The values [B, options] of the discrete actions."""
         linked = torch.is_grad_enabled()
         with torch.no_grad():
-            fixed = (self.outlooks if linked else outlooks).at(t)
+            fixed = (self.outlooks if linked else outlooks).at(t, x)
             choice = self.greedy.evaluate(fixed, x)
         assert choice.q is not None
         return (
-            differentiable_q(self.greedy, (outlooks.at(t), fixed), x, choice)
+            differentiable_q(self.greedy, (outlooks.at(t, x), fixed), x, choice)
             if linked
             else choice.q
         )

@@ -16,7 +16,7 @@ _FEWEST_ROUNDINGS = 1000
 def warn_of_rounding(record: Record) -> None:
     """Warn if the values hardly differ beyond their rounding, and neither do the rewards."""
     problem = record.problem
-    values = record.iterate.values.view(-1, record.basis.size)[0]
+    values = record.iterate.table.view(-1, record.basis.size)[0]
     values = values[values.isfinite()]
     size = values.abs().median().item() + abs(record.gain or 0.0)
     rounding = torch.finfo(problem.dtype).eps * size

@@ -89,7 +89,8 @@ class Checkpointer:
         with dispensable("Saving a checkpoint"):
             record = partial()
             # A signal may have come between the next iteration's entry and its values.
-            iterate = dataclasses.replace(record.iterate, history=record.iterate.history[:count])
+            history, values = record.iterate.history[:count], record.iterate.known
+            iterate = dataclasses.replace(record.iterate, values=values, history=history)
             path = checkpoint_path(self._folder, self._round)
             save(dataclasses.replace(record, iterate=iterate), path)
             self._unsaved = None

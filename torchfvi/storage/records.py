@@ -21,6 +21,7 @@ from torchfvi.approximation.stratified import Stratified
 from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.expectation.sample import Sample, ShockAxis
 from torchfvi.bellman.expectation.structure import Structure, probe_point
+from torchfvi.bellman.reachable import Reached
 from torchfvi.bellman.search.settings import Search
 from torchfvi.compiled.engine import Compiled
 from torchfvi.model.checks import prepare
@@ -53,7 +54,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     outline, probed = known[settings.density]
     tensors = {f"model/{name}": tensor for name, tensor in probed.items()}
     tensors |= {f"nodes/{i}": nodes for i, nodes in _interval_nodes(record.basis).items()}
-    tensors |= {n: getattr(iterate, n) for n in _ON_NODES if getattr(iterate, n) is not None}
+    tensors |= _on_nodes(iterate)
     for name in ("history", "bound", "gain"):
         if getattr(iterate, name) is not None:
             tensors[name] = torch.tensor(getattr(iterate, name), dtype=torch.float64, device="cpu")
@@ -96,7 +97,7 @@ class Stored:
             if tensors["values"].shape[-1] != basis.size:
                 raise container.corrupted(path, "its values do not match its nodes")
             discretisation = Discretisation(structure, basis, settings.density, Compiled())
-            return Record(discretisation, settings, _iterate(manifest, tensors, problem.device))
+            return _record(discretisation, settings, _iterate(manifest, tensors, problem.device))
 
 
 @torch.no_grad()
@@ -115,11 +116,22 @@ def moved(record: Record, device: torch.device) -> Record:
     basis = _basis(problem, settings, nodes)
     engine = record.discretisation.engine and Compiled()
     discretisation = Discretisation(structure, basis, settings.density, engine)
-    held = {name: getattr(record.iterate, name) for name in _ON_NODES}
-    there: Any = {name: own.to(problem.device) for name, own in held.items() if own is not None}
-    return Record(
-        discretisation, settings, dataclasses.replace(record.iterate, choice=None, **there)
-    )
+    there: Any = {name: own.to(problem.device) for name, own in _on_nodes(record.iterate).items()}
+    iterate = dataclasses.replace(record.iterate, choice=None, **there)
+    return _record(discretisation, settings, iterate)
+
+
+def _on_nodes(iterate: Iterate) -> Named:
+    held = {n: iterate.table if n == "values" else getattr(iterate, n) for n in _ON_NODES}
+    return {name: own for name, own in held.items() if own is not None}
+
+
+def _record(discretisation: Discretisation, settings: Settings, iterate: Iterate) -> Record:
+    """Nodes that the solve had no need of are solved once a query has."""
+    record = Record(discretisation, settings, iterate)
+    if record.problem.horizon and not record.basis.space.intervals and iterate.table.isnan().any():
+        iterate.values = Reached(record.greedy, iterate.table)
+    return record
 
 
 def _interval_nodes(basis: Basis) -> dict[int, Tensor]:

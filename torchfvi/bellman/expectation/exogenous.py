@@ -26,7 +26,7 @@ def exogenous_groups(structure: Structure) -> list[frozenset[int]]:
         return []
     layout = problem.states.columns
     reads = {
-        name: Structure(structure.sample, structure.point, name) for name in structure.point[0]
+        name: Structure(structure.sample, structure.point, [name]) for name in structure.point[0]
     }
     needs = []
     for i, own in enumerate(reaches):

@@ -3,6 +3,7 @@
 import copy
 import math
 import operator
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -60,18 +61,20 @@ class Structure:
     An output counts as depending on whatever the probabilities of its shocks depend on.
     """
 
-    def __init__(self, sample: Sample, point: tuple[Named, Named], only: str | None = None) -> None:
-        """Test the actions and every state, or `only` the state of that name."""
+    def __init__(
+        self, sample: Sample, point: tuple[Named, Named], only: Collection[str] | None = None
+    ) -> None:
+        """Test the actions and every state. Or `only` the variables so named count as the state."""
         self.sample, self.point = sample, point
         problem, count = sample.problem, len(sample.axes)
-        self.iid = IIDSample(problem, [a for a in sample.every_axis if a.names[0] in problem.iid])
         if is_tabulated(problem.model):
             self.reward = Reach(frozenset(), action=True, state=True)
             self.sizes, self.columns, self.carry = [1], [self.reward], NOTHING
             self.can_end = self.discounts = self.is_mortal = False
             return
-        x = {n: t.repeat_interleave(2, 1) if only in (None, n) else t for n, t in point[0].items()}
-        a = {name: tensor.repeat_interleave(2, 0) for name, tensor in point[1].items()}
+        tested = point[0] if only is None else only
+        x, a = ({n: t.repeat_interleave(1 + (n in tested), 1) for n, t in b.items()} for b in point)
+        a = {name: tensor.repeat_interleave(2, 0) for name, tensor in a.items()}
         # The point may be infeasible, so nothing that the model says there is held against it.
         nowhere = torch.zeros((), dtype=torch.bool, device=problem.device)
         draws = sample.at(x, a, nowhere)
@@ -101,11 +104,16 @@ class Structure:
                 f"{problem.name} has EpsteinZin, but {fault}. The reward is today's consumption, "
                 "and the discount is the model's: keep what is uncertain or grows in the state."
             )
-        if problem.recursive is not None and self.iid and self.discounts:
+        if problem.recursive is not None and problem.iid and self.discounts:
             raise ModelError(
                 f"{problem.name} has {problem.recursive} and IID states, whose mean would depend "
                 "on a step's own discount. State that as a survival, or use the model's."
             )
+
+    @cached_property
+    def iid(self) -> IIDSample:
+        problem, axes = self.sample.problem, self.sample.every_axis
+        return IIDSample(problem, [axis for axis in axes if axis.names[0] in problem.iid])
 
     def redrawn(self, axes: list[ShockAxis]) -> "Structure":
         """With other draws, more than one, on the axes that are not summed exactly."""
