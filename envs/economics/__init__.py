@@ -14,6 +14,7 @@ from torchfvi_envs.economics.growth import Growth
 from torchfvi_envs.economics.household import IncomeFluctuation
 from torchfvi_envs.economics.life_cycle_portfolio import LifeCyclePortfolio
 from torchfvi_envs.economics.linear_quadratic import LinearQuadratic
+from torchfvi_envs.economics.occupational_choice import OccupationalChoice
 from torchfvi_envs.economics.rbc import RBC
 from torchfvi_envs.economics.retirement import Retirement
 from torchfvi_envs.economics.storage import CommodityStorage
@@ -76,5 +77,6 @@ MODELS = [
         max_episode_steps=150,
     ),
     fvi.Registration("Aiyagari-v0", Aiyagari, _household_settings, max_episode_steps=250),
+    fvi.Registration("OccupationalChoice-v0", OccupationalChoice),
     fvi.Registration("BusEngine-v0", BusEngine, max_episode_steps=300),
 ]

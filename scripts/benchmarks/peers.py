@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from measure import Comparison, alternate, duration, print_table
 
-CASES = ("everyday", "growth", "rbc", "tables", "inventory", "kernel")
+CASES = ("everyday", "careers", "growth", "rbc", "tables", "inventory", "kernel")
 HEADER = ["Problem", "Peer", "Ours", "Theirs", "Ratio", "Errors", "Peak MiB"]
 
 

@@ -25,6 +25,7 @@ SMALLER = {
     "LifeCyclePortfolio-v0": {"years": 3},
     "LostSales-v0": {"mean_demand": 1, "max_order": 3, "max_stock": 6},
     "MaxCall-v0": {"dates": 3},
+    "OccupationalChoice-v0": {"years": 3},
     "PerishableInventory-v0": {"lead_time": 2, "max_order": 4},
     "Retirement-v0": {"periods": 4},
 }
