@@ -1,6 +1,6 @@
 """Run torchfvi beside each peer, check that the answers agree, and print the ratios.
 
-mdpax and mdpsolver take part if they are installed.
+HARK, sequence-jacobian, mdpax and mdpsolver take part if they are installed.
 """
 
 import argparse
@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from measure import Comparison, alternate, duration, print_table
 
-CASES = ("everyday", "careers", "growth", "rbc", "tables", "inventory", "kernel")
+CASES = ("everyday", "careers", "economics", "growth", "rbc", "tables", "inventory", "kernel")
 HEADER = ["Problem", "Peer", "Ours", "Theirs", "Ratio", "Errors", "Peak MiB"]
 
 

@@ -130,6 +130,16 @@ def test_a_stored_file_knows_its_names(solution, tmp_path):
         fvi.load(tmp_path / "file", worker(["none", "work", "retire"]))
 
 
+def test_an_iid_state_is_tabled_by_name():
+    model = model_of(
+        {"sky": fvi.IID(fvi.Empirical(["sun", "rain"], [0.7, 0.3]))},
+        {"go": fvi.Discrete(["out", "in"])},
+        lambda x, a, u: ({}, 1.0 * ((a.go == "out") == (x.sky == "sun"))),
+    )
+    shares = solve(model).population().to_frame().groupby(["sky", "go"], observed=True)["weight"]
+    assert shares.sum().to_dict() == pytest.approx({("sun", "out"): 0.7, ("rain", "in"): 0.3})
+
+
 def machines(transition, **rest):
     states = {"m": fvi.Discrete(["new", "worn", "broken"], size=2)}
     return model_of(states, {"fix": fvi.Discrete({"no": 0.0, "both": 2.5})}, transition, **rest)

@@ -141,5 +141,5 @@ def _write_table(record: Record, path: Path) -> None:
             columns = [x["t"], *columns] if timed else columns
             cells = [column.tolist() for column in columns]
             for k, variable in named.items():
-                cells[k] = [variable.names[i] for i in variable.index(columns[k]).tolist()]  # type: ignore[index]
+                cells[k] = [variable.names[i] for i in variable.name_index(columns[k]).tolist()]  # type: ignore[index]
             writer.writerows(zip(*cells, strict=True))

@@ -179,6 +179,10 @@ class Discrete:
         """The value that has this name."""
         return number_of(name, self.numbers)
 
+    def name_index(self, values: Tensor) -> Tensor:
+        """The position of each of the `values` among the names."""
+        return Discrete(self.numbers).index(values)
+
     def index(self, values: Tensor) -> Tensor:
         """The position, int64, of the nearest of the variable's values."""
         if self._counts_up or self.n == 1:

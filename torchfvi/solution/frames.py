@@ -33,11 +33,11 @@ def frame(
                 columns[key] = column.numpy().copy()
                 if variable is None:
                     continue
-                places = variable.index(column)
                 if variable.names:
-                    columns[key] = pandas.Categorical.from_codes(places.numpy(), variable.names)
+                    places = variable.name_index(column).numpy()
+                    columns[key] = pandas.Categorical.from_codes(places, variable.names)
                 if variable.levels is not None:
-                    levels = _entries(f"{key}.level", variable.levels[places])
+                    levels = _entries(f"{key}.level", variable.levels[column])
                     columns |= {own: level.numpy() for own, level in levels}
     return pandas.DataFrame(columns)
 
