@@ -109,7 +109,7 @@ class Reference:
             dimension = sum(scores.shape[1] for axis in axes for scores in axis.scores.values())
             most = min(int(4096 ** (1 / dimension)), max(512, 4 * sampler.n))
             # Strata for the tails would swell a product of many short rules.
-            laws = self.problem.laws(*self.record.discretisation.structure.point).values()
+            laws = self.problem.typical_laws(*self.record.discretisation.structure.point).values()
             reaches = most >= 16 and all(law.gaussian or isinstance(law, FiniteLaw) for law in laws)
             if most >= 2 * sampler.n + 2 and (reach is None or dimension <= 2 or reaches):
                 # One rule has a node in the middle and one a gap, or both would miss a jump there.

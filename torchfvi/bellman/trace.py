@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfvi.bellman.expectation.sample import Sample
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.search.objective import at_an_end
 from torchfvi.errors import ModelError
@@ -62,11 +63,13 @@ class Screened:
         return self.terminated.pick(0, self.survival * (self.discount if discounted else 1))
 
 
-def _reach_far(problem: Problem) -> None:
+def _reach_far(sample: Sample) -> None:
     """Let the problem see how far its count shocks reach."""
+    problem = sample.problem
     x, wanted = probe_points(problem, _PROBES)
     with contextlib.suppress(ModelError):
-        problem.laws(x, problem.actions.group(place(problem, x, wanted, along).columns))
+        a = problem.actions.group(place(problem, x, wanted, along).columns)
+        (sample.at if problem.dependences else problem.laws)(x, a)
 
 
 class Trace:
@@ -143,16 +146,17 @@ class Trace:
         for j, axis in enumerate(sample.axes):
             if (fixed := sample.fixed(j)) is None and not laws.keys() >= set(axis.names):
                 if not (only_chains := problem.chains.keys() >= set(axis.names)):
-                    _reach_far(problem)
+                    _reach_far(sample)
                 laws |= recorder.trace(
                     *((problem.chain_laws, x) if only_chains else (problem.laws, x, a))
                 )
             try:
-                if fixed is not None or axis.weights is None:
+                if fixed is not None or axis.weights is None or len(axis.scores) < len(axis.names):
                     raise Untraceable("there are no scores")
-                for name, scores in axis.scores.items():
-                    one = drawn(j, scores[:, None, None, None])
-                    u[name] = recorder.trace(problem.call, name, laws[name].from_scores, one)[0]
+                for name in axis.names:
+                    law = laws.get(name) or recorder.trace(problem.law_given, name, x, a, u)
+                    one = drawn(j, axis.scores[name][:, None, None, None])
+                    u[name] = recorder.trace(problem.call, name, law.from_scores, one)[0]
                 mass = axis.weights
             except Untraceable:  # Then each draw is listed, which may leave SciPy only constants.
                 own, mass = fixed or recorder.trace(sample.draw, axis, laws, x, a, None)

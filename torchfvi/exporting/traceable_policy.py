@@ -123,7 +123,7 @@ class _Settled(Problem):
         ).u
         for axis in structure.sample.axes:
             for name, scores in axis.scores.items():
-                if law := self.fixed.get(name):
+                if (law := self.fixed.get(name)) and len(axis.scores) == len(axis.names):
                     own = drawn[name].reshape(len(scores), 1, 1, *([law.size] if law.size else []))
                     self.fixed[name] = replace(law, from_scores=lambda _, own=own: own)  # type: ignore[misc]
 
@@ -132,7 +132,7 @@ class _Settled(Problem):
         varying = {
             name: self.law(name, distribution)
             for name, distribution in given.items()
-            if name not in self.fixed
+            if name not in self.fixed and name not in self.dependences
         }
         return self.fixed | varying | self.chain_laws(x)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfvi.errors import ModelError
 from torchfvi.model.bounds import along, place, raw_bounds
+from torchfvi.model.dependence import Conditional
 from torchfvi.model.devices import HOST, Device, resolve_device
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem, Step
@@ -139,15 +140,27 @@ def outputs_at(problem: Problem, x: Named, a: Named, scores: Tensor) -> dict[str
     laws = {name: own.law(problem.device, problem.dtype) for name, own in problem.iid.items()}
     drawn = {f"draw of {name}": own for name, own in _draws(problem, laws, scores).items()}
     drawn = {label: own.cumsum(3).sum(3) if own.ndim > 3 else own for label, own in drawn.items()}
-    return _outputs(problem, x, a, _draws(problem, problem.laws(x, a), scores)) | drawn
+    return _outputs(problem, x, a, _shocks(problem, x, a, problem.laws(x, a), scores)) | drawn
+
+
+def _varied(scores: Tensor, dimension: int, k: int) -> Tensor:
+    turns = torch.arange(dimension, dtype=scores.dtype, device=scores.device) + 2.3 * k
+    return 2 * torch.sin(7 * scores[..., None] + 1.7 * turns)
 
 
 def _draws(problem: Problem, laws: dict[str, Law], scores: Tensor) -> Named:
     u = {}
     for k, (name, law) in enumerate(sorted(laws.items())):
-        turns = torch.arange(law.dimension, dtype=scores.dtype, device=scores.device) + 2.3 * k
-        own = 2 * torch.sin(7 * scores[..., None] + 1.7 * turns)
+        own = _varied(scores, law.dimension, k)
         u[name] = problem.call(f"The shock {name!r} of {problem.name}", law.from_scores, own)
+    return u
+
+
+def _shocks(problem: Problem, x: Named, a: Named, laws: dict[str, Law], scores: Tensor) -> Named:
+    u = _draws(problem, laws, scores)
+    for name in problem.dependences:
+        given = Conditional(problem, name, x, a, u, len(scores))
+        u[name] = given.from_scores(_varied(scores, given.law.dimension, len(u)))
     return u
 
 
@@ -247,7 +260,7 @@ def _survey(
         a = {name: tensor.repeat_interleave(5, 0) for name, tensor in a.items()}
     versions = [(tensor, tensor._version) for tensor in (*x.values(), *a.values())]
     laws = problem.laws(x, a)
-    u = _draws(problem, laws, scores)
+    u = _shocks(problem, x, a, laws, scores)
     axes = min(len(u), _SHOCK_AXES) if apart else 0
     for k, name in enumerate(u if apart else ()):
         own = (*[None] * (k % axes), slice(None), *[None] * (axes - k % axes - 1))

@@ -29,7 +29,7 @@ from torchfvi.model.sdp import (
     preferences_of,
 )
 from torchfvi.model.shocks.empirical import Empirical
-from torchfvi.model.shocks.families import as_law
+from torchfvi.model.shocks.families import as_law, is_dependent
 from torchfvi.model.shocks.laws import Law, empirical_law, scalar_law
 from torchfvi.model.shocks.parameters import has_integer_parameter, invalid_parameter, leniently
 from torchfvi.model.shocks.supports import REACHED
@@ -53,6 +53,15 @@ class Step:
         parts = self.terminated, self.discount, self.survival
         optional = (None if part is None else function(part) for part in parts)
         return Step([function(column) for column in self.state], function(self.reward), *optional)
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """What a shock that is given as `lambda u: distribution` reads."""
+
+    parents: list[str]
+    reads_state: bool
+    reads_action: bool
 
 
 class Problem(Caller):
@@ -95,6 +104,8 @@ class Problem(Caller):
         """Where the user gets results, which need not be where they are worked out."""
         self._adapted, self._lenient = adapted, False
         self._varying: set[str] = set()
+        self.dependences: dict[str, Dependence] = {}
+        """Of the shocks that depend on others, in their order, once `laws` has been called."""
         self._reached: dict[str, list[int]] = {}
 
     def require_expected_sum(self, feature: str, cure: str = "") -> None:
@@ -132,7 +143,11 @@ class Problem(Caller):
 
     def invoke(self, name: str, **inputs: Named) -> tuple[Any, tuple[int, ...], list[View]]:
         """Call one of the model's methods. Also gives the batch's shape and the arguments."""
-        method = getattr(self.model, name)
+        return self._invoke(name, getattr(self.model, name), inputs)
+
+    def _invoke(
+        self, name: str, method: Callable[..., Any], inputs: dict[str, Named]
+    ) -> tuple[Any, tuple[int, ...], list[View]]:
         if self._lenient and name == "shocks":
             method = partial(leniently, method)
         result, shape, views = self._apply(f"{self.name}.{name}", method, inputs)
@@ -140,16 +155,54 @@ class Problem(Caller):
         return result, shape, views
 
     def laws(self, x: Named, a: Named) -> dict[str, Law]:
-        """The law of each shock, and of each Markov chain's next value, at a batch [K, B]."""
-        laws = {}
-        for name, given in self._shocks(x, a).items() if self._shocked else ():
-            laws[name] = law = self.law(name, given)
+        """The law of each shock, and of each Markov chain's next value, at a batch [K, B].
+
+        The shocks that depend on others are left to `law_given`.
+        """
+        laws: dict[str, Law] = {}
+        given = self._shocks(x, a)[0] if self._shocked else {}
+        for name, distribution in given.items():
+            if is_dependent(distribution):
+                continue
+            laws[name] = law = self.law(name, distribution)
             self.shock_sizes[name] = law.size
             # NumPy takes a batch of one for a number, so a law can look fixed when it is not.
             if law.varies:
                 self._varying.add(name)
             law.varies = name in self._varying
-        return laws | self.chain_laws(x)
+        laws |= self.chain_laws(x)
+        if given.keys() - laws.keys() - self.dependences.keys():
+            self._with_dependent(x, a, laws, list(given))
+        return laws
+
+    def typical_laws(self, x: Named, a: Named) -> dict[str, Law]:
+        """`laws`, with that of each dependent shock where those before it are at their medians."""
+        laws = self.laws(x, a)
+        return self._with_dependent(x, a, laws, [*laws, *self.dependences])
+
+    def _with_dependent(
+        self, x: Named, a: Named, laws: dict[str, Law], order: list[str]
+    ) -> dict[str, Law]:
+        laws, u = dict(laws), Named()
+        for name in dict.fromkeys([*self.chains, *order]) if set(order) - laws.keys() else ():
+            if name not in laws:
+                laws[name] = self.law_given(name, x, a, u)
+            scores = torch.zeros(
+                1, 1, 1, laws[name].dimension, device=self.device, dtype=self.dtype
+            )
+            what = f"The shock {name!r} of {self.name}"
+            u[name] = self.call(what, laws[name].from_scores, scores)[0]
+        return laws
+
+    def law_given(self, name: str, x: Named, a: Named, u: Named) -> Law:
+        """The law of a dependent shock, after the draws `u` [K, B] of those that it reads."""
+        given, views = self._shocks(x, a, (name, u))
+        law = self.law(name, given[name])
+        self.shock_sizes[name] = law.size
+        if name not in self.dependences:
+            by_state, by_action, parents = map(names_read, views)
+            self.dependences[name] = Dependence(sorted(parents), bool(by_state), bool(by_action))
+        return law
 
     def law(self, name: str, given: Any) -> Law:
         """The law of one of the distributions that `shocks` returned."""
@@ -166,29 +219,37 @@ class Problem(Caller):
         )
         return scalar_law(law) if self._adapted and law.size == 1 else law
 
-    def _shocks(self, x: Named, a: Named) -> Mapping[str, Any]:
-        """What `shocks` returns. See `leniently` for why it may be asked twice."""
+    def _shocks(
+        self, x: Named, a: Named, dependent: tuple[str, Named] | None = None
+    ) -> tuple[Mapping[str, Any], list[View]]:
+        """What `shocks` returns, or one of its functions for some draws, and what they read.
+
+        See `leniently` for why they may be asked twice.
+        """
+        method, inputs = self.model.shocks, {"state": x, "action": a}
+        if dependent is not None:
+            method, inputs["shock"] = partial(_called, method, dependent[0]), dependent[1]
         try:
-            given = self.invoke("shocks", state=x, action=a)[0]
+            given, _, views = self._invoke("shocks", method, inputs)
         except ModelError as error:
-            if self._lenient or not isinstance(error.__cause__, ValueError):
+            if self._lenient or not isinstance(error.__cause__, ValueError | NotImplementedError):
                 raise
             self._lenient = True
-            return self._shocks(x, a)
+            return self._shocks(x, a, dependent)
         for name, law in self.by_name("shocks", given, None, "shock").items():
             if name not in self.shock_sizes:
                 self._check_shock_name(name)
                 if not self._lenient and has_integer_parameter(law):
                     self._lenient = True
-                    return self._shocks(x, a)
+                    return self._shocks(x, a, dependent)
             if self._lenient and (found := invalid_parameter(law)) is not None:
                 fault, wrong = found
-                place = f" at {self.place(wrong, state=x, action=a)}" if wrong.ndim == 2 else ""
+                place = f" at {self.place(wrong, **inputs)}" if wrong.ndim == 2 else ""
                 raise ModelError(
                     f"The shock {name!r} of {self.name} is no distribution{place}: {fault}. "
                     "Clamp the parameter, or exclude the action in action_bounds."
                 )
-        return given
+        return given, views
 
     def chain_laws(self, x: Named) -> dict[str, Law]:
         """The law of each Markov chain's next value."""
@@ -262,3 +323,12 @@ class Problem(Caller):
             return x
         first = next(iter(x.values()))
         return x | {"t": torch.as_tensor(t, device=self.device).expand(first.shape[0])}
+
+
+def _called(shocks: Callable[..., Any], name: str, x: View, a: View, u: View) -> dict[str, Any]:
+    try:
+        return {name: shocks(x, a)[name](u)}
+    except AttributeError as error:
+        if not str(error).startswith("there is no shock"):
+            raise
+        raise AttributeError(f"{error} {name!r} may read only those named before it.") from error

@@ -89,7 +89,10 @@ class SDP(nn.Module):
         raise NotImplementedError
 
     def shocks(self, x: Any, a: Any) -> Mapping[str, Any]:
-        """The distribution of each shock, by name."""
+        """The distribution of each shock, by name.
+
+        One that depends on those named before it is a function, `lambda u: distribution`.
+        """
         return {}
 
     def action_bounds(self, x: Any, a: Any) -> Mapping[str, tuple[Any, Any]]:

@@ -147,11 +147,12 @@ def advance(
     """One step from the states `x` (with their period, under a horizon) by the actions `a`."""
     count, states = count_of(x), problem.states
     x, a = lifted(x), lifted(inside_bounds(problem, x, a, position))
-    laws = problem.laws(x, a)
-    for name, law in laws.items():
+    laws, u = problem.laws(x, a), Named()
+    for name in (*laws, *problem.dependences):
+        law = laws.get(name) or problem.law_given(name, x, a, u)
         if isinstance(law, FiniteLaw) and law.varies:
             _check_chances(name, law)
-    u = {name: draw(problem, law, count, random) for name, law in laws.items()}
+        u[name] = draw(problem, law, count, random)
     step = Screen(problem, x, a, u).clean(raw := problem.step(x, a, u))
     columns = states.typed(step.state)
     for i, old in enumerate(states.split(x)):

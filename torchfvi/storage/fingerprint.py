@@ -247,7 +247,7 @@ def _outputs(problem: Problem, probes: Named, density: bool) -> Named:
         "discount", torch.tensor(problem.discount, dtype=problem.dtype, device="cpu")
     )
     seen = {name: own.law(problem.device, problem.dtype) for name, own in problem.iid.items()}
-    for name, law in (problem.laws(x, a) | seen).items():
+    for name, law in (problem.typical_laws(x, a) | seen).items():
         if isinstance(law, FiniteLaw) and name not in problem.chains:
             outputs |= {f"{moment} of the shock {name}": m for moment, m in _moments(law).items()}
     if density:

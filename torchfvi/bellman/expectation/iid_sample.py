@@ -116,7 +116,7 @@ def iid_axes(problem: Problem, sampler: Sampler, seed: int) -> list[ShockAxis]:
     laws = {name: own.law(problem.device, problem.dtype) for name, own in problem.iid.items()}
     counts = {name: law.count for name, law in laws.items() if isinstance(law, FiniteLaw)}
     while True:
-        axes = shock_axes(laws, set(counts), sampler, seed + 1)
+        axes = shock_axes(problem, laws, set(counts), sampler, seed + 1)
         sampled = math.prod(len(axis.weights) for axis in axes if axis.weights is not None)
         if math.prod(counts.values()) * sampled <= max(LARGEST_SUM, 64 * sampled):
             return axes

@@ -6,6 +6,7 @@ sampled share one. So an output's shape shows which shocks it depends on.
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,10 +15,11 @@ from torchfvi.approximation.samplers import PointSet, Quadrature, Sampler, Sobol
 from torchfvi.approximation.stratified import Stratified
 from torchfvi.errors import ModelError, require_count
 from torchfvi.memory import require_memory
+from torchfvi.model.dependence import Conditional, possible
 from torchfvi.model.probabilities import ROUNDING, TYPING
-from torchfvi.model.problem import Problem
+from torchfvi.model.problem import Dependence, Problem
 from torchfvi.model.shocks.laws import FiniteLaw, Law
-from torchfvi.model.tensors import Named, lattice, passes, tracing
+from torchfvi.model.tensors import Named, lattice, passes, rows_of, tracing
 
 LARGEST_JOINT = 2**22
 LARGEST_SUM = 2**14
@@ -27,7 +29,11 @@ _HIGHEST_RULE = 2**16
 
 @dataclass
 class ShockAxis:
-    """One axis of the sample: a finite shock's whole support if there are no `scores`."""
+    """One axis of the sample: a finite shock's whole support if there are no `scores`.
+
+    Shocks that depend on each other share one, in their order. Each of its scored draws is then
+    followed by every value of those that have no scores.
+    """
 
     names: list[str]
     scores: Named = field(default_factory=dict)
@@ -105,11 +111,11 @@ class Sample:
             elif j in reusable:
                 own, mass = reusable[j]
             else:
-                if not laws.keys() >= set(axis.names):
+                if not laws.keys() >= set(axis.names) - problem.dependences.keys():
                     only_chains = problem.chains.keys() >= set(axis.names)
                     laws |= problem.chain_laws(x) if only_chains else problem.laws(x, a)
                 own, mass = self.draw(axis, laws, x, a, allowed)
-                if not any(laws[name].varies for name in axis.names):
+                if not any(self._varies(name, laws) for name in axis.names):
                     reusable[j] = own, mass = own, _marked_if_equal(mass)
             if j in idle:
                 own, mass = {name: values[:1] for name, values in own.items()}, self._one
@@ -117,6 +123,10 @@ class Sample:
             draws.u |= {name: values[place] for name, values in own.items()}
             draws.probabilities.append(mass)
         return draws
+
+    def _varies(self, name: str, laws: dict[str, Law]) -> bool:
+        own = self.problem.dependences.get(name)
+        return laws[name].varies if own is None else own.reads_state or own.reads_action
 
     def fixed(self, axis: int) -> tuple[Named, Tensor] | None:
         """An axis's draws and probabilities, if they are known to be the same at every state."""
@@ -131,6 +141,8 @@ class Sample:
     ) -> tuple[Named, Tensor]:
         """The shocks on one axis, and their probabilities."""
         problem = self.problem
+        if not problem.dependences.keys().isdisjoint(axis.names):
+            return self._in_turn(axis, laws, x, a, allowed)
         if axis.weights is not None:
             own = {
                 name: problem.call(
@@ -153,6 +165,41 @@ class Sample:
             name, mass, x, a, allowed
         )
 
+    def _in_turn(
+        self, axis: ShockAxis, laws: dict[str, Law], x: Named, a: Named, allowed: Tensor | None
+    ) -> tuple[Named, Tensor]:
+        """`draw`, where each shock's law may follow from the draws before it."""
+        problem, own, read = self.problem, Named(), Named()
+        scores = {name: self._scores[name] for name in axis.scores}
+        mass = (self._one if axis.weights is None else axis.weights.to(self._one))[:, None, None]
+        for name in axis.names:
+            law: Any = laws.get(name) or Conditional(problem, name, x, a, read, len(mass))
+            if name in scores:
+                what = f"The shock {name!r} of {problem.name}"
+                own[name] = read[name] = problem.call(what, law.from_scores, scores.pop(name))
+                continue
+            values, chances = law.support()
+            if name in laws:
+                values, chances = (
+                    t[:, None].expand(-1, len(mass), *t.shape[1:]) for t in (values, chances)
+                )
+            excused = allowed if self._varies(name, laws) or chances.shape[2:] != (1, 1) else None
+            chances = self._checked(name, chances, x, a, excused)
+            own, read, scores = (
+                {n: t.expand(len(values), *t.shape).flatten(0, 1) for n, t in batch.items()}
+                for batch in (own, read, scores)
+            )
+            own[name], mass = values.flatten(0, 1), (chances * mass).flatten(0, 1)
+            if name != axis.names[-1]:
+                read[name] = possible(values, chances).flatten(0, 1)
+            if not tracing():
+                rows = (mass > 0).flatten(1).any(1).nonzero()[:, 0]
+                mass, own, read, scores = (
+                    mass[rows],
+                    *(rows_of(t, rows) for t in (own, read, scores)),
+                )
+        return own, mass[:, 0, 0] if mass.shape[1:] == (1, 1) and not tracing() else mass
+
     def _checked(
         self, name: str, mass: Tensor, x: Named, a: Named, allowed: Tensor | None
     ) -> Tensor:
@@ -172,7 +219,7 @@ class Sample:
 
 
 def shock_axes(
-    laws: dict[str, Law], exact: set[str], sampler: Sampler, seed: int
+    problem: Problem, laws: dict[str, Law], exact: set[str], sampler: Sampler, seed: int
 ) -> list[ShockAxis]:
     """The axes of a sample in which the shocks in `exact` are summed over their supports.
 
@@ -200,7 +247,32 @@ def shock_axes(
         scores, weights = points.weighted(sum(widths), seed)
         parts = scores.split(widths, 1)
         axes.append(ShockAxis(sampled, dict(zip(sampled, parts, strict=True)), weights))
-    return axes
+    return _joined(axes, problem.dependences) if problem.dependences else axes
+
+
+def _joined(axes: list[ShockAxis], dependences: dict[str, Dependence]) -> list[ShockAxis]:
+    """With one axis for each family of shocks that depend on each other."""
+    place = {name: j for j, axis in enumerate(axes) for name in axis.names}
+    families = [
+        frozenset(place[own] for own in (name, *dependence.parents))
+        for name, dependence in dependences.items()
+        if name in place
+    ]
+    joined = []
+    for _, members in linked([*(frozenset([j]) for j in range(len(axes))), *families]):
+        parts = [axes[j] for j in sorted(members)]
+        names = [name for part in parts for name in part.names]
+        names = [n for n in names if n not in dependences] + [n for n in dependences if n in names]
+        axis, scored = (
+            ShockAxis(names),
+            [(p.scores, p.weights) for p in parts if p.weights is not None],
+        )
+        picks = lattice([torch.arange(len(weights), device="cpu") for _, weights in scored])
+        for (scores, weights), pick in zip(scored, picks, strict=True):
+            axis.scores |= rows_of(scores, pick)
+            axis.weights = weights[pick] * (1 if axis.weights is None else axis.weights)
+        joined.append(axis)
+    return joined
 
 
 def axes_of(tensor: Tensor | None, count: int) -> frozenset[int]:

@@ -122,8 +122,10 @@ class Structure:
         other = copy.copy(self)
         other.sample = Sample(self.sample.problem, axes + self.iid.axes)
         other.sizes = [
-            size if axis.weights is None else len(axis.weights)
-            for size, axis in zip(self.sizes, axes, strict=True)
+            size
+            if old.weights is None or new.weights is None
+            else -(-size * len(new.weights) // len(old.weights))
+            for size, old, new in zip(self.sizes, self.sample.axes, axes, strict=True)
         ]
         return other
 
@@ -155,12 +157,12 @@ def draw_sample(problem: Problem, sampler: Sampler, seed: int) -> Structure:
         axis = ShockAxis(["level"], {"level": one[None]}, one)
         return Structure(Sample(problem, [axis]), ({}, {}))
     point = probe_point(problem)
-    laws, seen = problem.laws(*point), iid_axes(problem, sampler, seed)
+    laws, seen = problem.typical_laws(*point), iid_axes(problem, sampler, seed)
     counts = {name: law.count for name, law in laws.items() if isinstance(law, FiniteLaw)}
     while True:
         optional = [name for name in counts if name not in problem.chains]
         if math.prod(counts.values()) <= LARGEST_JOINT or not optional:
-            sample = Sample(problem, shock_axes(laws, set(counts), sampler, seed) + seen)
+            sample = Sample(problem, shock_axes(problem, laws, set(counts), sampler, seed) + seen)
             sampled = math.prod(
                 len(axis.weights) for axis in sample.axes if axis.weights is not None
             )

@@ -17,11 +17,17 @@ from torchfvi.model.randomness import OwnGenerator
 from torchfvi.model.shocks import quantiles, supports
 from torchfvi.model.shocks.empirical import Empirical
 from torchfvi.model.shocks.laws import FiniteLaw, Law, count_law, empirical_law, finite_law, layout
+from torchfvi.model.shocks.multinomial import multinomial_law
 from torchfvi.model.tensors import cast, compact, take, unmasked
 
 _POOL = 2**16
 _NO_DISTRIBUTION = "SciPy gives NaN for it: a parameter is out of range, such as a negative scale."
 _FINITE = (dist.Bernoulli, dist.Categorical, *supports.COUNTS)
+
+
+def is_dependent(given: Any) -> bool:
+    """Whether a shock is given as a function of those before it."""
+    return callable(given) and not (isinstance(given, type) or hasattr(given, "freeze"))
 
 
 def as_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
@@ -43,6 +49,9 @@ def as_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
         at_scores = partial(_by_tails, given.icdf, given.iccdf)
         gaussian = type(given).__name__ in ("Normal", "StandardNormal")
         return Law(lambda z: quantiles.on_host(at_scores, z[..., 0]), 1, None, False, gaussian)
+    if type(given).__name__ == "multinomial_frozen":
+        total, chances = (torch.tensor(p, dtype=dtype, device=device) for p in (given.n, given.p))
+        return multinomial_law(total, chances)
     if type(given).__name__ == "multivariate_normal_frozen":
         mean, covariance = (
             torch.tensor(p, dtype=dtype, device=device) for p in (given.mean, given.cov)
@@ -59,6 +68,8 @@ def as_law(given: Any, device: torch.device, dtype: torch.dtype) -> Law:
 
 
 def torch_law(given: Any, dtype: torch.dtype) -> Law:
+    if isinstance(given, dist.Multinomial) and isinstance(given.total_count, Tensor):
+        return multinomial_law(given.total_count, given.probs.to(dtype))
     shape = tuple(given.batch_shape + given.event_shape)
     size, varies = layout(shape)
     base = quantiles.root(given)

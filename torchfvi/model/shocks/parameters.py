@@ -1,8 +1,9 @@
-"""Two habits of torch.distributions that a model's shocks must not suffer from.
+"""Three habits of torch.distributions that a model's shocks must not suffer from.
 
 A Python float beside an integer tensor becomes an integer, so `Binomial(x.stock, 0.3)` has the
-probability 0. And a distribution that has shrunk to a point, as `Normal(0, 0.2 * a.invested)` does
-at a bound, is refused. A model that meets either has its `shocks` called through `leniently`.
+probability 0. A distribution that has shrunk to a point, as `Normal(0, 0.2 * a.invested)` does at a
+bound, is refused. So is `Multinomial(x.stock, ...)`, whose count is a tensor. A model that meets
+any has its `shocks` called through `leniently`.
 """
 
 import threading
@@ -38,6 +39,14 @@ class _ValidatesElsewhere:
 
     def __init__(self, before: Any) -> None:
         self.before, self.threads = before, list[int]()
+        self.multinomial = made = dist.Multinomial.__init__
+
+        def with_any_count(own: Any, total_count: Any = 1, *arguments: Any, **options: Any) -> None:
+            is_ours = isinstance(total_count, Tensor) and threading.get_ident() in self.threads
+            made(own, 1 if is_ours else total_count, *arguments, **options)
+            own.total_count = total_count
+
+        self.lenient_multinomial = with_any_count
 
     def __bool__(self) -> bool:
         return bool(self.before) and threading.get_ident() not in self.threads
@@ -52,6 +61,7 @@ def leniently(shocks: Callable[..., Any], *arguments: Any) -> Any:
         switch: Any = dist.Distribution._validate_args
         if not isinstance(switch, _ValidatesElsewhere):
             switch = dist.Distribution._validate_args = _ValidatesElsewhere(switch)  # type: ignore[assignment]
+            dist.Multinomial.__init__ = switch.lenient_multinomial  # type: ignore[method-assign]
         switch.threads.append(threading.get_ident())
     try:
         with _KeepFloats():
@@ -61,6 +71,7 @@ def leniently(shocks: Callable[..., Any], *arguments: Any) -> Any:
             switch.threads.remove(threading.get_ident())
             if not switch.threads:
                 dist.Distribution._validate_args = switch.before
+                dist.Multinomial.__init__ = switch.multinomial  # type: ignore[method-assign]
 
 
 def _parameters(given: Any) -> Iterator[tuple[str, Tensor, Any]]:
