@@ -12,7 +12,8 @@ import torchfvi
 ROOT = Path(torchfvi.__file__).parent
 LAYERS = """
     errors memory extras files pacing threads model tracing approximation bellman compiled solvers
-    storage solution exporting simulation accuracy gradients monitor solving explaining calibration
+    storage solution exporting simulation accuracy gradients monitor rounds solving explaining
+    calibration
     rl cli __main__
 """.split()  # noqa: SIM905
 MODULES = {

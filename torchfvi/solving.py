@@ -7,32 +7,27 @@ from typing import Any
 
 import torch
 
-from torchfvi.accuracy.box import warn_of_edges
-from torchfvi.accuracy.refinement import solve_to_error
+from torchfvi.accuracy.adaptation import Plan
+from torchfvi.accuracy.verification import verify
 from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.samplers import Sampler
 from torchfvi.bellman.search.settings import Search
 from torchfvi.bellman.shard import Shard, join_processes
-from torchfvi.errors import ConvergenceError
 from torchfvi.gradients.implicit import check_differentiable, make_differentiable
 from torchfvi.model.checks import prepare
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.resolving import resolve_model
 from torchfvi.model.simulator import check_initial_state
 from torchfvi.monitor.session import Session
+from torchfvi.rounds import Rounds
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.fixed_point import (
     Limits,
     check_horizon,
-    fixed_point,
-    plan_operator,
-    starting_point,
     suits_host,
 )
 from torchfvi.solvers.progress import Start
-from torchfvi.solvers.record import Record
-from torchfvi.solvers.rounding import warn_of_rounding
 from torchfvi.solvers.settings import Settings
 
 
@@ -68,9 +63,9 @@ def solve(
 
     Args:
         model: An `SDP`, an `SDPEnv`, a registered name, or a Gymnasium environment or its id.
-        approximator: How values on the nodes extend to the box. Default: `Linear`, sized to the
-            number of dimensions.
-        sampler: How the shocks are drawn, once. Default: `Sobol(256)`.
+        approximator: How values on the nodes extend to the box. Default: `Linear(Adaptive())`,
+            whose nodes the solver places.
+        sampler: How the shocks are drawn, once. Default: `Stratified(256)`.
         search: The search over continuous actions. Default: `Search()`.
         method: "policy" (default), or "value" for the papers' plain iteration.
         tolerance: A bound on the value's distance to the fitted operator's fixed point. Default:
@@ -105,7 +100,8 @@ def solve(
         ConvergenceError: If there is no answer. Its `solution` is what was reached.
 
     Warns:
-        AccuracyWarning: If rounding has swallowed the differences between the rewards.
+        AccuracyWarning: If the policy earns nothing like what the value promises, or rounding has
+            swallowed the differences between the rewards.
         BoxWarning: If moving an edge of the box would change the value or the policy from the
             initial states by about 1% or more.
     """
@@ -178,26 +174,15 @@ def solve_in(
     if differentiable:
         check_differentiable(problem, settings)
 
-    # Plan and iterate: once, or round by round until the error is small enough
-    def solve_round(settings: Settings, start: Any) -> Record:
-        record = session.begin_round(problem, settings, limits, shard)
-        if record is None or problem.parameters or not limits.are_met_by(record):
-            operator, settings = plan_operator(problem, settings, limits, shard)
-            start = starting_point(operator, start, record)
-            record = fixed_point(operator, settings, limits, start, session.watcher)
-            if record.iterate.failure is not None:
-                raise ConvergenceError(record.iterate.failure, Solution(record))
-        session.end_round(record)
-        return record
-
+    # Plan and iterate
     with session.watching(problem.name, shard):
-        record = solve_to_error(solve_round, settings, start, target_error)
+        rounds = Rounds(session, limits, shard, target_error)
+        record = rounds.solved(Plan(problem, settings, start))
 
     # Verify
     if differentiable:
         make_differentiable(record)
     solution = Solution(record)
     conclude(solution)
-    warn_of_rounding(record)
-    warn_of_edges(record)
+    verify(record, is_cut_short=iterations is not None and problem.horizon is None)
     return solution

@@ -112,7 +112,7 @@ def both(model, *arguments, **options):
 
 @pytest.fixture(autouse=True)
 def without_the_box_check(monkeypatch):
-    monkeypatch.setattr(solving, "warn_of_edges", lambda record: None)
+    monkeypatch.setattr(solving, "verify", lambda record, is_cut_short: None)
 
 
 @pytest.fixture

@@ -99,10 +99,10 @@ class Boundary:
             return _end(variable, side[1])
         return basis.axes[side[0]].exact[0 if side[1] < 0 else -1].item()
 
-    def exposed(self, steps: Steps) -> tuple[Outcomes, Tensor]:
+    def exposed(self, steps: Steps, known: Outcomes | None = None) -> tuple[Outcomes, Tensor]:
         """The `outcomes` of the steps, and the numbers of those that a side may bear on."""
         self._find_ties(steps)
-        outcomes = self.outcomes(steps, nudges=False)
+        outcomes = self.outcomes(steps, nudges=False) if self.ties or not known else known
         slacks = {side: -self._touching(side) for side in self.sides}
         rows = self._reaching(steps, outcomes, slacks)
         if len(rows) and self.problem.actions.intervals:

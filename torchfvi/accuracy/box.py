@@ -11,9 +11,7 @@ constant that fits them best. That is the value's size with any constant taken o
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
 
 import numpy as np
 import torch
@@ -23,9 +21,9 @@ from torchfvi.accuracy.boundary import Boundary, Side, Steps
 from torchfvi.accuracy.visits import Subgrid, simulated, stored_rule, thinned
 from torchfvi.accuracy.widening import Edge, widened
 from torchfvi.bellman.backup import Outcomes
-from torchfvi.errors import BoxWarning, ModelError, dispensable, warn
+from torchfvi.errors import BoxWarning, ModelError, warn
 from torchfvi.model.bounds import clipped, place
-from torchfvi.model.simulator import initial_entries, initial_states
+from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named, count_of, lifted, rows_of
 from torchfvi.solvers.record import Record
 
@@ -36,7 +34,7 @@ _NEVER = 2e-6
 _FINE = 32
 """With fewer nodes on an axis, only episodes show where a policy goes."""
 
-_STARTS, _COMPARED = 256, 512
+_COMPARED = 512
 
 
 @dataclass(frozen=True)
@@ -59,23 +57,21 @@ class BoxEffect:
 
 
 @torch.no_grad()
-def box_effect(record: Record, exact: bool = False) -> BoxEffect:
+def box_effect(record: Record, exact: bool = False, grid: Subgrid | None = None) -> BoxEffect:
     """The work is slight unless the policy nears a side. With `exact`, all the draws are used."""
     if all(variable.periodic for variable in record.problem.states.intervals.values()):
         return BoxEffect()
     try:
-        return _effect(Boundary(record, exact))
+        return _effect(grid or Subgrid(Boundary(record, exact)))
     except ModelError:
         if exact:
             raise
     return box_effect(record, exact=True)  # The model is only known to hold for its own draws.
 
 
-def warn_of_edges(record: Record) -> None:
+def warn_of_edges(record: Record, effect: BoxEffect) -> None:
     """Give a `BoxWarning` if moving an edge would change the value or the policy notably."""
-    effect, problem = BoxEffect(), record.problem
-    with dispensable("The check of the box"):
-        effect = box_effect(record)
+    problem = record.problem
     if not effect.edges:
         return
     places = " and ".join(f"the {_name_of(record, e)} ({_rough(e.end, 4)})" for e in effect.edges)
@@ -90,7 +86,9 @@ def warn_of_edges(record: Record) -> None:
         moves = (f"{label} by {_rough(change)}" for label, change in effect.actions.items())
         changes += f", and change the action {' and '.join(moves)} on average"
     cure = "Widen the Interval, or clamp the next state in transition if the limit is real."
-    if effect.tied:
+    if any(_is_open(problem, edge) for edge in effect.edges):
+        cure = "The solver chose that end. Give the Interval a finite one that is further out."
+    elif effect.tied:
         cure = (
             f"The range of {' and '.join(effect.tied)} ends there too. Widen both, or state the "
             "limit in action_bounds if it is real."
@@ -106,6 +104,11 @@ def warn_of_edges(record: Record) -> None:
         f"The box of {problem.name} shapes its answer. Moving {places} would {changes}. {cure}",
         BoxWarning,
     )
+
+
+def _is_open(problem: Problem, edge: Edge) -> bool:
+    declared = problem.open.get(problem.states.columns[edge.side[0]].name)
+    return declared is not None and math.isinf(declared.high if edge.side[1] > 0 else declared.low)
 
 
 def _name_of(record: Record, edge: Edge) -> str:
@@ -127,21 +130,15 @@ def _rough(number: float, digits: int = 2) -> str:
     return f"{float(f'{number:.{digits}g}'):,g}"
 
 
-def _effect(boundary: Boundary) -> BoxEffect:
-    record, problem, grid = boundary.record, boundary.problem, Subgrid(boundary)
-    steps, (outcomes, exposed) = grid.steps, boundary.exposed(grid.steps)
-    drawn = cache(lambda: initial_states(problem, _STARTS, np.random.default_rng(0)))
-    furthest = _furthest_starts(boundary, drawn)
-    inside = all(side[1] * (furthest[side] - boundary.end(side)) <= 0 for side in furthest)
-    if inside and (
-        not len(exposed) or _is_slight(record, grid.most_time(exposed, outcomes, furthest))
-    ):
+def _effect(grid: Subgrid) -> BoxEffect:
+    boundary, steps = grid.boundary, grid.steps
+    record, (outcomes, exposed) = boundary.record, boundary.exposed(steps, grid.outcomes)
+    inside = all(side[1] * (end - boundary.end(side)) <= 0 for side, end in grid.furthest.items())
+    if inside and (not len(exposed) or _is_slight(record, grid.most_time(exposed))):
         return BoxEffect()
-    starts = problem.with_period(drawn(), 0)
-    outside = _outside(boundary, starts)
+    starts, outside = grid.starts, _outside(boundary, grid.starts)
     if grid.count:
-        time = grid.time_spent(outcomes, starts)
-        effect = _first_order(boundary, steps, time, outcomes, exposed, outside)
+        effect = _first_order(boundary, steps, time := grid.time, outcomes, exposed, outside)
     if not grid.count or (effect.edges and grid.count < _FINE):
         steps, time = simulated(boundary, starts)
         effect = _first_order(boundary, steps, time, *boundary.exposed(steps), outside)
@@ -152,7 +149,7 @@ def _effect(boundary: Boundary) -> BoxEffect:
     else:
         rows, time = thinned(time, _COMPARED)
         change = _value_change(*trial, starts)
-        actions = _action_changes(*trial, starts, rows_of(steps.x, rows), time)
+        actions = action_changes(*trial, starts, rows_of(steps.x, rows), time, _NOTABLE)
         effect = replace(effect, change=change, actions=actions)
         # Between actions that are as good as each other, a policy changes for nothing.
         least = _SLIGHT if actions else _NOTABLE
@@ -174,18 +171,6 @@ def _is_slight(record: Record, share: float) -> bool:
     values = np.sort(values[values > -math.inf])
     middle = values[len(values) * 3 // 4] - values[len(values) // 4]
     return share * (values[-1] - values[0]) <= _NEVER * middle
-
-
-def _furthest_starts(boundary: Boundary, drawn: Callable[[], Named]) -> dict[Side, float]:
-    """How far the initial states reach towards each side. They are only drawn if need be."""
-    problem, found = boundary.problem, {}
-    given = initial_entries(problem)
-    for i, sign in boundary.sides:
-        start = given.get(problem.states.columns[i].name, boundary.end((i, sign)))
-        if not isinstance(start, int | float):
-            start = sign * (sign * problem.states.split(drawn())[i]).max().item()
-        found[i, sign] = start
-    return found
 
 
 def _outside(boundary: Boundary, starts: Named) -> dict[Side, tuple[float, float]]:
@@ -286,10 +271,10 @@ def _noise(record: Record, trial: tuple[Record, Record]) -> float:
     return rounding + 2 * sum(own.iterate.bound for own in trial)
 
 
-def _action_changes(
-    narrow: Record, wide: Record, starts: Named, x: Named, time: Tensor
+def action_changes(
+    narrow: Record, wide: Record, starts: Named, x: Named, time: Tensor, share: float
 ) -> dict[str, float]:
-    """The mean change of the actions that change notably, at the start or where the policy goes.
+    """Each action's mean change, if it is that `share` at the start or where the policy goes.
 
     An action is measured from zero or from a bound, whichever is nearer, so that it matters little
     whether a model chooses what to spend or what to keep. A discrete one is set against its range.
@@ -311,6 +296,6 @@ def _action_changes(
         elif i in ranges:
             size = mean(after[i])
             size = max(size / 8, min(size, *(mean(after[i] - end) for end in ranges[i])))
-        if mean(change) > _NOTABLE * size:
+        if mean(change) > share * size:
             changes[column.label] = mean(change)
     return changes

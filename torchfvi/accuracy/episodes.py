@@ -36,12 +36,19 @@ class Episodes:
     replay: Callable[[DecisionRule], "Episodes"] | None = None
     """Runs another rule from the same starts. Only where that makes an exact comparison."""
 
+    def swing(self, ends: bool) -> float:
+        """The discounted sum of the rewards' distances from their mean; if steps end, from zero."""
+        rewards, time = self.rewards.nan_to_num(0.0, 0.0, 0.0), self.time
+        return (time @ (rewards - (0 if ends else time @ rewards / time.sum())).abs()).item()
 
-def episodes_of(record: Record, affordable: float, seed: int) -> Episodes | None:
+
+def episodes_of(
+    record: Record, affordable: float, seed: int, most_steps: int | None = None
+) -> Episodes | None:
     """With about so many `affordable` searches. None if every initial state is dead."""
     problem, greedy = record.problem, record.greedy
     longest = problem.horizon or math.log(_FADED) / math.log(min(problem.discount or 0.1, 0.999))
-    steps = min(math.ceil(longest), _MOST_STEPS)
+    steps = min(math.ceil(longest), most_steps or _MOST_STEPS)
     searched = min(steps, max(2, _SEARCHED // greedy.dimension**2)) if greedy.refines else steps
     count = int(np.clip(affordable / searched, *_EPISODES))
     searched = min(searched, max(2, int(affordable / count)))

@@ -137,9 +137,10 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
 
 
 @torch.no_grad()
-def estimate_on_box(record: Record) -> ErrorEstimate:
-    """The bounds of `estimate_error`, without regard to where the policy goes."""
-    return _in_the_worst_state(*_with_tails(record))
+def estimate_on_box(record: Record) -> tuple[ErrorEstimate, list[Residuals]]:
+    """The bounds of `estimate_error`, without regard to where the policy goes, and their source."""
+    reference, measured = _with_tails(record)
+    return _in_the_worst_state(reference, measured), measured
 
 
 def leading_rows(estimate: ErrorEstimate) -> list[tuple[str, str]]:
@@ -347,6 +348,10 @@ def _cure(record: Record, largest: str, place: str) -> str:
             return "Raise the degree, and with it the number of nodes."
         if getattr(settings.approximator, "bandwidth", None) is not None:
             return "Use more nodes and a narrower bandwidth."
+        if record.placed is not None:
+            most = max(axis.count for axis in (record.basis.axes or {}).values())
+            kind = type(settings.approximator).__name__
+            return f"Use more nodes, as with {kind}(Adaptive({2 * most - 1})), or a target_error."
         return f"Use more nodes, above all {place}."
     if settings.density:
         return f"Use more nodes than {settings.sampler}, which are also its draws."

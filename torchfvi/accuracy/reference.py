@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import torch
 
-from torchfvi.accuracy.tails import TailedQuadrature, TailedSobol
+from torchfvi.accuracy.tails import TailedQuadrature, TailedSobol, TailedStrata
 from torchfvi.approximation.approximator import Layout
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import MonteCarlo, Quadrature, Sampler, Sobol
+from torchfvi.approximation.stratified import Stratified
 from torchfvi.bellman.discretisation import Discretisation, Outlook
 from torchfvi.bellman.expectation.sample import ShockAxis
 from torchfvi.bellman.expectation.structure import draw_sample
@@ -22,7 +23,7 @@ from torchfvi.solvers.record import Record
 _STREAM = 104_729
 """Added to the seed, so that no reference shares its draws with the solution."""
 
-_MOST_DRAWS = 2**17
+_MOST_DRAWS, _FEW_SHOCKS, _NO_TAILS = 2**17, 3, 4.0
 _REFINING = 32
 """About how many more actions a search tries after its scan, for each continuous action."""
 
@@ -125,7 +126,15 @@ class Reference:
             draws = max(draws // 8, 1024)  # So few Sobol points still do far better.
         larger = min(2 ** math.ceil(math.log2(max(2 * draws, 256))), _MOST_DRAWS)
         sizes = larger, min(8 * larger, 2 * _MOST_DRAWS)
-        return [Sobol(n) if reach is None else TailedSobol(n, reach) for n in sizes]
+        return [self.draws(n) for n in sizes]
+
+    def draws(self, count: int) -> Sampler:
+        """So many, with the reach. On few shocks, only strata can outdo strata."""
+        axes = self.record.discretisation.structure.sample.every_axis
+        dimension = max(sum(s.shape[1] for s in axis.scores.values()) for axis in axes)
+        if isinstance(self.record.settings.sampler, Stratified) and dimension <= _FEW_SHOCKS:
+            return TailedStrata(count, self.reach or _NO_TAILS)
+        return Sobol(count) if self.reach is None else TailedSobol(count, self.reach)
 
     def _clouds(self, budget: float) -> list[Layout]:
         """More nodes for the density form. The value at each of them takes a search."""

@@ -5,13 +5,24 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
 from torchfvi.accuracy.error import ErrorEstimate, estimate_on_box
 from torchfvi.accuracy.reference import quadrature_dimension, sweep_work
+from torchfvi.accuracy.residuals import Residuals
+from torchfvi.accuracy.visits import duration
 from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.chebyshev import Chebyshev
+from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.samplers import MonteCarlo
+from torchfvi.approximation.simplex import Simplex
+from torchfvi.approximation.spline import Spline
 from torchfvi.bellman.search.settings import Search, scan_size
 from torchfvi.errors import ConvergenceError, ModelError, require_positive
+from torchfvi.model.tensors import joined
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
@@ -22,6 +33,9 @@ _MOST_WORK = 2**32
 
 _MOST_NODES = 2**22
 _MOST_DRAWS = 2**16
+_MOST_PARTS = 32
+"""Into which one cell is cut in one round."""
+
 _MOST_GROWTH = 16
 """Of the nodes, or of the draws, in one round."""
 
@@ -52,14 +66,14 @@ def solve_to_error(
             "discount 1 and no horizon. Solve without it, and read estimate_error's residual."
         )
     while True:
-        estimate = estimate_on_box(record)
+        estimate, measured = estimate_on_box(record)
         error = estimate.residual if problem.average_reward else estimate.value_error
         if error <= target:
             return record
         rounds.append((error, estimate, record))
         try:
             _check_progress([error for error, _, _ in rounds])
-            settings = _refined(settings, record, estimate, target, most_work)
+            settings = _refined(settings, record, estimate, measured, target, most_work)
             record = solve_once(settings, record)
         except ModelError:
             raise
@@ -89,13 +103,20 @@ def _check_progress(errors: list[float]) -> None:
 
 
 def _refined(
-    settings: Settings, record: Record, estimate: ErrorEstimate, target: float, most_work: float
+    settings: Settings,
+    record: Record,
+    estimate: ErrorEstimate,
+    measured: list[Residuals],
+    target: float,
+    most_work: float,
 ) -> Settings:
     """The settings for the next round. Raises ValueError if they are out of reach."""
     excess, dimension = _excess(estimate.parts, _AIM * target), record.greedy.dimension
     axes = len(record.problem.states.intervals)
     # Interpolation gains two orders in the spacing, and a fit with jumps one.
     nodes = excess["approximation"] ** (axes / (2 if record.basis.continuous else 1))
+    cuts = _cuts(record, measured, estimate, excess["approximation"]) if nodes > 1 else None
+    nodes = nodes if cuts is None else _growth(record, cuts)
     draws = excess["sampling"] ** (2 if isinstance(settings.sampler, MonteCarlo) else 1)
     shocks = quadrature_dimension(record)
     room = most_work / sweep_work(record)
@@ -113,7 +134,9 @@ def _refined(
             "the nodes by hand, or take Quadrature for smooth shocks."
         )
     changes: dict[str, Any] = {}
-    if nodes > 1:
+    if cuts is not None:
+        changes["approximator"] = _subdivided(record, cuts, nodes)
+    elif nodes > 1:
         changes["approximator"] = _more_nodes(settings, record, nodes ** (1 / axes))
     if draws > 1:
         count = settings.sampler.n * draws ** (1 / (shocks or 1))
@@ -138,6 +161,55 @@ def _excess(parts: dict[str, float], aim: float) -> dict[str, float]:
         excess[name] = max(parts[name] / allowed, 1.0)
         left -= min(parts[name], allowed)
     return excess
+
+
+def _cuts(
+    record: Record, measured: list[Residuals], estimate: ErrorEstimate, excess: float
+) -> dict[str, Tensor] | None:
+    """By name, into how many parts each cell should be cut, if the fit is a local one on a grid."""
+    axes, states, cuts = record.basis.axes, record.problem.states, dict[str, Tensor]()
+    is_local = isinstance(record.settings.approximator, Linear | Spline | Simplex)
+    if not (axes and is_local) or any(axis.periodic or axis.count < 4 for axis in axes.values()):
+        return None
+    errors = joined([found.numbers["approximation"].abs() for found in measured])
+    # The worst cells may be met only once, and milder ones in every step.
+    steps = 1 if record.problem.average_reward else duration(record.problem)
+    allowed = min(errors.max().item(), 2 * estimate.parts["approximation"] / steps) / excess
+    errors, order = errors / allowed, 2 if record.discretisation.net is None else 3
+    for i, axis in axes.items():
+        cell = axis.position(joined([states.split(found.x)[i] for found in measured]))
+        cell = cell.long().clamp(max=axis.cells - 1)
+        own = errors.new_zeros(axis.cells).scatter_reduce_(0, cell, errors, "amax").cpu().numpy()
+        # Not every cell was tested. What stands out from its neighbours is a kink, of first order.
+        own = scipy.ndimage.maximum_filter1d(own, 1 + 2 * (4 * axis.cells // len(errors)))
+        around = scipy.ndimage.median_filter(own, 5)
+        parts = torch.from_numpy(np.where(own > 4 * around, own, own ** (1 / order))).double()
+        name = states.columns[i].name
+        cuts[name] = parts.clamp(1, _MOST_PARTS).maximum(cuts.get(name, parts.new_ones(())))
+    return cuts if errors.max() > 0 else None
+
+
+def _growth(record: Record, cuts: dict[str, Tensor]) -> float:
+    states = record.problem.states
+    return math.prod(cuts[states.columns[i].name].ceil().mean().item() for i in states.intervals)
+
+
+def _subdivided(record: Record, cuts: dict[str, Tensor], growth: float) -> Approximator:
+    """With its cells cut, as far as that `growth` of the nodes allows."""
+    layout, power = record.settings.layout(record.problem), 1.0
+    while _growth(record, {name: own**power for name, own in cuts.items()}) > max(
+        growth, 2 ** len(layout.space.intervals)
+    ):
+        power *= 0.9
+    grid = {}
+    for i, axis in (record.basis.axes or {}).items():
+        name = layout.space.columns[i].name
+        ends = np.r_[0, (cuts[name] ** power).ceil().numpy().cumsum()]
+        marks = axis.exact.log() if axis.variable.log else axis.exact
+        marks = torch.from_numpy(np.interp(np.arange(ends[-1] + 1), ends, marks.numpy()))
+        nodes = marks.exp() if axis.variable.log else marks
+        grid[name] = nodes.clamp(axis.variable.low, axis.variable.high).unique()
+    return layout.holding(grid)
 
 
 def _more_nodes(settings: Settings, record: Record, factor: float) -> Approximator:

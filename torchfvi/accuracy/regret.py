@@ -82,7 +82,7 @@ def regret_of(reference: Reference, budget: float) -> Regret | None:
         promised,
         promised + luck.mean().item(),
         luck.std(correction=0).item() / math.sqrt(max(len(luck) - 1, 1)),
-        _swing(episodes, record.discretisation.structure.can_end),
+        episodes.swing(record.discretisation.structure.can_end),
         max(sizes, key=sizes.__getitem__) if record.converged else "iteration",
     )
 
@@ -156,11 +156,6 @@ def _compared(record: Record, rival: Record, x: Named, t: int) -> Tensor:
             is_value = (values[:, None] == actions.values[i]).to(q.dtype)
             distances[i] = ((chances - right) @ is_value).abs().sum(1).nan_to_num(0.0) / 2
     return torch.stack([loss, *distances])
-
-
-def _swing(episodes: Episodes, ends: bool) -> float:
-    rewards, time = episodes.rewards.nan_to_num(0.0, 0.0, 0.0), episodes.time
-    return (time @ (rewards - (0 if ends else time @ rewards / time.sum())).abs()).item()
 
 
 def _residual_parts(reference: Reference, episodes: Episodes) -> dict[str, float]:

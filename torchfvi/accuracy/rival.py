@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchfvi.accuracy.episodes import Episodes
 from torchfvi.accuracy.reference import Reference, is_sampled, quadrature_dimension, sweep_work
-from torchfvi.accuracy.tails import TailedQuadrature, TailedSobol
-from torchfvi.approximation.approximator import Approximator
+from torchfvi.accuracy.tails import TailedQuadrature
+from torchfvi.approximation.approximator import Adaptive, Approximator
 from torchfvi.approximation.axis import Axis
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.linear import Linear
@@ -94,7 +94,7 @@ def _sampler(reference: Reference, more: float) -> tuple[Sampler, float]:
     if not shocks:
         count = min(n * more, max(_MORE_DRAWS * n, 16 * _FEWEST_DRAWS))
         count = 2 ** round(math.log2(max(count, 2 * min(n, _FEWEST_DRAWS), 128)))
-        return Sobol(count) if reach is None else TailedSobol(count, reach), count / n
+        return reference.draws(count), count / n
     count = min(int(n * more ** (1 / shocks)), max(4 * n, int(_FEWEST_DRAWS ** (1 / shocks))))
     count = max(count, n + 1)
     if reach is not None and (shocks == 1 or (shocks == 2 and count >= 12)):
@@ -116,14 +116,17 @@ def _approximator(record: Record, episodes: Episodes, room: float) -> tuple[Appr
         for i, variable in states.intervals.items()
     }
     columns, points = states.split(episodes.x), {}
+    crowded = isinstance(own, Spline | Chebyshev) or record.placed is not None
     for name in {states.columns[i].name for i in axes}:
         entries = [i for i in axes if states.columns[i].name == name]
         axis, visited = axes[entries[0]], torch.cat([columns[i] for i in entries])
         count = max(round(axis.cells * factor) + 1, min(axis.count, 5))
         time = episodes.time.repeat(len(entries))
-        points[name] = _crowded(axis, visited, time, count, isinstance(own, Spline | Chebyshev))
+        points[name] = _crowded(axis, visited, time, count, crowded)
     # A smooth fit gives a far better continuous action than a linear one on as many nodes.
     problem = record.problem
+    if record.discretisation.net is not None:
+        return Linear(Adaptive(points)), factor
     smooth = problem.actions.intervals and not problem.total_reward
     return (Spline if smooth else Linear)(points), factor
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.samplers import Quadrature, Sobol
+from torchfvi.approximation.stratified import Stratified, strata
 
 _WIDER = 2.0
 _STRATUM = 0.25
@@ -42,6 +43,16 @@ class TailedSobol(Sobol):
         as_single = halved.exp().mean(1) * math.sqrt(2 * math.pi) / (2 * self.reach)
         weights = (1 / (2 + as_wide + as_single)).clamp(min=1e-30)
         return torch.cat([scores, -scores]), weights.repeat(2) / (2 * weights.sum())
+
+
+@dataclass(frozen=True)
+class TailedStrata(Stratified):
+    """Strata whose furthest lie at about `reach`."""
+
+    reach: float
+
+    def weighted(self, dimension: int, seed: int) -> tuple[Tensor, Tensor]:
+        return strata(self.n, dimension, seed, self.reach)
 
 
 @dataclass(frozen=True)

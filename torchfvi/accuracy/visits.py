@@ -19,11 +19,12 @@ from torchfvi.bellman.expectation.sample import Draws
 from torchfvi.bellman.expectation.successors import multiplied, successor_parts
 from torchfvi.bellman.lookahead import Outlooks
 from torchfvi.model.checks import spread_points
-from torchfvi.model.simulator import advance
+from torchfvi.model.problem import Problem
+from torchfvi.model.simulator import advance, initial_entries, initial_states
 from torchfvi.model.tensors import Named, count_of, joined, lattice, rows_of
 from torchfvi.solvers.record import Record
 
-_NODES, _PER_AXIS, _PERIODS = 1100, 257, 48
+_NODES, _PER_AXIS, PERIODS = 1100, 257, 48
 _ROWS = 2600, 20_000
 """Under a horizon, the nodes of all the periods together: for a small solve, and a large one."""
 
@@ -31,27 +32,36 @@ _ENTRIES = 2**19
 _LONGEST = 0.999
 """With a discount above this and no horizon, time is weighed as if the discount were this."""
 
-_STEEP = 25.0
+_FOR_GOOD = 1 - 1e-8
+
+_STEEP, _STARTS = 25.0, 256
 _MOST_STEPS, _FADED, _KEPT = 400, 3e-3, 2048
+
+
+def duration(problem: Problem) -> float:
+    """The discounted number of steps, at most."""
+    return problem.horizon or 1 / (1 - min(problem.discount, _LONGEST))
 
 
 class Subgrid:
     """Some of a solution's nodes in some of its periods, with the actions that it stored there.
 
     They are a grid of `count` nodes an axis if that can be afforded, and else `count` is zero.
+    With `starts`, they are all the nodes, and episodes begin there.
     """
 
-    def __init__(self, boundary: Boundary) -> None:
-        self.boundary, self.problem = boundary, boundary.problem
+    def __init__(self, boundary: Boundary, starts: Named | None = None) -> None:
+        self.boundary, self.problem, self._starts = boundary, boundary.problem, starts
         record, horizon = boundary.record, self.problem.horizon
         basis, states, device = record.basis, self.problem.states, self.problem.device
-        last, count = (horizon or 1) - 1, min(horizon or 1, _PERIODS)
+        last, count = (horizon or 1) - 1, min(horizon or 1, PERIODS)
         self.periods = np.array([k * last // max(count - 1, 1) for k in range(count)])
         rows = _NODES if horizon is None else int(np.clip(basis.size * horizon // 16, *_ROWS))
         most = max(8, min(rows, _ENTRIES // boundary.backup.draws) // len(self.periods))
         self.count = min(
             int((most / states.combinations) ** (1 / len(states.intervals))), _PER_AXIS
         )
+        self.count = self.count if starts is None else basis.size
         nodes: Tensor | None = None
         if basis.axes is None or self.count < 3 or record.iid:
             self.count = 0
@@ -61,6 +71,7 @@ class Subgrid:
             self.count = min(self.count, *counts)
             if max(counts) > self.per_axis or not _in_order(basis):
                 nodes = _numbers(basis, self._kept).to(device)
+        self.nodes = slice(None) if nodes is None else nodes
         x, actions, values = basis.nodes, record.node_actions(0), record.iterate.values
         if horizon is not None:
             nodes = torch.arange(basis.size, device=device) if nodes is None else nodes
@@ -78,6 +89,28 @@ class Subgrid:
         self.steps = Steps(x, columns, values > -math.inf)
 
     @cached_property
+    def outcomes(self) -> Outcomes:
+        return self.boundary.outcomes(self.steps, nudges=False)
+
+    @cached_property
+    def starts(self) -> Named:
+        problem = self.problem
+        drawn = self._starts or initial_states(problem, _STARTS, np.random.default_rng(0))
+        return problem.with_period(drawn, 0)
+
+    @cached_property
+    def furthest(self) -> dict[Side, float]:
+        """How far the initial states reach towards each side. They are only drawn if need be."""
+        problem, given, found = self.problem, initial_entries(self.problem), {}
+        for i, sign in self.boundary.sides:
+            name = problem.states.columns[i].name
+            start = given.get(name, None if name in problem.open else self.boundary.end((i, sign)))
+            if not isinstance(start, int | float):
+                start = sign * (sign * problem.states.split(self.starts)[i]).max().item()
+            found[i, sign] = start
+        return found
+
+    @cached_property
     def _kept(self) -> dict[int, Tensor]:
         axes = self.boundary.basis.axes or {}
         return {i: spread_over(axis, self.per_axis) for i, axis in axes.items()}
@@ -90,16 +123,15 @@ class Subgrid:
                 axes[i] = Axis(axis.variable, axis.exact[self._kept[i]], axis.device, axis.dtype)
         return linear_basis(self.problem.states, axes)
 
-    def most_time(self, rows: Tensor, outcomes: Outcomes, starts: dict[Side, float]) -> float:
+    def most_time(self, rows: Tensor) -> float:
         """A bound on the share of time on these steps, if they lie past all the initial states.
 
         Let f grow steeply along an axis, to 1 where they begin. If a step raises its mean by at
         most b, the chance of being there at time t is at most f(start) + b t. That needs no chain.
         """
-        problem, bound = self.problem, 0.0
+        problem, outcomes, bound = self.problem, self.outcomes, 0.0
         columns, left = problem.states.split(self.steps.x), _on_host(rows)
-        steps = problem.horizon or 1 / (1 - min(problem.discount, _LONGEST))
-        for (i, sign), start in starts.items() if self.count else ():
+        for (i, sign), start in self.furthest.items() if self.count else ():
             variable = problem.states.intervals[i]
             before = sign * variable.to_axis(columns[i])
             start = sign * (math.log(start) if variable.log else start)
@@ -112,37 +144,64 @@ class Subgrid:
             after = (variable.to_axis(after) * (sign * rate)).sub_(rate * level).clamp_(-60, 60)
             draws = _first(outcomes.draws, after.shape[-2])
             rise = draws.expect(after.exp_()) - ((before - level) * rate).clamp(max=60).exp()
-            bound += math.exp(-_STEEP) + steps * max(0.0, (rise * self.steps.live).max().item())
+            bound += (
+                math.exp(-_STEEP)
+                + duration(problem) * (rise * self.steps.live).max().clamp(0).item()
+            )
         return math.inf if len(left) else bound
 
-    def time_spent(self, outcomes: Outcomes, starts: Named) -> Tensor:
-        """On each step, in the chain that interpolating between these nodes makes."""
-        problem, size = self.problem, self.basis.size
+    @cached_property
+    def time(self) -> Tensor:
+        """The discounted time on each step, in the chain that interpolating between them makes."""
+        problem, size, starts = self.problem, self.basis.size, self.starts
         around = multiplied([self.basis.weights(problem.states.split(starts))], problem.dtype)
         index, weight = map(_on_host, around)
         mass: np.ndarray = np.bincount(index.ravel(), weight.ravel(), size) / count_of(starts)
-        index, weight = self._successors(outcomes)
-        live = _on_host(self.steps.live).reshape(-1, size)
         if problem.horizon is None:
-            weight = _over_live(index, weight, live[0]) * _LONGEST / max(problem.discount, _LONGEST)
-            sources = np.arange(size).repeat(index.shape[1])
-            onward = scipy.sparse.csc_array(
-                (weight.ravel(), (index.ravel(), sources)), (size, size)
-            )
-            system = scipy.sparse.eye_array(size, format="csc") - onward
-            spent = scipy.sparse.linalg.spsolve(system, mass).clip(0)
-        else:
-            index, weight = (part.reshape(len(live), size, -1) for part in (index, weight))
-            spent, stand_ins = np.zeros(live.shape), np.arange(problem.horizon + 1)
-            stand_ins = np.searchsorted(self.periods, stand_ins, "right") - 1
-            for now, then in itertools.pairwise(stand_ins):
-                spent[now] += mass
-                flows = _over_live(index[now], weight[now], live[then]) * mass[:, None]
-                mass = np.bincount(index[now].ravel(), flows.ravel(), size)
-        return torch.from_numpy((spent * live).ravel()).to(problem.device, problem.dtype)
+            return self._on_steps(self._summed(min(problem.discount, _LONGEST), mass))
+        live = _on_host(self.steps.live).reshape(-1, size)
+        index, weight = (part.reshape(len(live), size, -1) for part in self._successors())
+        spent, stand_ins = np.zeros(live.shape), np.arange(problem.horizon + 1)
+        stand_ins = np.searchsorted(self.periods, stand_ins, "right") - 1
+        for now, then in itertools.pairwise(stand_ins):
+            spent[now] += mass
+            flows = _over_live(index[now], weight[now], live[then]) * mass[:, None]
+            mass = np.bincount(index[now].ravel(), flows.ravel(), size)
+        return self._on_steps(spent)
 
-    def _successors(self, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def time_for_good(self) -> Tensor:
+        """`time` with no discount. Without a horizon, that is the long run's."""
+        time = _on_host(self.time).astype(float).reshape(len(self.periods), -1)
+        if self.problem.horizon is None:
+            time = self._summed(_FOR_GOOD, time[0], repeats=2)
+        else:
+            time /= np.clip((self.problem.discount or 1) ** self.periods[:, None], 1e-100, None)
+        return self._on_steps(time / (time.sum() or 1))
+
+    @cached_property
+    def _onward(self) -> "scipy.sparse.csc_array":
+        """From each node to the next, with the model's discount taken out and none above it."""
+        (index, weight), size = self._successors(), self.basis.size
+        weight = _over_live(index, weight, _on_host(self.steps.live))
+        weight = weight / np.maximum(weight.sum(1, keepdims=True), self.problem.discount or 1)
+        sources = np.arange(size).repeat(index.shape[1])
+        return scipy.sparse.csc_array((weight.ravel(), (index.ravel(), sources)), (size, size))
+
+    def _summed(self, discount: float, mass: np.ndarray, repeats: int = 1) -> np.ndarray:
+        system = scipy.sparse.eye_array(len(mass), format="csc") - discount * self._onward
+        factors = scipy.sparse.linalg.splu(system)
+        for _ in range(repeats):
+            mass = factors.solve(mass).clip(0)
+        return mass
+
+    def _on_steps(self, time: np.ndarray) -> Tensor:
+        found = torch.from_numpy(np.nan_to_num(time.ravel(), posinf=0.0))
+        return found.to(self.problem.device, self.problem.dtype) * self.steps.live
+
+    def _successors(self) -> tuple[np.ndarray, np.ndarray]:
         """The nodes [B, E] that each step leads to, and their discounted chances."""
+        outcomes = self.outcomes
         chances = self.boundary.chances(self.steps, outcomes)
         *state, carry = (t[..., : len(chances), :] for t in (*outcomes.state, outcomes.carry()))
         draws = _first(outcomes.draws, len(chances))

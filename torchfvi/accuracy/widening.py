@@ -8,6 +8,7 @@ import torch
 
 from torchfvi.accuracy.boundary import Boundary, Side, stretched
 from torchfvi.accuracy.visits import spread_over
+from torchfvi.approximation.approximator import Adaptive
 from torchfvi.approximation.linear import Linear
 from torchfvi.bellman.shard import Shard
 from torchfvi.errors import ConvergenceError, withheld
@@ -145,7 +146,7 @@ def _solved(
     points = dict.fromkeys(names, 1) | {name: torch.tensor(own) for name, own in nodes.items()}
     settings = replace(
         record.settings,
-        approximator=Linear(points),
+        approximator=Linear(points if record.discretisation.net is None else Adaptive(points)),
         method="policy",
         lookahead=1,
         multigrid=True,

@@ -16,6 +16,11 @@ _ENTRIES = 2**19
 _WORTH_WINDOWS = 256
 
 
+def dead_among(values: Tensor) -> Tensor | None:
+    """The mask of the values that are -inf, if there are any."""
+    return values.isneginf() if values.min().item() == -math.inf else None
+
+
 class Fitted:
     """The function A v, for `values` [N]. A value of -inf marks a dead node.
 
@@ -25,7 +30,7 @@ class Fitted:
 
     def __init__(self, basis: Basis, values: Tensor, frontier: Tensor | None = None) -> None:
         self.basis, self.values = basis, values
-        self.dead = values.isneginf() if values.min().item() == -math.inf else None
+        self.dead = dead_among(values)
         self.may_be_dead = self.dead is not None
         self.filled = values if self.dead is None else values.masked_fill(self.dead, 0)
         """The values with zero for -inf, so that a zero weight does no harm."""

@@ -20,7 +20,7 @@ _FURTHEST = 6.5
 """In deviations: no draw lies further out, however many there are."""
 
 _IN_A_LATTICE = 8
-_PAIRS_FOR_A_MOMENT, _MOST_MOMENTS = 5, 128
+_PAIRS_FOR_A_MOMENT, _MOST_MOMENTS = 4, 128
 
 
 class Stratified(Sampler):
@@ -31,12 +31,17 @@ class Stratified(Sampler):
 
     def weighted(self, dimension: int, seed: int) -> tuple[Tensor, Tensor]:
         """The standard normal scores [n, dimension] of the draws, and their weights [n]."""
-        scores, weights = _draws(self.n, dimension, seed)
-        return torch.from_numpy(scores.copy()), torch.from_numpy(weights.copy())
+        return strata(self.n, dimension, seed)
+
+
+def strata(count: int, dimension: int, seed: int, reach: float = 0.0) -> tuple[Tensor, Tensor]:
+    """Scores and weights. Without a `reach`, they spread as far as suits their number."""
+    scores, weights = _draws(count, dimension, seed, reach)
+    return torch.from_numpy(scores.copy()), torch.from_numpy(weights.copy())
 
 
 @lru_cache(16)
-def _draws(count: int, dimension: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _draws(count: int, dimension: int, seed: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
     pairs, odd = divmod(count, 2)
     if not pairs:
         return np.zeros((1, dimension)), np.ones(1)
@@ -46,7 +51,7 @@ def _draws(count: int, dimension: int, seed: int) -> tuple[np.ndarray, np.ndarra
         half = Sobol(2 * pairs).scores(dimension, seed)[:pairs].numpy()
     # More than this would leave few draws with any weight.
     widening = min(1.0, (pairs - 1) / 16) / dimension
-    widening = min(1 + widening, _FURTHEST / np.abs(half).max())
+    widening = min(math.inf if reach else 1 + widening, (reach or _FURTHEST) / np.abs(half).max())
     widening *= 1 - 0.02 * np.random.default_rng(seed).random()
     half = np.concatenate([widening * half, np.zeros((odd, dimension))])
     weights = np.exp((half**2).sum(1) / 2 * (widening**-2 - 1))

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.basis import Basis
-from torchfvi.approximation.fitted import Fitted, Geometric
+from torchfvi.approximation.bending import Net, Shape
+from torchfvi.approximation.fitted import Fitted, Geometric, dead_among
 from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.density_backup import DensityBackup
 from torchfvi.bellman.expectation.exogenous import exogenous_groups, expectation_of
 from torchfvi.bellman.expectation.iid_sample import IIDSample
-from torchfvi.bellman.expectation.preaveraging import Ahead, narrowing
+from torchfvi.bellman.expectation.preaveraging import Ahead, Bent, narrowing
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.tabular_backup import TabularBackup
 from torchfvi.errors import ModelError
@@ -51,6 +52,13 @@ class Outlook:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"kept": {}}
+
+    @property
+    def dead(self) -> Tensor | None:
+        """The dead nodes [N], if there are any."""
+        if isinstance(self.ahead, Bent):
+            return self.ahead.shape.dead
+        return self.future.dead if isinstance(self.future, Fitted) else None
 
     def q(self, pairs: Pairs) -> Tensor:
         """The action values, which broadcast to [K, B]."""
@@ -146,7 +154,8 @@ class Exact:
 class Discretisation:
     """A model, its fixed sample and a basis. With `density`, the operator has Rust's form.
 
-    An `engine` is offered each sweep and search first, and torch does what it declines.
+    An `engine` is offered each sweep and search first, and torch does what it declines. With a
+    `net`, the weights are bent: by a mould, or under a horizon by each period's own values.
     """
 
     def __init__(
@@ -156,6 +165,7 @@ class Discretisation:
         density: bool = False,
         engine: "Engine | None" = None,
         groups: list[frozenset[int]] | None = None,
+        net: Net | None = None,
     ) -> None:
         self.engine = engine
         self.structure, self.basis, self.density = structure, basis, density
@@ -172,14 +182,47 @@ class Discretisation:
             groups = exogenous_groups(structure) if kind is Backup and basis.averages else []
         self.groups = groups
         self._averaged: dict[tuple[int, bool], tuple[Ahead, Backup] | None] = {}
+        self.net, self._on_net = net, net and self.on(net.basis)
+        self._shape: Shape | None = None
+        self._bent: Bent | None = None
 
-    def on(self, basis: Basis) -> "Discretisation":
+    def on(self, basis: Basis, net: Net | None = None) -> "Discretisation":
         """The same model and sample on other nodes."""
-        return Discretisation(self.structure, basis, self.density, self.engine, self.groups)
+        return Discretisation(self.structure, basis, self.density, self.engine, self.groups, net)
+
+    def moulded(self, shape: Shape) -> "Discretisation":
+        """With the weights of one `shape`, whatever the values."""
+        other = copy.copy(self)
+        other._shape = shape
+        return other
+
+    def straightened(self) -> "Discretisation":
+        """With weights that are not bent, which keep the mean of a next state."""
+        if self.net is None:
+            return self
+        flat = torch.zeros(self.basis.size, dtype=self.problem.dtype, device=self.problem.device)
+        return self.moulded(Shape(self.net, flat, None))
+
+    def shape_for(self, values: Tensor) -> Shape:
+        """How the weights are bent on `values` [N]."""
+        assert self.net is not None
+        shape, dead = self._shape, dead_among(values)
+        if shape is not None and shape.suits(dead):
+            return shape
+        return Shape(self.net, values if shape is None else shape.mould, dead)
+
+    def fitted(self, values: Tensor, frontier: Tensor | None = None) -> Fitted:
+        """The function of the state that `values` [N] stand for."""
+        if self.net is None:
+            return Fitted(self.basis, values, frontier)
+        limits = None if frontier is None else self.net.straight(frontier)
+        return Fitted(self.net.basis, self.shape_for(values).points(values), limits)
 
     def under(self, structure: Structure) -> "Discretisation":
         """The same model and nodes under another sample."""
-        return Discretisation(structure, self.basis, self.density, copy.copy(self.engine))
+        engine = copy.copy(self.engine)
+        other = Discretisation(structure, self.basis, self.density, engine, net=self.net)
+        return other if self._shape is None else other.moulded(self._shape)
 
     def _ahead(self, on_nodes: bool, alive: bool) -> tuple[Ahead, Backup] | None:
         """What can be averaged before any look-up, and the backup that takes it from there.
@@ -205,6 +248,13 @@ class Discretisation:
         self, values: Tensor, on_nodes: bool = False, frontier: Tensor | None = None
     ) -> Outlook:
         """The outlook on `values` [N], from any state or from the nodes alone."""
+        if self.net is not None and self._on_net is not None:
+            shape, bent = self.shape_for(values), self._bent
+            limits = None if frontier is None else self.net.straight(frontier)
+            seen = self._on_net.outlook(shape.points(values), on_nodes, limits)
+            if bent is None or bent.shape is not shape or bent.ahead is not seen.ahead:
+                bent = self._bent = Bent(shape, seen.ahead)
+            return Outlook(seen.backup, seen.future, bent)
         fitted = Fitted(self.basis, values, frontier)
         axes = self.problem.states.intervals.values()
         is_positive = isinstance(self.problem.preferences, EpsteinZin) and bool(values.max() > 0)

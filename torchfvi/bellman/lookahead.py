@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.fitted import dead_among
 from torchfvi.bellman.discretisation import Discretisation, Outlook
 from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.reachable import Reached, filled
@@ -65,7 +65,7 @@ class Outlooks:
     def dead_at(self, t: int) -> Tensor | None:
         """The dead nodes of period `t`, if there are any."""
         if t not in self._dead:
-            self._dead[t] = Fitted(self.discretisation.basis, self.values_at(t)).dead
+            self._dead[t] = dead_among(self.values_at(t))
         return self._dead[t]
 
     def at(self, t: int, x: Named | None = None, depth: int | None = None) -> Outlook:

@@ -146,7 +146,7 @@ class Operator:
         chain.conserves, chain.room = self._conserves, room
         if isinstance(outlook.future, Geometric) and discounted:
             chain = chain.rescaled(None, 1 / outlook.future.positive)
-        if isinstance(outlook.future, Fitted) and (dead := outlook.future.dead) is not None:
+        if (dead := outlook.dead) is not None:
             nodes = torch.arange(self.size, device=dead.device)
             chain.alias = torch.where(dead, dead.int().argmin(), nodes)
         chain.series = self.greedy.engine and self.greedy.engine.series(chain)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Factor, Weights
-from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.fitted import Fitted, dead_among
 from torchfvi.bellman.action_interpolation import blend
 from torchfvi.bellman.backup import Backup, Pairs
 from torchfvi.bellman.decision_rule import DecisionRule, first_best
@@ -65,13 +65,13 @@ class _Actor:
     def __init__(self, rule: DecisionRule) -> None:
         self.problem, self.encoding = rule.problem, rule.encoding
         self.horizon = self.problem.horizon
-        own = self.basis = rule.outlooks.discretisation.basis
-        """On the nodes of all periods."""
-        if self.horizon is not None:
-            period = _Period(torch.arange(self.horizon, device=self.problem.device))
-            self.basis = Basis(
-                own.space, [period, *own.factors], own.axes, own.averages, own.continuous
-            )
+        self.basis = self.in_all_periods(rule.outlooks.discretisation.basis)
+
+    def in_all_periods(self, own: Basis) -> Basis:
+        if self.horizon is None:
+            return own
+        period = _Period(torch.arange(self.horizon, device=self.problem.device))
+        return Basis(own.space, [period, *own.factors], own.axes, own.averages, own.continuous)
 
     def __call__(self, observation: Tensor) -> Tensor:
         x = self.encoding.state(observation)
@@ -103,7 +103,7 @@ class _Interpolating(_Actor):
     def __init__(self, rule: DecisionRule) -> None:
         super().__init__(rule)
         self.stored = torch.cat([rule.table(t) for t in periods_of(rule)])
-        self.dead = Fitted(self.basis, rule.outlooks.values.reshape(-1)).dead
+        self.dead = dead_among(rule.outlooks.values.reshape(-1))
 
     def act(self, x: Named) -> Tensor:
         index, weight = self.basis.weights(self.columns(x), self.dead)
@@ -153,8 +153,13 @@ class _Maximising(_Actor):
         live = outlooks.discretisation
         sample = Sample(_Settled(live.structure), live.structure.sample.axes)
         self.backup = Backup(Structure(sample, live.structure.point), live.basis)
-        frontier = None if outlooks.frontier is None else outlooks.frontier.reshape(-1)
-        self.fitted = Fitted(self.basis, outlooks.values.reshape(-1), frontier)
+        fits = [live.fitted(outlooks.values_at(t)) for t in periods_of(rule)]
+        frontier = outlooks.frontier
+        if frontier is not None:
+            rows = frontier.view(len(fits), -1)
+            frontier = torch.cat([live.net.straight(row) if live.net else row for row in rows])
+        values = torch.cat([fit.values for fit in fits])
+        self.fitted = Fitted(self.in_all_periods(fits[0].basis), values, frontier)
         self.depth = outlooks.depth if self.problem.states.intervals else 1
         if self.depth > 1 and self.problem.iid:
             raise ValueError("its lookahead passes over IID states. Solve without it")

@@ -25,7 +25,7 @@ def births(problem: Problem) -> tuple[Named, Tensor]:
     given = initial_entries(problem)
     laws = [
         law
-        for name, variable in problem.states.variables.items()
+        for name, variable in problem.anywhere.variables.items()
         for law in _laws(problem, variable, given.get(name))
     ]
     counts = {k: w.count for k, w in enumerate(laws) if isinstance(w, FiniteLaw) and not w.varies}

@@ -14,10 +14,12 @@ from torchfvi.model.bounds import along, place, raw_bounds
 from torchfvi.model.dependence import Conditional
 from torchfvi.model.devices import HOST, Device, resolve_device
 from torchfvi.model.modes import in_plain_mode
+from torchfvi.model.open_ends import around
 from torchfvi.model.problem import Problem, Step
 from torchfvi.model.randomness import RandomWatch
 from torchfvi.model.sdp import SDP, defines
 from torchfvi.model.shocks.laws import FiniteLaw, Law
+from torchfvi.model.simulator import initial_states
 from torchfvi.model.tabular import Tabular
 from torchfvi.model.tensors import Named, lifted
 
@@ -94,16 +96,24 @@ def _checked(
         if like is not None:
             return like.sibling(model, linked)
         try:
-            return _tried_out(Problem(model, device, dtype, linked))
+            return _tried_out(_scaled(Problem(model, device, dtype, linked)))
         except ModelError as error:
             fault = error
         try:
-            return _tried_out(Problem(model, device, dtype, linked, adapted=True))
+            return _tried_out(_scaled(Problem(model, device, dtype, linked, adapted=True)))
         except ModelError:
             # What is left once NumPy's arrays are out of the way is the fault worth hearing of.
             if "numpy" in str(fault).lower():
                 raise
     raise fault
+
+
+def _scaled(problem: Problem) -> Problem:
+    """With its open ends in the units of its initial states."""
+    if not problem.open:
+        return problem
+    starts = initial_states(problem, 64, np.random.default_rng(0))
+    return problem.with_box(around(problem.open, starts))
 
 
 def spread_points(count: int, dimension: int, start: int = 0) -> Tensor:

@@ -19,6 +19,7 @@ from torchfvi.model.calls import View, names_read
 from torchfvi.model.copying import private_copy
 from torchfvi.model.iid import IID
 from torchfvi.model.markov_chain import MarkovChain
+from torchfvi.model.open_ends import Box, around, ended, open_among
 from torchfvi.model.preferences import PresentBias, Recursive
 from torchfvi.model.sdp import (
     SDP,
@@ -85,7 +86,9 @@ class Problem(Caller):
             raise ModelError(f"{self.name} must define transition(self, x, a, u).")
         self.model: SDP
         self.model, self.parameters = private_copy(model, device, dtype, linked, adapted)
-        self.states = Space("state", self.model.states, device, dtype)
+        self.open = open_among(self.model.states)
+        """The states with an infinite end, as declared. In `states` their ends are finite."""
+        self.states = Space("state", ended(self.model.states, around(self.open)), device, dtype)
         self.actions = Space("action", self.model.actions, device, dtype)
         self.chains = {n: v for n, v in self.model.states.items() if isinstance(v, MarkovChain)}
         self.iid = {n: v for n, v in self.model.states.items() if isinstance(v, IID)}
@@ -132,6 +135,27 @@ class Problem(Caller):
         other.states = Space("state", states, self.device, self.dtype)
         other.actions = Space("action", actions, self.device, self.dtype)
         return other
+
+    @property
+    def anywhere(self) -> Space:
+        """Where a state that `initial_state` leaves out starts. For an open one, see `around`."""
+        if not self.open:
+            return self.states
+        variables = ended(self.states.variables, around(self.open))
+        return Space("state", variables, self.device, self.dtype)
+
+    @property
+    def box(self) -> Box:
+        """The ends of each continuous state."""
+        variables = self.states.variables.items()
+        return {name: (v.low, v.high) for name, v in variables if isinstance(v, Interval)}
+
+    def with_box(self, box: Box) -> Self:
+        """With the open states ending as in `box`."""
+        moved = {n: tuple(box[n]) for n in self.open if n in box and tuple(box[n]) != self.box[n]}
+        if not moved:
+            return self
+        return self.with_ranges(ended(self.states.variables, moved), self.actions.variables)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # torch cannot copy a result of autograd, so the copy is cut off from the user's model.

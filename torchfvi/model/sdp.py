@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchfvi.errors import ModelError, require_count
 from torchfvi.model.iid import IID
 from torchfvi.model.markov_chain import MarkovChain
+from torchfvi.model.open_ends import open_among
 from torchfvi.model.preferences import EpsteinZin, Preferences
 from torchfvi.model.tensors import number
 from torchfvi.model.variables import Discrete, Interval, Variable
@@ -141,8 +142,8 @@ def check_declaration(model: SDP) -> None:
             raise ModelError(f"{owner} has a state called 't', which is the period's name.")
         if name in model.actions:
             raise ModelError(f"{owner} has both a state and an action called {name!r}.")
-        if isinstance(variable, Interval) and not math.isfinite(variable.high - variable.low):
-            raise ModelError(f"The state {name!r} of {owner} is unbounded. Give it finite ends.")
+        if isinstance(variable, Interval) and variable.periodic and open_among({name: variable}):
+            raise ModelError(f"The state {name!r} of {owner} is periodic, so it needs finite ends.")
     for name, variable in model.actions.items():
         if isinstance(variable, MarkovChain | IID):
             kind = "IID" if isinstance(variable, IID) else "a MarkovChain"

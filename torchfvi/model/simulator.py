@@ -89,7 +89,9 @@ def _numbered(variable: Discrete, entry: Any) -> Any:
 def initial_states(problem: Problem, count: int, random: np.random.Generator) -> Named:
     """A batch from the model's `initial_state`."""
     states, given = problem.states, initial_entries(problem)
-    batch = states.from_unit(torch.from_numpy(random.random((count, len(states.columns)))))
+    batch = problem.anywhere.from_unit(
+        torch.from_numpy(random.random((count, len(states.columns))))
+    )
     if not given:
         return batch
     for name, entry in given.items():

@@ -24,6 +24,7 @@ from torchfvi.solvers.settings import Settings
 if TYPE_CHECKING:
     from torchfvi.monitor.board import Board
     from torchfvi.storage.checkpoints import Checkpointer
+    from torchfvi.storage.records import Stored
 
 _LONG = 1.0
 """The seconds after which a solve on a terminal shows its bar."""
@@ -72,6 +73,15 @@ class Session:
     @property
     def watcher(self) -> Watcher | None:
         return self._watch if self._bar or self.board else None
+
+    def stored(self) -> "Stored | None":
+        """Begin the rounds, perhaps anew. Gives the first one's checkpoint, if it is resumed."""
+        self._round = 0
+        if not self._resume or self._folder is None:
+            return None
+        from torchfvi.storage.checkpoints import checkpoint_path, opened
+
+        return opened(checkpoint_path(self._folder, 1))
 
     def begin_round(
         self, problem: Problem, settings: Settings, limits: Limits, shard: Shard

@@ -76,6 +76,11 @@ class Solution(Handle):
         """The nodes [N, d]. An IID state has none of its own, and is shown at its median."""
         return self._delivered(self._record.problem.states.matrix(self._record.basis.nodes))
 
+    @property
+    def box(self) -> dict[str, tuple[float, float]]:
+        """The two ends of each continuous state, by name. The solver chose an infinite one."""
+        return self._record.problem.box
+
     @in_plain_mode
     def value(self, states: Any, t: Any = 0) -> Tensor:
         """The fitted value [N]. Beyond the box it is that of the nearest point of the box."""

@@ -14,7 +14,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.fitted import dead_among
 from torchfvi.approximation.linear import linear_basis
 from torchfvi.bellman.memory import cache_budget
 from torchfvi.bellman.operator import Operator
@@ -64,7 +64,7 @@ class _Walk:
 
     @property
     def dead(self) -> Tensor | None:
-        return Fitted(self.record.basis, self.record.iterate.values).dead
+        return dead_among(self.record.iterate.values)
 
     def push(self, behaviour: Behaviour) -> Push | None:
         """Its step with gradients, if they are wanted."""

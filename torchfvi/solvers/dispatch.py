@@ -26,7 +26,7 @@ def iterate(operator: Operator, task: Task, start: Start, coarse_levels: bool) -
     plain = task.method == "value" or not averages
     is_cold = start.values is None and start.function is None
     if coarse_levels and is_cold and not plain and task.iterations is None:
-        start = _from_coarser(operator, task)
+        start = replace(_from_coarser(operator, task), mould=start.mould)
     run = Run(operator, task, start)
     if problem.discount < 1:
         return value_iteration(run) if plain else policy_iteration(run)

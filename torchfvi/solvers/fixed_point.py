@@ -66,15 +66,22 @@ class Limits:
 
 @torch.no_grad()
 def plan_operator(
-    problem: Problem, settings: Settings, limits: Limits, shard: Shard
+    problem: Problem,
+    settings: Settings,
+    limits: Limits,
+    shard: Shard,
+    like: Discretisation | None = None,
 ) -> tuple[Operator, Settings]:
-    """The fitted operator, and the `settings` with each default and random node written out."""
+    """The fitted operator, and the `settings` with each default and random node written out.
+
+    It has the sample and the trace of an earlier round that it is `like` in all but the nodes.
+    """
     if problem.iid and settings.interpolate_policy:
         raise ValueError(
             f"{problem.name} has IID states, on which its actions depend, so the nodes hold none "
             "to interpolate. Solve without interpolate_policy."
         )
-    layout = settings.layout(problem)
+    settings, layout = settings.with_draws(problem), settings.layout(problem)
     budget = int(
         shard.least(cache_budget(problem, layout.size, limits.memory_budget), problem.device)
     )
@@ -87,9 +94,13 @@ def plan_operator(
             "Chebyshev is not an averager, so nothing is guaranteed: the iteration may diverge, "
             "and the tolerance bounds no error."
         )
-    structure = draw_sample(problem, settings.sampler, settings.seed)
-    engine = None if limits.engine == "torch" else Compiled()
-    discretisation = Discretisation(structure, basis, settings.density, engine)
+    net = settings.net(problem, basis)
+    if like is None:
+        structure = draw_sample(problem, settings.sampler, settings.seed)
+        engine = None if limits.engine == "torch" else Compiled()
+        discretisation = Discretisation(structure, basis, settings.density, engine, net=net)
+    else:
+        discretisation = like.on(basis, net)
     check_lookahead(discretisation, settings.lookahead)
     operator = Operator(discretisation, settings.search, budget, shard)
     if limits.engine == "compiled" and (reason := why_torch(operator)):
@@ -177,9 +188,8 @@ def starting_point(operator: Operator, initial: Any, checkpoint: Record | None) 
     problem, basis = operator.problem, operator.discretisation.basis
     if checkpoint is not None:
         values = checkpoint.iterate.table.to(problem.device, problem.dtype)
-        return Start(
-            values, history=list(checkpoint.iterate.history), frontier=checkpoint.iterate.frontier
-        )
+        held = checkpoint.iterate
+        return Start(values, history=list(held.history), frontier=held.frontier, mould=held.mould)
     if initial is None or problem.horizon is not None:
         return Start()
     if isinstance(initial, Start):
@@ -203,7 +213,7 @@ def starting_point(operator: Operator, initial: Any, checkpoint: Record | None) 
         x = parse_query(earlier, earlier.states.group(earlier.states.typed(columns)), 0)
         values = initial.mean_value(x, 0)
         return Start(values.to(problem.device, problem.dtype))
-    choice, greedy = initial.iterate.choice, operator.greedy
+    choice, greedy, mould = initial.iterate.choice, operator.greedy, initial.iterate.mould
     fits = earlier.device == problem.device and earlier.dtype == problem.dtype
     if (
         choice is None
@@ -211,7 +221,7 @@ def starting_point(operator: Operator, initial: Any, checkpoint: Record | None) 
         or not fits
         or choice.shares.shape != (len(own) * operator.iid.count, greedy.options, greedy.dimension)
     ):
-        return Start(initial.iterate.values.to(problem.device, problem.dtype))
+        return Start(initial.iterate.values.to(problem.device, problem.dtype), mould=mould)
     choice = choice.mapped(lambda part: part[operator.iid.rows(operator.rows)])
     choice.radius = torch.full_like(choice.shares[..., 0], greedy.precision.spacing / 8)  # type: ignore[index]
-    return Start(initial.iterate.values, choice=choice)
+    return Start(initial.iterate.values, choice=choice, mould=mould)

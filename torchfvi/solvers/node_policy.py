@@ -11,8 +11,9 @@ from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.solvers.record import Record
 
 
-def _operator(record: Record) -> tuple[Operator, Outlook]:
+def _operator(record: Record, bent: bool = True) -> tuple[Operator, Outlook]:
     discretisation, iterate = record.discretisation, record.iterate
+    discretisation = discretisation if bent else discretisation.straightened()
     budget = cache_budget(record.problem, record.basis.size, None)
     operator = Operator(discretisation, record.settings.search, budget)
     operator.store.worthwhile = False
@@ -30,7 +31,7 @@ def sharpest_choice(record: Record) -> Choice:
 
 @torch.no_grad()
 def policy_chain(record: Record, discounted: bool, choice: Choice | None = None) -> Chain:
-    """The matrix of `choice`, which by default is the solver's last."""
-    operator, outlook = _operator(record)
+    """The matrix of `choice`, which by default is the solver's last. People move unbent."""
+    operator, outlook = _operator(record, bent=discounted)
     choice = choice or record.iterate.choice or sharpest_choice(record)
     return operator.chain(outlook, choice, discounted=discounted)

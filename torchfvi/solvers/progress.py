@@ -7,8 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfvi.approximation.approximator import Approximator
 from torchfvi.bellman.reachable import Reached
 from torchfvi.bellman.search.greedy import Choice
+from torchfvi.model.open_ends import Box
 from torchfvi.model.problem import Problem
 
 
@@ -42,6 +44,8 @@ class Iterate:
     """The guide of the nodes' own policy, where a more impatient one has taken its place."""
     frontier: Tensor | None = None
     """Shaped like `values`, where dead states reach beyond the dead nodes; see `Fitted`."""
+    mould: Tensor | None = None
+    """Without a horizon, the values [N] by which the weights are bent, if they are."""
     failure: str | None = None
     """Why the solve gave up."""
     choice: Choice | None = None
@@ -96,6 +100,15 @@ class Task:
     coarse: bool = False
 
 
+@dataclass(frozen=True)
+class Placed:
+    """The nodes that the solver placed for some `declared` states, and where it ended the box."""
+
+    declared: dict[str, Any]
+    box: Box
+    approximator: Approximator
+
+
 @dataclass
 class Start:
     """Where to iterate from. By default, from zero."""
@@ -110,5 +123,9 @@ class Start:
     """Of the solve that this one resumes."""
     frontier: Tensor | None = None
     """Of the periods in `values`, where a horizon is resumed."""
+    mould: Tensor | None = None
+    """The first by which the weights are bent, if they are."""
+    placed: Placed | None = None
+    """The nodes of `values`, if the solver placed them."""
     like: Problem | None = None
     """A problem that was tried out, from which this one differs only by a small step."""

@@ -7,8 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchfvi.approximation.approximator import Adaptive
 from torchfvi.approximation.basis import Basis
-from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.bending import Shape
+from torchfvi.approximation.fitted import dead_among
 from torchfvi.bellman.decision_rule import DecisionRule
 from torchfvi.bellman.discretisation import Discretisation, Exact
 from torchfvi.bellman.expectation.iid_sample import IIDSample
@@ -18,7 +20,7 @@ from torchfvi.bellman.search.envelope import differentiable_q, differentiable_va
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named, count_of, lifted, rows_of
-from torchfvi.solvers.progress import Iterate
+from torchfvi.solvers.progress import Iterate, Placed
 from torchfvi.solvers.settings import Settings
 
 
@@ -33,6 +35,12 @@ class Record:
     """Gives the values with their gradients, after `solve(differentiable=True)`."""
     memory_budget: float | None = None
     """The solve's, which holds for the solves that check it too."""
+
+    def __post_init__(self) -> None:
+        net, mould = self.discretisation.net, self.iterate.mould
+        if net is not None and mould is not None:
+            shape = Shape(net, mould, dead_among(self.iterate.values))
+            self.discretisation = self.discretisation.moulded(shape)
 
     @property
     def problem(self) -> Problem:
@@ -57,6 +65,14 @@ class Record:
     @property
     def gain(self) -> float | None:
         return self.iterate.gain
+
+    @property
+    def placed(self) -> Placed | None:
+        """The nodes, if the solver placed them on a grid."""
+        own, box = self.settings.approximator, self.problem.box
+        if own is None or not isinstance(own.points, Adaptive) or not self.basis.axes:
+            return None
+        return Placed({name: self.problem.model.states[name] for name in box}, box, own)
 
     @cached_property
     def greedy(self) -> Greedy:
@@ -118,7 +134,7 @@ class Record:
         if self.settings.density:
             return self.value(x, t, outlooks)
         outlooks = outlooks or self.outlooks
-        fitted = Fitted(self.basis, outlooks.values_at(t, x), outlooks.frontier_at(t))
+        fitted = self.discretisation.fitted(outlooks.values_at(t, x), outlooks.frontier_at(t))
         return fitted.at_rows(self.problem.states.split(x))
 
     def q(self, x: Named, t: int, outlooks: Outlooks) -> Tensor:

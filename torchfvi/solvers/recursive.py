@@ -44,7 +44,7 @@ def policy_value(run: Run, sweep: Sweep) -> Tensor:
         step = solver.solve(chain, residual, 1e-6 * residual.abs().max().item(), 1 - 8 * limits.eps)
         moved = values * step.clamp(-_FURTHEST, _FURTHEST).exp() if in_logs else values + step
         values = moved.where(live & moved.isfinite(), new)
-        outlook = operator.discretisation.outlook(values, True, run.frontier)
+        outlook = run.outlook_on(values)
         choice = replace(choice, value=_followed(run, outlook))
         new = operator.values(choice.value)
         new = new.where(new.isfinite(), values).where(live, -math.inf)

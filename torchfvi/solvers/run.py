@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -18,9 +18,12 @@ from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted, read
 from torchfvi.solvers.differences import LOCAL, Differences
 from torchfvi.solvers.frontier import Retreat
+from torchfvi.solvers.moulding import Moulding
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
 _COARSE_GAIN = 0.01
+_NEAR = 0.003
+"""With residuals below this share of their rises, the values have the shape of the answer."""
 
 
 @dataclass
@@ -119,7 +122,7 @@ class Run:
                 self.values = _all_alive(start.values)
             self._shown = Fitted(self.basis, self.values).at_nodes()
         self._dead: Tensor | None = None
-        self._retreat = Retreat(operator)
+        self._retreat, self._moulding = Retreat(operator), Moulding(operator, task, start)
         self.scale = 0.0 if self.cold else self.values.abs().max().item()
         self._start_scale = self.scale
         self._best_bound, self._since_best = math.inf, 0
@@ -158,15 +161,18 @@ class Run:
         """Whether the iterations have run out."""
         return len(self.history) >= (self.task.iterations or self.task.max_iterations or default)
 
+    def outlook_on(self, values: Tensor) -> Outlook:
+        """That of a sweep on any `values`."""
+        return self._moulding.discretisation.outlook(values, True, self._retreat.frontier)
+
     def sweep(self, effort: Effort, slack: float, damping: float = 1.0) -> Sweep:
         """Apply the operator, with its discount times `damping`. `values` stays as it is."""
         operator, function = self.operator, self._function
         if function is not None:
             self.outlook, self._function = Outlook(operator.discretisation.backup, function), None
         else:
-            self.outlook = operator.discretisation.outlook(
-                self.values * damping, True, self._retreat.frontier
-            )
+            self._moulding.follow(self.values)
+            self.outlook = self.outlook_on(self.values * damping)
         choice = foreseen(operator, self.outlook, effort, slack, self.choice)
         new = operator.values(choice.value)
         least, most = read(*new.aminmax())
@@ -237,7 +243,11 @@ class Run:
         )
         self.polishing |= sweep.comparable and bound <= max(self.tolerance, 1e3 * self._rounding)
         met = sweep.comparable and (bound <= self.tolerance or stalled)
-        return met and (self.task.coarse or self._met_locally(sweep, bound))
+        met = met and (self.task.coarse or self._met_locally(sweep, bound))
+        if not self._moulding.stands(sweep.new, met, partial(_has_shape, sweep, met)):
+            self._best_bound = self._best_local = math.inf
+            met = self.polishing = False
+        return met
 
     def _met_locally(self, sweep: Sweep, bound: float) -> bool:
         """Whether each node is settled beside its own differences, or will get no nearer."""
@@ -264,7 +274,7 @@ class Run:
         task = self.task
         if task.report is not None:
             iterate = Iterate(values, self.history, False, bound, self.gain)
-            iterate.frontier = self._retreat.frontier
+            iterate.frontier, iterate.mould = self._retreat.frontier, self._moulding.mould
             figures = distance, bound, self.tolerance, self.changed
             task.report(
                 Progress(
@@ -283,8 +293,14 @@ class Run:
         bound = max(bound, self._rounding) if self.problem.discount < 1 else bound
         result = Iterate(self.values, self.history, converged, bound, self.gain, failure=failure)
         result.choice, result.first_bound = self.choice, self._first_bound
-        result.frontier = self._retreat.frontier
+        result.frontier, result.mould = self._retreat.frontier, self._moulding.mould
         return result
+
+
+def _has_shape(sweep: Sweep, met: bool) -> bool:
+    return met or (
+        sweep.comparable and sweep.effort is not Effort.SCAN and sweep.local_size < _NEAR
+    )
 
 
 def _all_alive(values: Tensor) -> Tensor:

@@ -1,21 +1,37 @@
 """The options that shape a solution, checked once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
 
-from torchfvi.approximation.approximator import Approximator, Layout
+from torchfvi.approximation.approximator import Adaptive, Approximator, Layout
+from torchfvi.approximation.basis import Basis
+from torchfvi.approximation.bending import Net
 from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Density, Sampler, density_nodes
 from torchfvi.approximation.stratified import Stratified
 from torchfvi.bellman.search.settings import Search
 from torchfvi.errors import require_choice, require_count, require_positive
+from torchfvi.model.preferences import EpsteinZin
 from torchfvi.model.problem import Problem
 
-DEFAULT_SAMPLER = Stratified(256)
+
+class _Unchosen(Stratified):
+    """Stands in until the solver has said how many draws it can afford."""
+
+    def __repr__(self) -> str:
+        return repr(Stratified(self.n))
+
+
+DEFAULT_SAMPLER = _Unchosen(256)
+_AFFORDABLE, _SWEEPS, _TRIES = 3e8, 8, 12
+"""The look-ups of a solve that takes about a second, its sweeps, and the tries of a line search."""
+
+MOST_ADAPTED = 3
+"""With up to so many continuous states, the solver places the nodes of a grid by default."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +83,13 @@ class Settings:
     def density(self) -> bool:
         return isinstance(self.sampler, Density)
 
+    def with_draws(self, problem: Problem) -> Self:
+        """With the default sampler's count chosen. Only adaptive nodes have it cut."""
+        if self.sampler != DEFAULT_SAMPLER:
+            return self
+        layout = self.layout(problem)
+        return replace(self, sampler=draws_for(problem, layout.size if layout.is_adaptive else 0))
+
     def layout(self, problem: Problem) -> Layout:
         """Where the nodes lie, before anything large is built."""
         if isinstance(self.sampler, Density):
@@ -75,7 +98,32 @@ class Settings:
                     f"The Density sampler needs a continuous state; {problem.name} has none."
                 )
             return Layout.of(Nearest(density_nodes(self.sampler)), problem.states)
-        return Layout.of(self.approximator or Linear(), problem.states)
+        default = Linear(Adaptive() if 0 < len(problem.states.intervals) <= MOST_ADAPTED else None)
+        return Layout.of(self.approximator or default, problem.states)
+
+    def net(self, problem: Problem, basis: Basis) -> Net | None:
+        """The control points of the `basis`, if its weights are to be bent."""
+        own = self.approximator
+        if not (isinstance(own, Linear) and isinstance(own.points, Adaptive)):
+            return None
+        # Epstein and Zin's values are near straight already, and must stay positive.
+        if isinstance(problem.preferences, EpsteinZin):
+            return None
+        # Without a discount, what is added at a peak could be collected for ever.
+        net = Net(basis, peaks=problem.discount < 1 or problem.horizon is not None)
+        return net if net.steps else None
+
+
+def draws_for(problem: Problem, nodes: int) -> Stratified:
+    """The default draws, halved while that saves much and they are still many for the shocks."""
+    actions, dimension = problem.actions, len(problem.states.intervals)
+    work = nodes * (problem.horizon or _SWEEPS) * 3**dimension
+    work *= actions.combinations * _TRIES ** len(actions.intervals)
+    shocks = sum(size or 1 for size in problem.shock_sizes.values()) + len(problem.states.iid)
+    count, fewest = DEFAULT_SAMPLER.n, 64 if shocks < 4 else 128
+    while count > fewest and work * count > _AFFORDABLE:
+        count //= 2
+    return Stratified(count)
 
 
 def _require_kind(name: str, value: Any, kind: type, example: str) -> None:

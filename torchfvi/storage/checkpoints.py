@@ -28,16 +28,23 @@ def checkpoint_path(folder: Path, round_: int) -> Path:
     return folder / f"checkpoint{f'-{round_}' * (round_ > 1)}.safetensors"
 
 
+def opened(path: Path) -> Stored | None:
+    try:
+        return Stored(path) if path.exists() else None
+    except ValueError as error:
+        raise ValueError(f"Cannot resume. {error}") from error
+
+
 def read_checkpoint(path: Path, problem: Problem, settings: Settings) -> Record | None:
     """The checkpoint, if there is one. One for another model or other settings is refused."""
-    if not path.exists():
+    if (stored := opened(path)) is None:
         return None
     cure = "To start afresh, use another log_dir, or leave out resume."
     try:
-        stored = Stored(path)
         checkpoint = stored.record(problem) if stored.settings.dtype == problem.dtype else None
     except ValueError as error:
         raise ValueError(f"Cannot resume. {error}") from error
+    settings = settings.with_draws(problem)
     if not settings.density:
         approximator = settings.layout(problem).settled(settings.seed)
         settings = dataclasses.replace(settings, approximator=approximator)

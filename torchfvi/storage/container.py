@@ -57,7 +57,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Named]:
             raise ValueError("its checksum does not match its contents")
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise corrupted(path, error) from error
-    return json.loads(text), tensors
+    return json.loads(text) | {"version": int(metadata["format_version"])}, tensors
 
 
 class MissingFileError(ValueError, FileNotFoundError):

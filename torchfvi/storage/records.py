@@ -25,6 +25,7 @@ from torchfvi.bellman.reachable import Reached
 from torchfvi.bellman.search.settings import Search
 from torchfvi.compiled.engine import Compiled
 from torchfvi.model.checks import prepare
+from torchfvi.model.open_ends import Box
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named
 from torchfvi.solvers.progress import Iterate
@@ -38,7 +39,7 @@ _SAMPLERS = (MonteCarlo, Sobol, Stratified, Quadrature, Density)
 _KINDS = {kind.__name__: kind for kind in (Settings, Search, Adaptive, *_APPROXIMATORS, *_SAMPLERS)}
 """The only classes that a file can name."""
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
-_ON_NODES = ("values", "actions", "guide", "patient", "frontier")
+_ON_NODES = ("values", "actions", "guide", "patient", "frontier", "mould")
 
 _fingerprints: weakref.WeakKeyDictionary[Problem, dict[bool, tuple[dict[str, Any], Named]]]
 _fingerprints = weakref.WeakKeyDictionary()
@@ -67,6 +68,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "model": outline,
         "settings": _encoded(settings, "settings", tensors),
         "sample": [axis.names for axis in axes],
+        "box": {name: problem.box[name] for name in problem.open},
         "converged": bool(iterate.converged),
         "failure": iterate.failure,
     }
@@ -80,11 +82,15 @@ class Stored:
         self._path, (self._manifest, self._tensors) = path, container.read(path)
         try:
             self.settings: Settings = _decoded(self._manifest["settings"], self._tensors)
+            self.box: Box = dict(self._manifest.get("box", {}))
+            """The ends that the solver chose."""
+            self.version: int = self._manifest["version"]
         except (KeyError, TypeError, ValueError) as error:
             raise container.corrupted(path, error) from error
 
     def record(self, problem: Problem) -> Record:
         path, manifest, tensors, settings = self._path, self._manifest, self._tensors, self.settings
+        problem = problem.with_box(self.box)
         found = difference(problem, settings.density, manifest["model"], part(tensors, "model"))
         if found:
             raise ValueError(
@@ -96,7 +102,7 @@ class Stored:
             basis = _basis(problem, settings, part(tensors, "nodes"))
             if tensors["values"].shape[-1] != basis.size:
                 raise container.corrupted(path, "its values do not match its nodes")
-            discretisation = Discretisation(structure, basis, settings.density, Compiled())
+            discretisation = _discretisation(structure, basis, settings, Compiled())
             return _record(discretisation, settings, _iterate(manifest, tensors, problem.device))
 
 
@@ -107,7 +113,7 @@ def moved(record: Record, device: torch.device) -> Record:
     if device == before.device:
         return record
     try:
-        problem = prepare(before.model, device, before.dtype)
+        problem = prepare(before.model, device, before.dtype).with_box(before.box)
     except ValueError:
         return record
     axes = record.discretisation.structure.sample.every_axis
@@ -115,10 +121,17 @@ def moved(record: Record, device: torch.device) -> Record:
     structure = Structure(Sample(problem, axes), probe_point(problem))
     basis = _basis(problem, settings, nodes)
     engine = record.discretisation.engine and Compiled()
-    discretisation = Discretisation(structure, basis, settings.density, engine)
+    discretisation = _discretisation(structure, basis, settings, engine)
     there: Any = {name: own.to(problem.device) for name, own in _on_nodes(record.iterate).items()}
     iterate = dataclasses.replace(record.iterate, choice=None, **there)
     return _record(discretisation, settings, iterate)
+
+
+def _discretisation(
+    structure: Structure, basis: Basis, settings: Settings, engine: Compiled | None
+) -> Discretisation:
+    net = settings.net(structure.sample.problem, basis)
+    return Discretisation(structure, basis, settings.density, engine, net=net)
 
 
 def _on_nodes(iterate: Iterate) -> Named:

@@ -13,6 +13,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Factor
+from torchfvi.approximation.bending import Shape
 from torchfvi.bellman.sparse import Matrix
 from torchfvi.model.tensors import joined, slices
 
@@ -114,6 +115,38 @@ class Ahead:
             entries = spread.data, (rows[spread.row], columns[spread.col])
             product.append(sparse.csr_array(entries, spread.shape))
         return reduce(sparse.csr_array.__matmul__, reversed(product))
+
+
+class Bent(Ahead):
+    """From the values to the control points of a `shape`, and then through what is `ahead`."""
+
+    def __init__(self, shape: Shape, ahead: Ahead | None) -> None:
+        self.shape, self.ahead = shape, ahead
+        self.basis = shape.net.basis if ahead is None else ahead.basis
+        self.width = 2 ** len(shape.net.steps) * (1 if ahead is None else ahead.width)
+
+    @cached_property
+    def _steps(self) -> list[Matrix]:
+        steps, size = [], self.shape.net.size
+        for index, weight in self.shape.entries():
+            steps.append(Matrix.from_entries(index, weight, size))
+            size = len(index)
+        return steps
+
+    @cached_property
+    def _backward(self) -> list[Matrix]:
+        return [step.transposed() for step in reversed(self._steps)]
+
+    def average(self, values: Tensor, transposed: bool = False) -> Tensor:
+        if transposed and self.ahead is not None:
+            values = self.ahead.average(values, transposed)
+        for step in self._backward if transposed else self._steps:
+            values = step @ values.contiguous()
+        return values if transposed or self.ahead is None else self.ahead.average(values)
+
+    def to_scipy(self) -> sparse.csr_array:
+        steps = [own.to_scipy() for own in (*self._steps, self.ahead) if own is not None]
+        return reduce(sparse.csr_array.__matmul__, reversed(steps))
 
 
 def _in_front(sizes: list[int], places: list[int]) -> np.ndarray:

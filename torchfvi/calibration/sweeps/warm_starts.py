@@ -10,7 +10,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import number
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
-from torchfvi.solvers.progress import Iterate, Start
+from torchfvi.solvers.progress import Iterate, Placed, Start
 from torchfvi.solving import solve
 
 _NEIGHBOURS = 24
@@ -79,6 +79,8 @@ class _Family:
         self.solved: list[Iterate] = []
         self.searches = False
         self.problem: Problem | None = None
+        self.placed: Placed | None = None
+        """The nodes that they share, if the solver placed them."""
         self.miss = self.action_miss = math.inf
         """How far off the last prediction was, as shares of the values' and the actions' ranges."""
 
@@ -89,8 +91,12 @@ class _Family:
         pays = self.miss < _CLOSE or not self.searches
         if start is not None and len(self.solved) >= _TRIED_OUT and self.miss < _CLOSE:
             start.like = self.problem
-        options: dict[str, Any] = point.options | {"initial": start if pays else None}
+        initial = replace(start if start and pays else Start(), placed=self.placed)
+        options: dict[str, Any] = point.options | {"initial": initial}
         solution = solve(point.model, **options)
+        if not _same_nodes(placed := record_of(solution).placed, self.placed):
+            self.places, self.solved, self.placed, start = [], [], placed, None
+            self.miss = self.action_miss = math.inf
         found, self.searches = record_of(solution).iterate, record_of(solution).greedy.refines
         self.problem = record_of(solution).problem
         if start is not None:
@@ -109,8 +115,9 @@ class _Family:
         near = (offsets**2).sum(1).argsort(kind="stable")[:count]
         solved, weights = [self.solved[k] for k in near], _weights(offsets[near])
         values, choice = _mixed([own.values for own in solved], weights), solved[0].choice
+        mould = solved[0].mould
         if not self.searches or choice is None:
-            return Start(values)
+            return Start(values, mould=mould)
         # Actions are found less exactly than values, so they bear only smaller weights.
         weights = _weights(offsets[near], _ACTION_NOISE)
         shares = _mixed([_shares(own) for own in solved], weights).clamp_(0, 1)
@@ -119,8 +126,16 @@ class _Family:
         return Start(
             values,
             choice=Choice(values, choice.option, None, shares, radius),
+            mould=mould,
             expected=point.options["tolerance"] / 10,
         )
+
+
+def _same_nodes(one: Placed | None, other: Placed | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    grids = (own.approximator.points.points.values() for own in (one, other))
+    return all(torch.equal(*map(torch.as_tensor, pair)) for pair in zip(*grids, strict=True))
 
 
 def _shares(iterate: Iterate) -> Tensor:

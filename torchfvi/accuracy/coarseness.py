@@ -1,0 +1,158 @@
+"""The check that every solve makes of its fit, for an answer that is grossly off.
+
+Do episodes earn about what the value promises? And does a rough solve on better nodes act alike?
+Both cost more than a small solve. So on a grid they are asked only if the values bend sharply
+between the nodes, where the policy goes.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfvi.accuracy.adaptation import pilot_for
+from torchfvi.accuracy.boundary import Boundary
+from torchfvi.accuracy.box import action_changes
+from torchfvi.accuracy.episodes import episodes_of
+from torchfvi.accuracy.visits import Subgrid, duration, thinned
+from torchfvi.approximation.bending import cells_of
+from torchfvi.approximation.fitted import Fitted
+from torchfvi.errors import ModelError
+from torchfvi.model.sdp import slowness
+from torchfvi.model.simulator import initial_entries
+from torchfvi.model.tensors import rows_of
+from torchfvi.solvers.record import Record
+
+_SUSPECT, _GROSS, _OF_SWING = 0.05, 0.2, 0.5
+"""As shares of the value's size, the error that is looked into, and the one that is gross. The
+last is the share of the rewards' swing that a gross one also exceeds."""
+
+_SEARCHES, _GLANCE = 1024, 16
+"""The searches that the episodes may make, and their steps where nothing has raised suspicion."""
+
+
+_OFF = 0.1
+"""The share by which an action is grossly off."""
+
+_ROUGH_PAIRS = 1000
+"""With two continuous states, the fewest nodes beside which a rough solve costs little."""
+
+
+@torch.no_grad()
+def coarseness(grid: Subgrid) -> str | None:
+    """What to tell the user, if the answer is grossly off."""
+    record, problem = grid.boundary.record, grid.problem
+    if not (record.converged and record.basis.averages):
+        return None
+    try:
+        if grid.count and not _is_suspect(record, grid):
+            return None
+        brief = not grid.count or slowness(problem.model) > 1
+        found = _broken_promise(record, brief) or (None if brief else _wrong_actions(grid))
+    except ModelError:  # The model need not hold beyond its box and its sample.
+        return None
+    cure = "Use more nodes."
+    if record.placed is None and not record.settings.density:
+        cure = "Leave out the approximator, so that the solver places the nodes, or give it more."
+    return found and f"The fit of {problem.name} is too coarse: {found}. {cure}"
+
+
+def _broken_promise(record: Record, brief: bool) -> str | None:
+    problem = record.problem
+    if problem.preferences is not None:
+        return None
+    episodes = episodes_of(record, _SEARCHES, 0, _GLANCE if brief else None)
+    if episodes is None:
+        return None
+    luck = episodes.earned - episodes.promised
+    luck, promised = luck[luck.isfinite()], episodes.promised.mean().item()
+    if len(luck) < len(episodes.earned) / 2:
+        return None
+    # A mean that one episode makes is no evidence, but then neither is its standard error.
+    gap = luck.mean().item()
+    sure = max(abs(gap) - 4 * luck.std(correction=0).item() / len(luck) ** 0.5, 0.0)
+    sure = max(sure, min(luck.abs().min().item(), abs(gap)) * (luck.min() * luck.max() > 0).item())
+    size = _size(record, min(abs(promised), abs(promised + gap)))
+    swing = episodes.swing(record.discretisation.structure.can_end)
+    if sure <= max(_GROSS * size, _OF_SWING * swing):
+        return None
+    what = "gain" if problem.average_reward else "value from the initial states"
+    return f"its {what} is {promised:.3g}, but its policy earns about {promised + gap:.3g}"
+
+
+def _wrong_actions(grid: Subgrid) -> str | None:
+    """A policy that a coarse fit holds on its nodes keeps its promise, and is still wrong."""
+    record, dimension = grid.boundary.record, len(grid.problem.states.intervals)
+    cheap = dimension == 1 or (dimension == 2 and record.basis.size >= _ROUGH_PAIRS)
+    if record.placed or not (cheap and record.greedy.dimension):
+        return None
+    if (pilot := pilot_for(record)) is None:
+        return None
+    better = Subgrid(Boundary(pilot, exact=False))
+    if not better.count:
+        return None
+    rows, time = thinned(_where_it_matters(better), 256)
+    x = rows_of(better.steps.x, rows)
+    changes = action_changes(record, pilot, x, x, time, _OFF)
+    moves = [f"{label} by {change:.2g}" for label, change in changes.items()]
+    return f"better nodes change the action {' and '.join(moves)} on average" if moves else None
+
+
+def _where_it_matters(grid: Subgrid) -> Tensor:
+    """The discounted time; where no state is given to start from, that of the long run."""
+    problem, given = grid.problem, initial_entries(grid.problem)
+    names = {problem.states.columns[i].name for i in problem.states.intervals}
+    if problem.horizon or grid.boundary.backup.structure.can_end or names & given.keys():
+        return grid.time
+    return grid.time_for_good * grid.time.sum()
+
+
+def _size(record: Record, level: float) -> float:
+    """The `level` of the value, unless a constant in the reward has made that large."""
+    values = record.outlooks.values_at(0)
+    values = values[:: len(values) // 1024 + 1]
+    values = values[values.isfinite()].sort().values
+    if record.gain is not None or not len(values):
+        return level
+    spread = (values[len(values) * 9 // 10] - values[len(values) // 10]).item()
+    return min(level, 4 * spread)
+
+
+def _is_suspect(record: Record, grid: Subgrid) -> bool:
+    """Whether the fit may be poor where the policy goes."""
+    problem, values = record.problem, record.iterate.values.view(-1, record.basis.size)
+    errors = _errors(record, values[grid.periods])[:, grid.nodes].reshape(-1)
+    steps = 1.0 if problem.average_reward else duration(problem)
+    typical = abs(record.gain or values[0].abs().nan_to_num(posinf=0.0).quantile(0.1).item())
+    rough = (errors * steps > _SUSPECT * _size(record, typical)).nonzero()[:, 0]
+    if not len(rough):
+        return False
+    if grid.most_time(rough) * steps * errors.max().item() <= _SUSPECT * _size(record, typical):
+        return False
+    time = _where_it_matters(grid)
+    time = time / time.sum() if problem.average_reward else time
+    own = values[grid.periods][:, grid.nodes].reshape(-1).abs().nan_to_num(posinf=0.0)
+    order = own.argsort()
+    middle = own[order[(time[order].cumsum(0) < time.sum() / 2).sum().clamp(max=len(own) - 1)]]
+    allowed = _SUSPECT * _size(record, abs(record.gain or middle.item()))
+    return (time @ errors).item() > allowed
+
+
+def _errors(record: Record, values: Tensor) -> Tensor:
+    """A guess [periods, N] at the fit's error around each node of a grid."""
+    basis, dead = record.basis, values.isneginf()
+    assert basis.axes is not None
+    filled = values.masked_fill(dead, 0).reshape(-1)
+    errors = torch.zeros_like(filled)
+    for column, axis in basis.axes.items():
+        if axis.count < 4:
+            continue
+        cells = cells_of(basis, column, len(values))
+        one, other = cells.curvatures(filled, dead.view(-1))
+        bow = (one.abs() + other.abs()) * cells.squares / 8
+        rise = torch.sub(*cells.ends(values)).abs().nan_to_num_(0.0, 0.0)
+        if record.discretisation.net is not None:
+            bow *= (4 * bow / (rise + 4 * bow)).nan_to_num_(0.0)
+        errors += cells.around(bow if basis.continuous else bow + rise / 4)
+    if not basis.interpolates:
+        shown = torch.stack([Fitted(basis, own).at_nodes() for own in values])
+        errors += (shown - values).abs().nan_to_num_(0.0, 0.0).view(-1)
+    return errors.view(values.shape).masked_fill_(dead, 0)

@@ -1,0 +1,126 @@
+"""Where the box ends on a side that the model leaves open."""
+
+import contextlib
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfvi.accuracy.occupancy import Occupancy
+from torchfvi.approximation.approximator import Layout
+from torchfvi.errors import ConvergenceError, ModelError
+from torchfvi.model.bounds import along
+from torchfvi.model.open_ends import Box, around
+from torchfvi.model.problem import Problem
+from torchfvi.model.simulator import advance, initial_states
+from torchfvi.model.tensors import Named, joined
+from torchfvi.solvers.settings import Settings
+
+_EPISODES, _STEPS = 64, 4
+_OUTER, _SLIGHT, _LASTING = 0.25, 1e-4, 1e-3
+"""Past this share of the way to an end, these shares of what matters may lie."""
+
+_FACTOR, _MOST, _MOST_FOR_LASTING = 8.0, 4, 2
+"""The first widening, whose powers are the later ones, and how many there may be."""
+
+
+def early_states(problem: Problem) -> Named:
+    """The initial states, and those of a few steps from them by any actions."""
+    actions, random = problem.actions, np.random.default_rng(0)
+    seen = [x := initial_states(problem, _EPISODES, random)]
+    with contextlib.suppress(ModelError):
+        for t in range(min(_STEPS, problem.horizon or _STEPS)):
+            unit = torch.from_numpy(random.random((len(actions.columns), _EPISODES)))
+            wanted = [
+                actions.values[i][(share * actions.discretes[i].n).long()]
+                if i in actions.discretes
+                else share.to(problem.dtype)
+                for i, share in enumerate(unit.to(problem.device))
+            ]
+            a = actions.group(wanted)
+            seen.append(x := advance(problem, problem.with_period(x, t), a, random, along).state)
+    return {name: joined([own[name] for own in seen]) for name in seen[0]}
+
+
+def reached(problem: Problem, settings: Settings) -> Problem:
+    """With open ends that are far beyond the early states, or at the nodes that were given."""
+    if not problem.open:
+        return problem
+    box = around(problem.open, early_states(problem))
+    if settings.approximator is not None:
+        vast = {n: (max(v.low, -1e300), min(v.high, 1e300)) for n, v in problem.open.items()}
+        grid = Layout.of(settings.approximator, problem.with_box(vast).states).grid or {}
+        for name, variable in problem.open.items():
+            if isinstance(nodes := grid.get(name), Tensor) and len(nodes) > 1:
+                ends = zip((variable.low, variable.high), nodes[[0, -1]].tolist(), strict=True)
+                low, high = (end if math.isfinite(end) else node for end, node in ends)
+                box[name] = low, high
+    return problem.with_box(box)
+
+
+class Extent:
+    """Widens the open sides until next to nothing of the answer comes from their outer parts."""
+
+    def __init__(self, starts: Named) -> None:
+        self.starts, self._levels = starts, list[float]()
+        self._last: Occupancy | None = None
+
+    def wider(self, occupancy: Occupancy) -> Box | None:
+        """The next box to try, if the `occupancy` calls for one. Raises if that has no end."""
+        problem, count, self._last = occupancy.problem, len(self._levels), occupancy
+        box, worst = problem.box, (0.0, "", 0)
+        for name, side, centre, way in self._sides(occupancy):
+            outer = way > _OUTER * way.max()
+            now, lasting = ((own * outer).sum().item() for own in _stakes(occupancy))
+            if now > _SLIGHT or (lasting > _LASTING and count < _MOST_FOR_LASTING):
+                ends = list(box[name])
+                ends[side] = centre + (ends[side] - centre) * _FACTOR ** (count + 1)
+                box[name], worst = (ends[0], ends[1]), max(worst, (now, name, side))
+        if box == problem.box:
+            return None
+        levels = [*self._levels, occupancy.level]
+        if count < _MOST:
+            self._levels = levels
+            return box
+        before, last = np.diff(levels[-3:])
+        if worst[0] > 0.01 and abs(last) > max(abs(before) / 2, 0.01 * abs(levels[-1])):
+            raise ConvergenceError(
+                f"The value of {problem.name} has no bound: {worst[1]} "
+                f"{'grows' if worst[2] else 'falls'} without end, and discounting does not keep "
+                f"up. As the box was widened to {problem.box[worst[1]][worst[2]]:.2g}, the "
+                f"value from the initial states was {', '.join(f'{v:.3g}' for v in levels)}. "
+                "Lower the discount or the rate of growth, or give the model a horizon."
+            )
+        return None
+
+    def trimmed(self) -> Problem:
+        """The last problem in the least box that holds what matters, for nodes that lie evenly."""
+        occupancy = self._last
+        assert occupancy is not None
+        box, stakes = occupancy.problem.box, _stakes(occupancy)[0]
+        for name, side, centre, way in self._sides(occupancy):
+            order = way.argsort(descending=True)
+            inner = way[order[stakes[order].cumsum(0) > _SLIGHT / 10]].max().item()
+            ends, sign = list(box[name]), 2 * side - 1
+            reach = min(max(2 * inner, way[way > 0].min().item()), way.max().item())
+            ends[side] = centre + sign * reach
+            box[name] = ends[0], ends[1]
+        return occupancy.problem.with_box(box)
+
+    def _sides(self, occupancy: Occupancy) -> list[tuple[str, int, float, Tensor]]:
+        """Each open side, with the point that it is measured from and how far each node is [N]."""
+        found, nodes = [], occupancy.basis.nodes
+        for name, declared in occupancy.problem.open.items():
+            ends = declared.low, declared.high
+            centre = next(filter(math.isfinite, ends), self.starts[name].median().item())
+            for side in (0, 1):
+                way = ((2 * side - 1) * (nodes[name] - centre)).view(len(nodes[name]), -1).amax(1)
+                found += [(name, side, centre, way)] if math.isinf(ends[side]) else []
+        return found
+
+
+def _stakes(occupancy: Occupancy) -> tuple[Tensor, Tensor]:
+    """Each node's share [N] of the time or of the value's swing, and its share of the long run."""
+    now, lasting = occupancy.times
+    return now.sum(0).maximum(occupancy.stakes.sum(0)), lasting.sum(0)
