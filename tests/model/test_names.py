@@ -148,7 +148,7 @@ def machines(transition, **rest):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_names_follow_what_is_computed_from_a_variable(engine):
     def transition(x, a, u):
-        older = (x.m + 1).clamp(max=2)
+        older = (1.0 + x.m).clamp(max=2)
         running = (older != "broken").sum(-1) + (x.m[..., 0] < "broken")
         return {"m": [older[..., 0].where(a.fix == "no", "new"), "worn"]}, running - a.fix
 
@@ -180,6 +180,12 @@ def test_variables_that_number_a_name_differently_are_not_mixed():
     )
     with pytest.raises(fvi.ModelError, match="stands for different numbers"):
         solve(model)
+
+
+def test_names_may_come_from_a_table():
+    jobs = pd.Series(["b", "a", "b"])
+    for names in (jobs.unique(), jobs.value_counts().index, dict.fromkeys(jobs).keys()):
+        assert fvi.Discrete(names).names == ("b", "a")
 
 
 def test_a_chains_matrix_is_read_by_its_names():

@@ -80,4 +80,4 @@ def _listed(given: nn.Module | Tensor | Iterable[Tensor]) -> list[Tensor]:
     listed = list(given) if isinstance(given, Iterable) and not torch.is_tensor(given) else [given]
     if not listed or not all(isinstance(own, Tensor) and own.requires_grad for own in listed):
         raise ValueError("parameters must be a model, or tensors, with a gradient required.")
-    return listed  # type: ignore[return-value]
+    return listed

@@ -4,7 +4,7 @@ The library works with numbers alone. Names are put on at a call into a user's c
 what comes back.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, KeysView, Mapping
 from functools import cache, partialmethod
 from typing import Any
 
@@ -13,23 +13,25 @@ import torch
 from torch import Tensor
 
 from torchfvi.errors import ModelError, suggestion
-from torchfvi.model.labels import is_pandas
 from torchfvi.model.tensors import take
 
 Numbers = Mapping[str, Any]
 """The number that each name stands for."""
 
-_KEEPING = {"__getitem__", "unbind", "clone", "contiguous", "expand", "expand_as", "unsqueeze"}
+_KEEPING = {"getitem", "unbind", "clone", "contiguous", "expand", "expand_as", "unsqueeze"}
 _KEEPING |= {"squeeze", "reshape", "view", "flip", "roll", "to", "long", "float", "double"}
 """What these return are values of their first argument."""
+_COUNTING = {"add", "sub", "rsub", "mul", "remainder", "clamp", "clip", "clamp_min", "clamp_max"}
+_COUNTING |= {"where", "maximum", "minimum", "max", "min", "amax", "amin", "round", "abs"}
+"""These can give a value as a float, as when a Bernoulli draw is added to one."""
 _MIXING = {"where", "maximum", "minimum", "stack", "cat", "eq", "ne"}
 
 
 def has_names(given: Any) -> bool:
     """Whether this is text, or a list, an array or a table with some text in it."""
-    if isinstance(given, list | tuple):
+    if isinstance(given, list | tuple | KeysView):
         return any(map(has_names, given))
-    if isinstance(given, np.ndarray) or is_pandas(given):
+    if hasattr(given, "__array__") and not isinstance(given, Tensor):
         entries = np.asarray(given)
         return entries.dtype.kind in "UO" and any(isinstance(e, str) for e in entries.flat)
     return isinstance(given, str)
@@ -56,8 +58,8 @@ def numbered(given: Any, numbers: Numbers) -> Any:
 class Worded:
     """Mixed into the class of a tensor, so that it can be compared with names.
 
-    Python takes a plain tensor to be unequal to any text, in silence. So the whole numbers that are
-    computed from one of these are `Worded` too.
+    Python takes a plain tensor to be unequal to any text, in silence. So what is computed from one
+    of these, and could still be one of its values, is `Worded` too.
 
     Attributes:
         key: What is compared with a name's number: the tensor itself, or a chain's position.
@@ -85,7 +87,7 @@ class Worded:
             other = other.in_terms_of(self.numbers)
         return getattr(self.plain, how)(plain(other))
 
-    __eq__, __ne__ = partialmethod(_compared, "__eq__"), partialmethod(_compared, "__ne__")  # type: ignore[assignment]
+    __eq__, __ne__ = partialmethod(_compared, "__eq__"), partialmethod(_compared, "__ne__")
     __lt__, __le__ = partialmethod(_compared, "__lt__"), partialmethod(_compared, "__le__")
     __gt__, __ge__ = partialmethod(_compared, "__gt__"), partialmethod(_compared, "__ge__")
     __hash__ = Tensor.__hash__
@@ -108,10 +110,11 @@ class Worded:
             return type(thing)(map(bare, thing)) if type(thing) in (list, tuple) else plain(thing)
 
         result = function(*bare(args), **{key: bare(own) for key, own in (options or {}).items()})
-        name = getattr(function, "__name__", "")
+        name = getattr(function, "__name__", "").strip("_")
         if not (lists := [own.numbers for own in met if own.key is own.plain]):
             return result
-        if name in _MIXING and (shared := _clash(lists)):
+        whole = [o.numbers for o in met if o.key is o.plain and not o.plain.is_floating_point()]
+        if name in _MIXING and (shared := _clash(whole)):
             raise _refusal(shared)
         keeps = name in _KEEPING and bool(args) and met[0] is args[0] and met[0].key is met[0].plain
         # A name on which the variables differ is dropped, so that asking for it raises.
@@ -123,7 +126,8 @@ class Worded:
         }
 
         def dressed(thing: Any) -> Any:
-            if not isinstance(thing, Tensor) or not (keeps or thing.dtype == torch.int64):
+            is_kept = keeps or name in _COUNTING
+            if not isinstance(thing, Tensor) or not (is_kept or thing.dtype == torch.int64):
                 return thing
             return worded(thing, lists[0] if keeps else agreed, is_exact=keeps and met[0].is_exact)
 
@@ -136,7 +140,8 @@ def worded(
     """A view of `tensor` that is `Worded`."""
     view: Any = tensor.view_as(tensor)
     # Unlike `as_subclass`, this also holds for the stand-ins with which an export is traced.
-    view.__class__ = _worded_kind(type(view))
+    kind: type = type(view)
+    view.__class__ = _worded_kind(kind)
     view.plain, view.key = tensor, tensor if key is None else key
     view.numbers, view.is_exact = numbers, is_exact
     return view

@@ -110,6 +110,8 @@ def long_run(behaviour: Behaviour, record: Record, choice: Choice) -> Tensor:
 
 def _with_births(behaviour: Behaviour, walk: _Walk) -> Tensor:
     record, matrix, dead = walk.record, walk.matrix, walk.dead
+    if len(walk.classes) == 1 and not walk.ending.any():  # Wherever they start, all end up there.
+        return within(matrix, walk.classes, record.iterate.values, walk.push(behaviour))
     problem, given = record.problem, initial_entries(record.problem)
     fixed = [name for name, own in problem.iid.items() if given[name] is not own.distribution]
     if fixed and (walk.ending & (True if dead is None else ~dead.cpu().numpy())).any():
