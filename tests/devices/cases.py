@@ -21,6 +21,7 @@ from tests.small_models import (
 from tests.solvers.test_undiscounted import corridor
 
 FEW = {"approximator": fvi.Linear(5), "sampler": fvi.Sobol(4)}
+COIN = fvi.Empirical([0.0, 1.1])
 
 
 def many_shocks(x, a):
@@ -74,6 +75,22 @@ ELSEWHERE = {
     **{
         f"scattered {kind.__name__}": (drift(), {"approximator": kind(fvi.Sobol(12))})
         for kind in (fvi.Kernel, fvi.Nearest, fvi.Simplex)
+    },
+    **{
+        f"iid and dependent shocks, horizon {horizon}": (
+            model_of(
+                {"s": fvi.Interval(0, 1), "e": fvi.IID(dist.Beta(2.0, 2.0)), "f": fvi.IID(COIN)},
+                {"c": fvi.Discrete(2)},
+                lambda x, a, u: ({"s": x.s * x.e}, a.c * x.f - u.parts[..., 0]),
+                shocks=lambda x, a: {
+                    "count": dist.Binomial(2, x.e),
+                    "parts": lambda u: dist.Multinomial(u.count, torch.ones(2)),
+                },
+                horizon=horizon,
+            ),
+            {},
+        )
+        for horizon in (None, 2)
     },
     "chebyshev": (drift(0.3), {"approximator": fvi.Chebyshev(2)}),
     "density": (Growth(discount=0.5), {"approximator": None, "sampler": fvi.Density(16)}),

@@ -27,7 +27,7 @@ def people():
 def test_the_shares_of_each_choice(people):
     for t, published in SHARES.items():
         shares = people["choice"][:, t].bincount(minlength=4) / 10_000
-        assert shares.tolist() == approx(published, abs=0.045)
+        assert shares.tolist() == approx(published, abs=0.032)
 
 
 def test_the_effect_of_a_tuition_subsidy(people):
@@ -37,5 +37,5 @@ def test_the_effect_of_a_tuition_subsidy(people):
         name: (helped[name] - people[name])[:, -1].double().mean(0).tolist()
         for name in ("schooling", "experience")
     }
-    assert years["schooling"] == approx(1.44, abs=0.18)
-    assert years["experience"] == approx([-3.43, 2.19], abs=0.5)
+    assert years["schooling"] == approx(1.44, abs=0.1)
+    assert years["experience"] == approx([-3.43, 2.19], abs=0.4)
