@@ -1,6 +1,5 @@
 """The rounds of one solve: pilots, the solve itself, and any that refine it."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,7 +36,9 @@ class Rounds:
         A model need not hold far in the tails: a normal income turns negative there. If the default
         draws leave it no answer, draws of equal weight are taken.
         """
-        may_retreat = plan.settings.sampler == DEFAULT_SAMPLER and bool(plan.problem.shock_sizes)
+        may_retreat = plan.settings.sampler == DEFAULT_SAMPLER and bool(
+            plan.problem.shock_sizes or plan.problem.iid
+        )
         try:
             record = self._from(plan)
             if not (may_retreat and _starts_dead(record)):
@@ -93,7 +94,7 @@ def _on_nodes(record: Record, basis: Any) -> torch.Tensor:
 
 @torch.no_grad()
 def _starts_dead(record: Record) -> bool:
-    if not is_sampled(record) or record.iterate.values.min() > -math.inf:
+    if not is_sampled(record) or not record.iterate.table.isneginf().any():
         return False
     problem = record.problem
     starts = problem.with_period(initial_states(problem, 64, np.random.default_rng(0)), 0)

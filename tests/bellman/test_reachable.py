@@ -73,11 +73,10 @@ def test_queries_anywhere_are_answered_rightly(whole, engine):
 
 
 def test_following_the_policy_solves_no_more():
-    solution, env = partly(), fvi.SDPEnv(Trades())
-    before = solved(solution)
+    solution, env = solve(Trades()), fvi.SDPEnv(Trades())
     fvi.simulate(solution, episodes=200), fvi.regret(solution.policy, solution, episodes=20)
     solution.population(), solution.predict(env.reset(seed=0)[0])
-    assert solved(solution) == before
+    assert solved(solution) == [1, 6, 12, 20, 30, 42]
 
 
 def test_what_reads_every_node_has_them_all(whole):

@@ -154,6 +154,15 @@ def test_a_shock_may_read_one(engine):
     assert float(solution.policy([[3.0]])) == approx(0.5, abs=1e-4)
 
 
+def test_the_default_draws_keep_out_of_a_tail_where_the_model_fails():
+    model = model_of(
+        {"income": fvi.IID(dist.Normal(1.0, 0.2))},
+        {"wait": fvi.Discrete(1)},
+        lambda x, a, u: ({}, x.income.log()),
+    )
+    assert float(solve(model).value([[1.0]])) == approx(9 * -0.0214, rel=0.03)
+
+
 def test_episodes_draw_it_afresh():
     solution = solve(searcher(dist.LogNormal(3.0, 0.5)))
     offers = fvi.simulate(solution, episodes=3000, steps=12)["offer"].log()

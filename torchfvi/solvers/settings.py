@@ -13,10 +13,12 @@ from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Density, Sampler, density_nodes
 from torchfvi.approximation.stratified import Stratified
+from torchfvi.bellman.expectation.structure import probe_point
 from torchfvi.bellman.search.settings import Search
 from torchfvi.errors import require_choice, require_count, require_positive
 from torchfvi.model.preferences import EpsteinZin
 from torchfvi.model.problem import Problem
+from torchfvi.model.shocks.laws import FiniteLaw
 
 
 class _Unchosen(Stratified):
@@ -121,9 +123,18 @@ def draws_for(problem: Problem, nodes: int) -> Stratified:
     work *= actions.combinations * _TRIES ** len(actions.intervals)
     shocks = sum(size or 1 for size in problem.shock_sizes.values()) + len(problem.states.iid)
     count, fewest = DEFAULT_SAMPLER.n, 64 if shocks < 4 else 128
-    while count > fewest and work * count > _AFFORDABLE:
+    power = 2 if _draws_twice(problem) else 1
+    while count > fewest and work * count**power > _AFFORDABLE:
         count //= 2
     return Stratified(count)
+
+
+def _draws_twice(problem: Problem) -> bool:
+    """Whether each draw of the IID states takes all the draws of the shocks."""
+    if all(own.is_finite for own in problem.iid.values()):
+        return False
+    laws = problem.typical_laws(*probe_point(problem)).values()
+    return not all(isinstance(law, FiniteLaw) for law in laws)
 
 
 def _require_kind(name: str, value: Any, kind: type, example: str) -> None:
