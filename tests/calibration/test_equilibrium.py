@@ -71,6 +71,24 @@ def test_several_unknowns_in_units_far_apart():
     assert list(found.excess) == ["goods", "bonds"]
 
 
+@pytest.mark.parametrize("horizon", [None, 3])
+def test_an_unknown_may_move_the_box(horizon):
+    def make(top):
+        states, actions = {"s": fvi.Interval(0, top)}, {"a": fvi.Discrete(1)}
+        return model_of(states, actions, lambda x, a, u: ({"s": x.s}, x.s), 0.5, horizon=horizon)
+
+    found = find(make, lambda s, top: s.value([top])[0] - 7, {"top": 1.0}, {"top": (0.5, 9)})
+    close(found.unknowns["top"], 4 if horizon else 3.5, 1e-5)
+
+
+def test_a_horizon_keeps_its_nodes_near_the_root():
+    def make(pay):
+        states, actions = {"s": fvi.Interval(0, 1)}, {"a": fvi.Discrete(1)}
+        return model_of(states, actions, lambda x, a, u: ({"s": x.s}, pay**2 * x.s), 1, horizon=2)
+
+    close(find(make, lambda s, pay: s.value([1])[0] - 8, {"pay": 1.0}).unknowns["pay"], 2, 1e-5)
+
+
 def test_no_root_shows_the_excess_at_both_ends():
     with pytest.raises(fvi.ConvergenceError, match=r"-18 at beta=0.5, and -10 at beta=0.9\.") as e:
         find(annuity, lambda s, beta: worth(s) - 20, {"beta": 0.6}, {"beta": (0.5, 0.9)})

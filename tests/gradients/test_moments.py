@@ -92,6 +92,13 @@ def test_a_moment_has_its_whole_gradient(make, moment):
     close(model.p.grad, (up - down) / 0.002, 0, 0.01)
 
 
+def test_a_moment_has_its_gradient_with_no_options():
+    model = Saver(0.3)
+    solve(model, differentiable=True).population().mean(cash).backward()
+    up, down = (float(solve(Saver(p)).population().mean(cash)) for p in (0.305, 0.295))
+    close(model.p.grad, (up - down) / 0.01, 0, 0.01)
+
+
 def test_several_actions_move_together():
     model = Target(0.3)
     solve(model, differentiable=True).policy([[0]])[0, 1].backward()

@@ -19,13 +19,18 @@ from torchfvi.errors import (
     warn,
     withheld,
 )
+from torchfvi.model.sdp import SDP
 from torchfvi.model.tensors import as_numbers
+from torchfvi.model.variables import Interval
 from torchfvi.solution.handle import record_of
 from torchfvi.solution.solution import Solution
+from torchfvi.solvers.progress import Start
 from torchfvi.solving import solve
 
 _COLD = ("iterations", "max_iterations", "target_error")
 """With any of these options the start shows in the answer."""
+_NEAR = 0.1
+"""Within this share of the unknowns' sizes, one model's checks and nodes stand for another's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +81,7 @@ def equilibrium(
     hidden = None if (progress := options.pop("progress", None)) is None else not progress
     with tqdm(desc="Equilibrium", unit=" solves", disable=hidden, leave=False) as bar:
         market = _Market(make_model, excess, list(start), options, bar)
+        market.near = _NEAR * roots.sizes_of(first, low, high)
         market.visit(first)  # A fault here is the user's to see, and no edge of the domain.
         try:
             root, jumps = (roots.of_one if len(first) == 1 else roots.of_several)(
@@ -129,6 +135,15 @@ def _limits(start: Any, bounds: Any) -> tuple[np.ndarray, ...]:
     return tuple(np.array(rows).T)
 
 
+def _declared(model: Any) -> Any:
+    """What must agree for two models to have the same nodes and actions."""
+    if not isinstance(model, SDP):
+        return model
+    variables = {**model.states, **model.actions}.items()
+    listed = [(n, v if isinstance(v, Interval) else (v.n, v.size)) for n, v in variables]
+    return type(model), model.horizon, listed
+
+
 class _Market:
     """The excess [n] as a function of the unknowns [n]. It is NaN where there is no solution."""
 
@@ -141,6 +156,7 @@ class _Market:
         self.last: Equilibrium | None = None
         self.warned: list[tuple[type[Warning], str]] = []
         self.fault: str | None = None
+        self.near = np.zeros(len(names))
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
         if (key := tuple(point.tolist())) not in self.known:
@@ -156,7 +172,8 @@ class _Market:
         if self.last is not None and self.last.unknowns == unknowns:
             return self.last
         with withheld() as warned, torch.no_grad():
-            solution = solve(self.make_model(**unknowns), **self.options | self._warm_start())
+            model = self.make_model(**unknowns)
+            solution = solve(model, **self.options | self._warm_start(model, point))
             given = self.excess(solution, **unknowns)
         values = self._read(given, point)
         self.known[tuple(point.tolist())], shown = values, values.tolist()
@@ -169,11 +186,20 @@ class _Market:
         self.bar.update()
         return self.last
 
-    def _warm_start(self) -> dict[str, Any]:
+    def _warm_start(self, model: Any, point: np.ndarray) -> dict[str, Any]:
         if self.last is None or any(self.options.get(name) is not None for name in _COLD):
             return {}
-        problem = record_of(self.last.solution).problem
-        return {} if problem.horizon or problem.total_reward else {"initial": self.last.solution}
+        record = record_of(self.last.solution)
+        if record.problem.total_reward:
+            return {}
+        is_near = (np.abs(point - [*self.last.unknowns.values()]) <= self.near).all()
+        if not (is_near and _declared(model) == _declared(record.problem.model)):
+            return {} if record.problem.horizon else {"initial": self.last.solution}
+        start, found = Start(placed=record.placed, like=record.problem), record.iterate
+        if record.problem.horizon is None:
+            start.values, start.mould = found.values, found.mould
+            start.choice = found.choice and found.choice.mapped(torch.clone)
+        return {"initial": start}
 
     def _read(self, given: Any, point: np.ndarray) -> np.ndarray:
         parts = list(given.values()) if isinstance(given, Mapping) else given

@@ -28,7 +28,7 @@ class NoRootError(Exception):
         self.points = points
 
 
-def _sizes(start: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def sizes_of(start: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.minimum(high - low, np.where(start == 0, 1.0, np.abs(start)))
 
 
@@ -43,7 +43,7 @@ def of_one(
             seen[x] = value
         return value
 
-    x, size, ends = start.item(), _sizes(start, low, high).item(), [low.item(), high.item()]
+    x, size, ends = start.item(), sizes_of(start, low, high).item(), [low.item(), high.item()]
     if f(x) == 0:
         return start, False
     step = _FIRST_STEP * size
@@ -139,7 +139,7 @@ def of_several(
     function: Function, start: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """Least squares in a trust region. Each equation is measured by its slope at the start."""
-    sizes = _sizes(start, low, high)
+    sizes = sizes_of(start, low, high)
 
     def point(z: np.ndarray) -> np.ndarray:
         return (start + sizes * z).clip(low, high)

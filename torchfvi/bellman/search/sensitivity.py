@@ -28,7 +28,8 @@ def differentiable_actions(
     """The batch of actions for the best `shares` [B, m] of an option [B] at each state."""
     problem, count, basis = greedy.problem, count_of(x), greedy.discretisation.basis
     doubtful, reason = None, ""
-    if shares is not None and problem.states.intervals and basis.interpolates:
+    is_kinked = basis.interpolates and greedy.discretisation.net is None
+    if shares is not None and problem.states.intervals and is_kinked:
         doubtful = torch.ones_like(option, dtype=torch.bool)
         reason = "the fitted value has a kink at every node. Solve with approximator=fvi.Spline()"
     elif shares is not None:
