@@ -356,3 +356,22 @@ def test_a_large_simulation_acts_as_the_policy_does():
     paths = fvi.simulate(solution, episodes=6000, steps=10)
     exact = solution.policy(paths["cash"][:, -2, None])[:, 0]
     assert 0 < (paths["a"][:, -1] / exact - 1).abs().max() < 3e-3
+
+
+def test_a_large_simulation_blurs_no_jump_and_searches_beyond_the_box():
+    def transition(x, a, u):
+        cost = a.order + 3.0 * (a.order > 0) + 0.2 * x.stock.abs() + 2 * (-x.stock).clamp(min=0)
+        return {"stock": x.stock + a.order - u.demand}, -cost
+
+    model = model_of(
+        {"stock": fvi.Interval(-1, 12)},
+        {"order": fvi.Interval(0, 12)},
+        transition,
+        shocks=lambda x, a: {"demand": D.LogNormal(0.0, 0.6)},
+    )
+    solution = fvi.solve(model, fvi.Spline(60), fvi.Sobol(64))
+    paths = fvi.simulate(solution, episodes=6000, steps=10)
+    stock, order = paths["stock"][:, -2], paths["order"][:, -1]
+    exact = solution.policy(stock[:, None])[:, 0]
+    assert stock.min() < -1 and torch.equal(order == 0, exact == 0)
+    np.testing.assert_allclose(order, exact, atol=0.01)

@@ -22,6 +22,7 @@ def imports(monkeypatch, tmp_path):
 
     monkeypatch.setenv("TORCHFVI_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(loading, "_imported", imported)
+    monkeypatch.setattr(loading, "_shared_out", lambda folder: None)
     monkeypatch.setattr(loading, "_loaded", loading._loaded.__wrapped__)
     return folders
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.bellman.action_interpolation import blend, with_bounds
+from torchfvi.bellman.fine_policy import FinePolicy, fine_basis
 from torchfvi.bellman.lookahead import Outlooks
 from torchfvi.bellman.search.discontinuities import off_cliffs, ruled_out
 from torchfvi.bellman.search.greedy import Choice
@@ -32,6 +33,7 @@ class DecisionRule:
         self.outlooks, self.stored = outlooks, stored
         self.problem, self.greedy = outlooks.problem, outlooks.greedy
         self._tables: dict[int, Tensor] = {}
+        self._last_fine: tuple[Any, FinePolicy | None] = None, None
 
     @cached_property
     def encoding(self) -> Encoding:
@@ -54,12 +56,12 @@ class DecisionRule:
         random: np.random.Generator | None = None,
         loud: bool = False,
         rounded: bool = False,
-        rough: bool = False,
+        decisions: float = 0,
     ) -> Named:
         """The actions at a batch of states. With `random`, a logit policy draws its choice.
 
         Those that will be `rounded` to float32 keep clear of the edges where the value drops.
-        A large simulation may be `rough`, as a `Request` has it.
+        If very many `decisions` are to be made in a period, they are read from a `FinePolicy`.
         """
         actions = self.problem.actions
         if count_of(x) == 0:
@@ -69,8 +71,10 @@ class DecisionRule:
         order, parts = [], []
         for t, rows in by_period(x):
             own = rows_of(x, rows)
-            if self.stored is None or draws:
-                a, checked = self.maximised(own, t, random if draws else None, loud, rough), True
+            if self.stored is None and not draws and (fine := self._fine(t, decisions)):
+                a, checked = self._read(fine, own, t, loud), True
+            elif self.stored is None or draws:
+                a, checked = self.maximised(own, t, random if draws else None, loud), True
             else:
                 a, checked = self._interpolated(own, t), self.bars_actions
                 a = self._feasible(own, t, a, loud) if checked else a
@@ -78,14 +82,18 @@ class DecisionRule:
             order.append(rows)
         return {name: in_order([part[name] for part in parts], order) for name in actions.variables}
 
-    def maximised(
-        self, x: Named, t: int, random: np.random.Generator | None, loud: bool, rough: bool = False
-    ) -> Named:
+    def maximised(self, x: Named, t: int, random: np.random.Generator | None, loud: bool) -> Named:
+        return self._best(x, t, random, loud)[0]
+
+    def _best(
+        self, x: Named, t: int, random: np.random.Generator | None = None, loud: bool = False
+    ) -> tuple[Named, Tensor]:
+        """The actions, and the value."""
         greedy, outlook = self.greedy, self.outlooks.at(t, x)
         choices = []
         for rows in slices(count_of(x), 2**20 // greedy.options):
             own = rows_of(x, rows)
-            choice = greedy.evaluate(outlook, own, rough)
+            choice = greedy.evaluate(outlook, own)
             assert choice.q is not None
             if random is not None:
                 choice.option = self._drawn(choice.q, random)
@@ -96,7 +104,22 @@ class DecisionRule:
         dead = (choice.value == -math.inf).nonzero()[:, 0]
         if len(dead):
             self._make_the_best_of(rows_of(x, dead), choice, dead, loud)
-        return greedy.actions(x, choice.option, choice.shares)
+        return greedy.actions(x, choice.option, choice.shares), choice.value
+
+    def _fine(self, t: int, decisions: float) -> FinePolicy | None:
+        if not (decisions and self.greedy.refines) or self.problem.temperature > 0:
+            return None
+        if (last := self._last_fine)[0] != (t, decisions):
+            basis = fine_basis(self.outlooks.discretisation.basis, decisions)
+            fine = basis and FinePolicy(basis, self.outlooks.at(t), t, lambda x: self._best(x, t))
+            self._last_fine = last = (t, decisions), fine
+        return last[1]
+
+    def _read(self, fine: FinePolicy, x: Named, t: int, loud: bool) -> Named:
+        columns, rows = fine(x)
+        a = inside_bounds(self.problem, x, _batch(self.problem.actions, [columns]))
+        a = self._searched_at(rows, x, t, a, loud)
+        return self._feasible(x, t, a, loud) if self.bars_actions else a
 
     def _off_cliffs(self, x: Named, t: int, a: Named) -> Named:
         actions, outlook, parts = self.problem.actions, self.outlooks.at(t, x), []
@@ -117,6 +140,9 @@ class DecisionRule:
     def _feasible(self, x: Named, t: int, a: Named, loud: bool) -> Named:
         """The actions `a`, with the best one in place of each that a reward of -inf rules out."""
         rows = ruled_out(self.outlooks.discretisation.backup, x, a).nonzero()[:, 0]
+        return self._searched_at(rows, x, t, a, loud)
+
+    def _searched_at(self, rows: Tensor, x: Named, t: int, a: Named, loud: bool) -> Named:
         if not len(rows):
             return a
         best = self.maximised(rows_of(x, rows), t, None, loud)

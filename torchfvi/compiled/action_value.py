@@ -13,7 +13,7 @@ from torchfvi.approximation.basis import Basis, Weights
 from torchfvi.approximation.fitted import Fitted, Geometric
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.trace import Trace
-from torchfvi.compiled.instructions import SPARE
+from torchfvi.compiled.instructions import SPAN
 from torchfvi.compiled.preferences import preferred
 from torchfvi.model.screening import towering
 from torchfvi.tracing.graph import DRAW, LOOPS, Node, ordered
@@ -64,7 +64,7 @@ class _Factor:
 
 
 def _suit_a_window(rows: _Factor, columns: _Factor) -> bool:
-    return len(rows.weights) >= 3 and 2 * len(columns.weights) >= SPARE
+    return len(rows.weights) >= 3 and 2 * len(columns.weights) >= SPAN
 
 
 class ActionValue:
@@ -127,7 +127,7 @@ class ActionValue:
             if factor.columns[0] in basis.space.discretes:  # The search for an index loses a NaN.
                 own.offsets = [own.offsets[0].provided(valid[factor.columns[0]])]
         # The last node of an axis has a neighbour of no weight, which may lie beyond the table.
-        self.size = self._padded = 1 + basis.size + sum(basis.strides) + SPARE
+        self.size = self._padded = 1 + basis.size + sum(basis.strides) + SPAN
         blended = [own.unscaled() for own in self.factors if own.weights]
         position = blended[-1][0].position() if blended else None
         placed = [
@@ -176,8 +176,8 @@ class ActionValue:
             return self.graph.lerp(1 + shift, count, own.step, base, position)
         if own.step and len(rest) == 1 and rest[0].step == 1 and _suit_a_window(own, rest[0]):
             start, columns = 1 + shift, rest[0].weights
-            for k in range(0, len(columns), SPARE):
-                part = columns[k : k + SPARE]
+            for k in range(0, len(columns), SPAN):
+                part = columns[k : k + SPAN]
                 terms.append(self.graph.window(start + k, count, own.step, base, weights, part))
             return reduce(Node.__add__, terms)
         if own.step is not None and not rest:

@@ -31,8 +31,8 @@ from torchfvi.tracing.graph import (
 
 _LARGEST_JOINT, _MOST_KEPT = 2**20, 2**14
 _SAME = -0.0, 1.0, -0.0, -math.inf, math.inf
-_COSTS = dict.fromkeys((op.READ, op.GATHER, op.DIV, op.SQRT), 5) | {op.WINDOW: 100}
-_COSTS |= dict.fromkeys((op.LOOK, op.LERP), 9) | dict.fromkeys((op.RANK, op.PLACE, op.KEEP), 16)
+_COSTS = dict.fromkeys((op.READ, op.GATHER, op.DIV, op.SQRT), 4) | {op.WINDOW: 100}
+_COSTS |= dict.fromkeys((op.LOOK, op.LERP), 7) | dict.fromkeys((op.RANK, op.PLACE, op.KEEP), 16)
 _COSTS |= dict.fromkeys((op.EXP, op.EXP2, op.LOG), 12)
 _COSTS |= dict.fromkeys((op.LIBRARY, op.CALL, op.POW, op.FMOD), 120)
 """In additions, each of which takes about 0.15 ns."""
@@ -142,6 +142,8 @@ class _Assembler:
             code, needs, details = self.form(node)
             if node.op in LOOPS:
                 known[node] = self.loop(node, known)
+            elif details is _SAME:
+                known[node] = self.register(needs[0], known)
             elif code == op.SKIP:
                 known[node] = self.exception(node, known)
             else:

@@ -12,8 +12,10 @@ LANES = 256
 STRIDE = LANES + 8
 """From one register to the next. The gap spreads them over the sets of the cache."""
 WIDTH = 10
-SPARE = 12
-"""The numbers in one row of a window, for which there is room after the registers."""
+SPAN = 12
+"""The numbers in one row of a window."""
+SPARE = 2 * STRIDE
+"""The room for an instruction's own use after the registers. What `KEEP` keeps comes next."""
 
 # The header. Three stages follow each other: constants, what a row's own inputs decide, the rest.
 MACHINE, REGISTERS, CONSTANTS, ROW, CANDIDATE, END = range(6)
@@ -45,12 +47,12 @@ ROW_INPUTS, INPUTS, OUTPUTS, SCRATCH, FIRST_OUTPUT = range(6, 11)
 ) = range(44)
 NAMES = (
     *("add", "sub", "mul", "div", "min", "max", "lt", "le", "eq", "where", "provided", "abs"),
-    *("floor", "round", "trunc", "sqrt", "exp", "exp2", "log", "single", "fma", "pow", "fmod"),
+    *("floor", "round", "trunc", "sqrt", "exp", "exp2", "log", "single", "mix", "pow", "fmod"),
 )
 PLAIN = dict(zip(NAMES, _PLAIN, strict=True))
 """The graph's operations that are one instruction each."""
 ADD, SUB, MUL, DIV, MIN, MAX, LT, LE, EQ, WHERE, PROVIDED, ABS = _PLAIN[:12]
-FLOOR, ROUND, TRUNC, SQRT, EXP, EXP2, LOG, SINGLE, FMA, POW, FMOD = _PLAIN[12:]
+FLOOR, ROUND, TRUNC, SQRT, EXP, EXP2, LOG, SINGLE, MIX, POW, FMOD = _PLAIN[12:]
 
 MATH = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh"),

@@ -11,18 +11,21 @@ import importlib
 import os
 import platform
 import shutil
+import subprocess
 import sys
 import tempfile
 import threading
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
+from subprocess import DEVNULL
 from types import SimpleNamespace
 from typing import Any
 
 from torchfvi.errors import warn
 
-_MODULES = ("machine", "frames", "scan", "search", "series")
-_KEPT_VERSIONS = 8
+_MODULES, _HELPERS = ("frames", "scan", "search"), ("machine", "series")
+_KEPT_VERSIONS, _PATIENCE = 8, 20
 _LOCK = threading.Lock()
 
 
@@ -87,18 +90,40 @@ def _is_whole(folder: Path) -> bool:
         return False
 
 
-def _imported(folder: Path) -> SimpleNamespace:
+def _imported(folder: Path, names: Sequence[str] = _MODULES + _HELPERS) -> SimpleNamespace:
     config: Any = importlib.import_module("numba").config
     before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     collects = gc.isenabled()
     gc.disable()  # Numba's many objects would set off one full collection after another.
     try:
-        modules = [importlib.import_module(f"{__package__}.kernels.{name}") for name in _MODULES]
+        modules = [importlib.import_module(f"{__package__}.kernels.{name}") for name in names]
     finally:
         config.CACHE_DIR = before
         if collects:
             gc.enable()
     return SimpleNamespace(**{name: own for m in modules for name, own in vars(m).items()})
+
+
+def _shared_out(folder: Path) -> None:
+    """Compile some kernels into `folder` while another process, which may fail, does the rest."""
+    helper, is_python = None, Path(sys.executable or "").name.lower().startswith("python")
+    if is_python and (os.cpu_count() or 1) > 1:
+        code = (
+            "import sys; sys.path[:] = sys.argv[2:]; from torchfvi.compiled import loading as own;"
+            "own._imported(sys.argv[1], own._HELPERS)"
+        )
+        command = [sys.executable, "-c", code, str(folder), *map(str, sys.path)]
+        with contextlib.suppress(OSError):
+            helper = subprocess.Popen(command, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL)
+    try:
+        _imported(folder, _MODULES)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            if helper is not None:
+                helper.wait(_PATIENCE)
+    finally:
+        if helper is not None:
+            helper.kill()
+            helper.wait()
 
 
 def _compiled(folder: Path) -> SimpleNamespace:
@@ -112,6 +137,7 @@ def _compiled(folder: Path) -> SimpleNamespace:
     )
     print(f"torchfvi is compiling its solver, {when}.", file=sys.stderr, flush=True)
     try:
+        _shared_out(fresh)
         loaded = _imported(fresh)
         with contextlib.suppress(OSError):  # Such as when another process got there first.
             (fresh / "checksum").write_bytes(_checksum(fresh))

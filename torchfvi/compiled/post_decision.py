@@ -72,11 +72,8 @@ class Table:
         self.total, self.axes, self.start, graph = total, axes, start, total.graph
         self.size = math.prod(len(axis.points) for axis in axes)
         self.blends = any(axis.blends for axis in axes)
-        self.lists_a_share = any(
-            a.node.reads & SHARE and not (a.blends or a.node.whole) for a in axes
-        )
-        """Whether it holds some action at the scan's points alone."""
-        self.is_exact = not (self.blends or self.lists_a_share)
+        listed = (axis.node for axis in axes if axis.node.reads & SHARE)
+        self.is_exact = not self.blends and all(node.whole for node in listed)
         inputs = {axis.node: graph.input(STATE) for axis in axes}
         entry = graph.rebuilt(total, [*graph.substituted(list(forms), inputs), total.args[-1]])
         # A blend with -inf would rule out too much, so the expectation serves there.

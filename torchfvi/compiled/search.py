@@ -25,8 +25,6 @@ _NO_MATRIX, _NO_VECTOR = np.empty((0, 0)), np.empty(0)
 _COLD: Warm = _NO_MATRIX, _NO_VECTOR
 _WINDOWS = 6
 _SMALL_PERIOD = 2e6
-_ROUGH_TOLERANCE = 3e-4
-"""In shares of the range: about the spacing of a fine table."""
 _TRIALS, _STEP = 7, 200
 """About how many values a line search takes, and its own cost for each, in additions."""
 
@@ -102,12 +100,7 @@ class _Search:
     ) -> None:
         self.sweep, self.greedy, self.request, self.effort = sweep, sweep.greedy, request, effort
         final, tables = sweep.exact_tables, sweep.tables
-        self.tolerance = self.greedy.precision.tolerance
-        self.rough = request.rough and bool(sweep.fine_tables())
-        if self.rough:
-            final = tables = sweep.fine_tables()
-            self.tolerance = max(self.tolerance, _ROUGH_TOLERANCE)
-        elif effort is Effort.LOCAL or not self.greedy.refines:
+        if effort is Effort.LOCAL or not self.greedy.refines:
             tables = final
         self.exact, self.guide = sweep.program(final), sweep.program(tables)
         self.data = sweep.data(outlook, t, tables)
@@ -116,8 +109,7 @@ class _Search:
         is_global = self.effort is Effort.GLOBAL or self.request.effort is Effort.GLOBAL
         if not is_global or self.greedy.dimension > 1:
             return self._kernel(rows, self.effort, warm)
-        closer = self.greedy.refines and not self.rough
-        windows = np.full((rows.shape[1], _WINDOWS), -1.0) if closer else _NO_MATRIX
+        windows = np.full((rows.shape[1], _WINDOWS), -1.0) if self.greedy.refines else _NO_MATRIX
         peaks = self._kernel(rows, self.effort, warm, windows)
         if peaks is not None and windows.max(initial=-1.0) >= 0:
             peaks = self._closer(rows, peaks, windows)
@@ -140,7 +132,8 @@ class _Search:
             points = np.arange(scan)[None] * (self.greedy.precision.spacing / CLOSER)
         peaks = np.empty((count, m)), np.empty(count), np.empty(count)
         programs = exact.words, exact.numbers, guide.words, guide.numbers, self.data
-        settings = scan, _EFFORTS[effort], guide is not exact, self.tolerance, self.request.slack
+        tolerance = self.greedy.precision.tolerance
+        settings = scan, _EFFORTS[effort], guide is not exact, tolerance, self.request.slack
         arguments = *programs, rows, points, *settings, shift, windows, *warm, *peaks
         cost = 0.0 if effort is Effort.LOCAL else points.shape[1] * (guide.cost + 10)
         cost += (1 if effort is Effort.SCAN else _TRIALS**m) * (exact.cost + _STEP)

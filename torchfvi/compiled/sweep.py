@@ -22,7 +22,6 @@ _SAMPLES = 2048
 _FEWEST_DRAWS = 4
 _ACROSS = 4
 """A guiding table has about so many points for each of a scan's."""
-_FINE = 16
 
 
 @cache
@@ -44,12 +43,11 @@ class Sweep:
         if greedy.dimension:
             self.points = packed(scan_points(greedy.dimension, greedy.precision))
         self.size, self.careful = value.size, careful
-        self.tables = self._tabulated(1)
+        self.tables = self._tabulated()
         self.exact_tables = [table for table in self.tables if table.is_exact]
         self.allowed = self._allowed()
         self._programs: dict[Any, Program] = {}
         self._periodic: dict[bool, tuple[Program, np.ndarray]] = {}
-        self._fine: list[Table] | None = None
 
     def program(self, tables: list[Table]) -> Program:
         """The action value, with these tables in place of their expectations."""
@@ -63,21 +61,18 @@ class Sweep:
                 self._programs[key] = assemble(q + trace.zeros, row, rest, self.careful)
             return self._programs[key]
 
-    def _tabulated(self, fineness: int) -> list[Table]:
+    def _tabulated(self) -> list[Table]:
         """A table for each expectation for which one pays."""
         basis, graph, tables = self.greedy.discretisation.basis, self.trace.graph, []
         longest = max((axis.count for axis in (basis.axes or {}).values()), default=0)
         cases = basis.size * self.greedy.discretisation.structure.iid.count
-        most = fineness * cases * self.greedy.candidates / 4
+        most = cases * self.greedy.candidates / 4
+        resolution = _ACROSS * self.greedy.precision.scan, max(2 * longest, 64)
         for total in dict.fromkeys(own for own in self.value.sums if own.op in LOOPS):
             if math.prod(graph.draws[j] for j in graph.axes_of(*total.args)) < _FEWEST_DRAWS:
                 continue
             forms, cut = post_decision_state(total.args[:-1])
-            if fineness > 1 and any(t.total is total and t.lists_a_share for t in self.tables):
-                continue
-            finest = fineness * max(2 * longest, 64)
-            across = _ACROSS * self.greedy.precision.scan if fineness == 1 else finest
-            table = Table.of(total, forms, self._seen(cut), (across, finest), most, self.size)
+            table = Table.of(total, forms, self._seen(cut), resolution, most, self.size)
             if table is not None and (table.is_exact or self.trace.shares):
                 tables.append(table)
                 self.size += table.size
@@ -110,13 +105,6 @@ class Sweep:
             inputs = assemble(lasting, given, careful=self.careful)(pairs) if lasting else pairs[:0]
             self._periodic[key] = assemble([q], lasting, careful=self.careful), inputs
         return self._periodic[key]
-
-    def fine_tables(self) -> list[Table]:
-        """Tables so fine that a large simulation can do with them alone."""
-        with self.trace.lock:
-            if self._fine is None:
-                self._fine = self._tabulated(_FINE) if self.tables != self.exact_tables else []
-            return self._fine
 
     def _allowed(self) -> Program | None:
         """Which rows are within their bounds, if that leaves some out and no share matters."""

@@ -23,9 +23,6 @@ from torchfvi.solution.policy import Policy
 Actor = Callable[[Named, Tensor], tuple[Named, Tensor | None]]
 """From the states of all episodes and the rows that still run, to those rows' actions and bonus."""
 
-_MANY = 50_000
-"""Beyond so many decisions, a policy reads a fine table of the expectation."""
-
 
 def actor_for(
     policy: Any,
@@ -36,9 +33,7 @@ def actor_for(
 ) -> Actor:
     """How `policy` acts in `problem`, where it has about so many `decisions` to make."""
     if isinstance(policy, Policy):
-        return _own(
-            policy, problem, random if draws(policy, deterministic) else None, decisions > _MANY
-        )
+        return _own(policy, problem, random if draws(policy, deterministic) else None, decisions)
     if hasattr(policy, "predict"):
         return _observing(Predictor(policy, deterministic), problem)
     return _Function(policy, problem)
@@ -84,7 +79,7 @@ class Predictor:
 
 
 def _own(
-    policy: Policy, problem: Problem, random: np.random.Generator | None, rough: bool
+    policy: Policy, problem: Problem, random: np.random.Generator | None, decisions: float
 ) -> Actor:
     own = record_of(policy).problem
     for theirs, ours in ((own.states, problem.states), (own.actions, problem.actions)):
@@ -109,7 +104,7 @@ def _own(
             x = own.with_period(own.states.parse(named), x.get("t", 0))
             if own.horizon is not None:
                 check_periods(own, x["t"], last=-1)
-        a = record_of(policy).rule.act(x, random, rough=rough)
+        a = record_of(policy).rule.act(x, random, decisions=decisions)
         bonus = None if random is None else logit_bonus(policy, x)
         return (a if own is problem else problem.actions.parse(a)), bonus
 

@@ -69,12 +69,6 @@ def _clamp(a: Node, min: Node | None = None, max: Node | None = None) -> Node:
     return a if max is None else a.map("min", max)
 
 
-def _lerp(a: Node, end: Node, weight: Node) -> Node:
-    """From the nearer end, as torch does, so that both ends are exact."""
-    near = abs(weight) < 0.5
-    return near.pick(weight, weight - 1).map("fma", end - a, near.pick(a, end))
-
-
 def _nan_to_num(a: Node, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Node:
     largest = 1.7976931348623157e308
     ends = (math.inf, posinf, largest), (-math.inf, neginf, -largest)
@@ -171,7 +165,7 @@ _RULES: dict[str, Callable[..., Node]] = {
     "gammaln": _named("lgamma"),
     "deg2rad": lambda a: a * (math.pi / 180),
     "rad2deg": lambda a: a * (180 / math.pi),
-    "lerp": _lerp,
+    "lerp": lambda a, end, weight: a.map("mix", end, weight),
     "addcmul": lambda a, b, c, value=1: a + b * value * c,
     "addcdiv": lambda a, b, c, value=1: a + b * value / c,
     "lt less": lambda a, other: a < other,

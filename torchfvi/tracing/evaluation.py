@@ -13,7 +13,7 @@ _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "max": torch.maximum,
     "where": lambda truth, a, b: torch.where(truth != 0, a, b),
     "provided": lambda a, truth: torch.where(truth != 0, a, math.nan),
-    "fma": lambda a, b, c: torch.addcmul(c, a, b),
+    "mix": torch.lerp,
     "single": Tensor.float,
 }
 """The operations that torch has by another name, or not at all."""

@@ -80,8 +80,6 @@ class Request:
     slack: float = 0.0
     warm: Choice | None = None
     keeps_q: bool = False
-    rough: bool = False
-    """Whether a fine table of the expectation may stand in for it, as in a large simulation."""
 
 
 class Greedy:
@@ -239,9 +237,9 @@ class Greedy:
         choice = self.pick(q)
         return Choice(choice.value, choice.option, q, peak.point.reshape(*q.shape, -1), radius)
 
-    def evaluate(self, outlook: Outlook, x: Named, rough: bool = False) -> Choice:
-        """`choose`, with the value of every option kept in `q`. See `Request` for `rough`."""
-        request = Request(keeps_q=True, rough=rough)
+    def evaluate(self, outlook: Outlook, x: Named) -> Choice:
+        """`choose`, with the value of every option kept in `q`."""
+        request = Request(keeps_q=True)
         if self.engine and (found := self.engine.choose(self, outlook, x, request)):
             return found
         if self.dimension:

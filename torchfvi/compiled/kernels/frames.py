@@ -19,7 +19,7 @@ def run(frame: Any, stage: int, n: int) -> None:
 @helper
 def frame_of(words: Any, registers: Any, numbers: Any, data: Any) -> Any:
     """A frame with its constants in place."""
-    frame = at(words, 0), at(registers, 0), at(numbers, 0), at(data, 0)
+    frame = at(words, 0), registers, at(numbers, 0), at(data, 0)
     run(frame, op.CONSTANTS, LANES)
     return frame
 
@@ -44,7 +44,7 @@ def copy(target: Any, source: Any, n: int) -> None:
 def apply(words: Any, numbers: Any, data: Any, inputs: Any, out: Any, low: int, high: int) -> None:
     """The outputs [outputs, n] of a program at the columns `low` to `high` of its inputs."""
     registers = np.empty(words[op.REGISTERS])
-    frame = frame_of(words, registers, numbers, data)
+    frame = frame_of(words, at(registers, 0), numbers, data)
     for first in range(low, high, LANES):
         n = min(LANES, high - first)
         for j in range(words[op.INPUTS]):
@@ -76,10 +76,10 @@ def transitions(
     adds up a dense row. The `columns` and `weights` must have room for all that a row can hold.
     """
     room = 2 * entries or size
-    lanes = max(1, min(LANES, 2**16 // room))
+    lanes = max(1, min(LANES, 2**17 // room))
     registers, stored = np.empty(words[op.REGISTERS]), np.zeros(room * lanes)
     seen = np.zeros(size if entries > 4 else 0, np.int32)
-    frame = frame_of(words, registers, numbers, data)
+    frame = frame_of(words, at(registers, 0), numbers, data)
     count, out, sound = 0, at(stored, 0), True
     starts[0] = 0
     for first in range(low, high, lanes):

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torchfvi.compiled.instructions import SPARE
+from torchfvi.compiled.instructions import SPAN
 
 # No fastmath: infinities and NaN carry meaning, and a lane's result must not depend on its place.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
@@ -59,11 +59,11 @@ def pointer(_: Any, address: Any) -> Any:
 
 @_defined
 def add_rows(_: Any, out: Any, first: Any, step: Any, weights: Any, places: Any, n: Any) -> Any:
-    """The sum of `n` rows of `SPARE` numbers, `step` apart, times the `weights` at the `places`."""
+    """The sum of `n` rows of `SPAN` numbers, `step` apart, times the `weights` at the `places`."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         target, start, stride, factors, listed, count = given
-        row, lanes = ir.VectorType(ir.DoubleType(), SPARE), ir.VectorType(ir.IntType(32), SPARE)
+        row, lanes = ir.VectorType(ir.DoubleType(), SPAN), ir.VectorType(ir.IntType(32), SPAN)
         total, zero = cgutils.alloca_once_value(builder, row(None)), ir.IntType(32)(0)
         with cgutils.for_range(builder, count) as loop:
             place = builder.load(builder.gep(listed, [loop.index]))

@@ -43,6 +43,14 @@ def _scalar(numbers: Any, word: int, draw: int) -> float:
 
 
 @inlined
+def _checked(index: float, count: float, factor: float) -> tuple[float, float]:
+    """A float whose bits are the whole `index`, and `factor`; or, out of range, 0 and NaN."""
+    inside = (index >= 0) & (index < count)
+    whole = fast.bits((index if inside else 0.0) + 2.0**52) & (2**52 - 1)
+    return fast.from_bits(whole), factor if inside else math.nan
+
+
+@inlined
 def _rank(table: Any, guide: Any, bucket: float, x: float) -> int:
     """How many entries are at most `x`. The guide counts those of the earlier buckets."""
     k = fast.bits(guide[fast.bits(bucket)])
@@ -58,6 +66,8 @@ def machine(
 ) -> float:
     """Run one stage on `n` lanes. The kernels call it by address, so it is compiled just once."""
     place, stop, draw = words[stage], words[stage + 1], 0
+    e = at(registers, words[op.SCRATCH])
+    f = at(e, op.STRIDE)
     while place < stop:
         word = at(words, place)
         place += op.WIDTH
@@ -81,51 +91,57 @@ def machine(
                 x = a[i]
                 d[i] = x if x < b[i] else math.nan
         elif code == op.READ or code == op.GATHER:
-            table = at(data, p + r) if code == op.READ else at(fast.pointer(p), r)
-            low, high = -r + 0.0, q - r + 0.0
+            # A look-up first finds its places, which vectorises, and then only loads.
+            table, high = at(data, p) if code == op.READ else fast.pointer(p), float(q)
             for i in range(1 if word[8] else n):
-                x = a[i]
-                d[i] = table[int(x)] if low <= x < high else math.nan
+                d[i], e[i] = _checked(a[i] + r, high, 1.0)
+            for i in range(1 if word[8] else n):
+                d[i] = e[i] * table[fast.bits(d[i])]
             value = d[0]
             for i in range(n if word[8] else 0):
                 d[i] = value
-        elif code == op.LOOK:
+        elif code == op.LOOK or code == op.LERP:
             table, beside, high = at(data, p), at(data, p + r), float(q)
-            for i in range(n):
-                x = a[i]
-                d[i] = b[i] * table[int(x)] + c[i] * beside[int(x)] if 0 <= x < high else math.nan
-        elif code == op.LERP:
-            table, beside, high, step = at(data, p), at(data, p + r), float(q), float(r)
-            for i in range(n):
+            for i in range(n if code == op.LOOK else 0):
+                d[i], e[i] = _checked(a[i], high, b[i])
+            for i in range(n if code == op.LOOK else 0):
+                k = fast.bits(d[i])
+                d[i] = fast.fma(c[i], beside[k], e[i] * table[k])
+            for i in range(n if code == op.LERP else 0):
                 cell = fast.floor(b[i])
-                x, share = fast.fma(cell, step, a[i]), b[i] - cell
-                inside = 0 <= x < high
-                d[i] = (1 - share) * table[int(x)] + share * beside[int(x)] if inside else math.nan
+                d[i], e[i] = _checked(fast.fma(cell, float(r), a[i]), high, b[i] - cell)
+            for i in range(n if code == op.LERP else 0):
+                k, share = fast.bits(d[i]), e[i]
+                d[i] = fast.fma(share, beside[k], (1 - share) * table[k])
         elif code == op.WINDOW:
-            listed, sums, high = at(words, word[8] + 2), at(registers, words[op.SCRATCH]), float(q)
-            rows, columns = listed[-2], listed[-1]
+            listed, high = at(words, word[8] + 2), float(q)
+            rows, columns = words[word[8]], words[word[8] + 1]
             for i in range(n):
                 x, lane, total = a[i], at(registers, i), math.nan
                 if 0 <= x < high:
-                    fast.add_rows(sums, at(data, p + int(x)), r, lane, listed, rows)
+                    fast.add_rows(e, at(data, p + int(x)), r, lane, listed, rows)
                     total = 0.0
                     for k in range(columns):
-                        total = fast.fma(sums[k], lane[listed[rows + k]], total)
+                        total = fast.fma(e[k], lane[listed[rows + k]], total)
                 d[i] = total
         elif code == op.RANK or code == op.PLACE:
             table, guide, shift = fast.pointer(p), at(fast.pointer(p), r), word[8]
-            low, high, gap = table[0], table[q - 1], guide[-1]
+            low, high, gap = table[0], table[q - 1], table[r - 1]
             for i in range(n):
                 x = a[i]
-                x = (x if x < high else high) if x > low else low
+                e[i] = x = (x if x < high else high) if x > low else low
                 d[i] = fast.from_bits((fast.bits(x - low + gap) - fast.bits(gap)) >> shift)
             for i in range(n if code == op.RANK else 0):
                 x = a[i]
                 d[i] = _rank(table, guide, d[i], x) if x < high else q
             for i in range(n if code == op.PLACE else 0):
-                x = fast.clamp(a[i], low, high)
-                k = _rank(table, guide, d[i], x if x > low else low) - 1
-                d[i] = k + (x - table[k]) / (table[k + 1] - table[k])
+                x = e[i]
+                above = _rank(table, guide, d[i], x)
+                left = table[above - 1]
+                d[i], e[i], f[i] = float(above - 1), x - left, table[above] - left
+            for i in range(n if code == op.PLACE else 0):
+                x = a[i]
+                d[i] += e[i] / f[i] if x == x else x
         elif code == op.PICK:
             a = at(registers, words[p + draw])
             for i in range(n):
@@ -143,17 +159,18 @@ def machine(
         elif code == op.SCATTER:
             high = float(q)
             for i in range(n):
-                if 0 <= a[i] < high:
-                    out[i * q + int(a[i])] += b[i]
-                elif b[i] != 0:
-                    out[i * q] = math.nan
+                weight = b[i]
+                f[i], x = _checked(a[i], high, weight)
+                e[i] = x if weight != 0 else weight
+            for i in range(n):
+                out[i * q + fast.bits(f[i])] += e[i]
         elif code == op.KEEP:
-            d = at(registers, words[op.SCRATCH] + op.SPARE + p + draw)
+            d = at(e, op.SPARE + p + draw)
             for i in range(n):
                 d[2 * q * i], d[2 * q * i + q] = a[i], b[i]
         elif code == op.MEAN:
             for i in range(n):
-                a = at(registers, words[op.SCRATCH] + op.SPARE + 2 * q * i)
+                a = at(e, op.SPARE + 2 * q * i)
                 d[i] = mean(r, a, at(a, q), q, numbers[p >> 1])
         elif code == op.REPEAT:
             place, draw = (q, draw + 1) if draw + 1 < p else (place, 0)
@@ -235,9 +252,11 @@ def machine(
         elif code == op.SINGLE:
             for i in range(n):
                 d[i] = np.float32(a[i])
-        elif code == op.FMA:
+        elif code == op.MIX:  # From the nearer end, as torch does, so that both ends are exact.
             for i in range(n):
-                d[i] = fast.fma(a[i], b[i], c[i])
+                x, y, share = a[i], b[i], c[i]
+                near = abs(share) < 0.5
+                d[i] = fast.fma(share if near else share - 1, y - x, x if near else y)
         elif code == op.POW:
             for i in range(n):
                 d[i] = math.pow(a[i], b[i])

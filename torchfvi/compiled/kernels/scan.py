@@ -63,7 +63,7 @@ def enumerate_options(
     All their values go to `q` [B, D], unless that is empty. False if there was a fault.
     """
     registers = np.empty(words[op.REGISTERS])
-    frame = frame_of(words, registers, numbers, data)
+    frame = frame_of(words, at(registers, 0), numbers, data)
     count, faults, blocks = options.shape[1], 0, -(-(high - low) // LANES)
     for block in range(blocks):
         first = low + (high - low) * block // blocks
@@ -100,21 +100,26 @@ def induct(
     before a fault or a dead node, and returns the periods done.
     """
     size, (width, choices), total = values.shape[1], options.shape, pairs.shape[1]
-    registers, q, option = np.empty(words[op.REGISTERS]), np.empty(total), np.empty(size, np.int64)
-    frame, done = frame_of(words, registers, numbers, data), 0
+    # Each block of pairs has its own registers, so that its inputs are put in place just once.
+    room, blocks, done = words[op.REGISTERS], -(-total // LANES), 0
+    registers, option = np.empty(room * blocks), np.empty(size, np.int64)
+    for block in range(blocks):
+        frame, start = frame_of(words, at(registers, block * room), numbers, data), block * LANES
+        for j in range(len(pairs)):
+            copy(input_of(frame, j), at(pairs, j * total + start), min(LANES, total - start))
     while done < count:
         t = first - done
         value, action, faults = at(values, t * size), at(actions, t * size * width), 0
-        data[0] = t
+        data[0], k, i = t, 0, 0
         copy(at(data, 1), at(value, size), size)
-        for start in range(0, total, LANES):
-            n = min(LANES, total - start)
-            for j in range(len(pairs)):
-                copy(input_of(frame, j), at(pairs, j * total + start), n)
-            run(frame, op.ROW, n)
-            copy(at(q, start), output_of(frame, 0), n)
-        for k in range(choices):
-            faults += _improve(value, at(option, 0), at(q, k * size), k, size)
+        for block in range(blocks):
+            frame = at(words, 0), at(registers, block * room), at(numbers, 0), at(data, 0)
+            q, left = output_of(frame, 0), min(LANES, total - block * LANES)
+            run(frame, op.ROW, left)
+            while left:
+                n = min(left, size - i)
+                faults += _improve(at(value, i), at(option, i), q, k, n)
+                q, left, k, i = at(q, n), left - n, k + (i + n == size), (i + n) % size
         for i in range(size):
             faults += value[i] == -math.inf
         if faults:
@@ -123,5 +128,5 @@ def induct(
             for i in range(size):
                 action[i * width + j] = at(options, j * choices)[at(option, 0)[i]]
         done += 1
-    hold((registers, q, option))
+    hold((registers, option))
     return done

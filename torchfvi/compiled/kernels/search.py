@@ -275,8 +275,8 @@ def search(
     spacing, inputs = points[m - 1, 1], words[op.ROW_INPUTS]
     grid, block = (m, spacing, tolerance), max(1, min(LANES, high - low, 2**16 // count))
     registers, more = np.empty(words[op.REGISTERS]), np.empty(guide_words[op.REGISTERS])
-    frame = frame_of(words, registers, numbers, data)
-    guide = frame_of(guide_words, more, guide_numbers, data)
+    frame = frame_of(words, at(registers, 0), numbers, data)
+    guide = frame_of(guide_words, at(more, 0), guide_numbers, data)
     scanned, promises = np.empty(block * count), np.empty(_MOST_PEAKS + 1)
     climbs = np.empty((block * (_MOST_PEAKS + 1), _TRIAL + m * (2 + lines.SIZE)))
     active, peaks = np.empty(len(climbs), np.int64), np.empty(_MOST_PEAKS + 1, np.int64)
