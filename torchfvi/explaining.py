@@ -96,7 +96,7 @@ def explain(
     )
     operator, settings = plan_operator(problem, settings, limits, Shard())
     reason, outlook = why_torch(operator), operator.discretisation.blank_outlook()
-    wanted = reachable(operator.greedy)
+    wanted = reachable(operator)
     keeps_rows = wanted is None and operator.store.keeps(outlook)
     structure, share = _structure(operator, outlook, reason is None, keeps_rows), 1.0
     if wanted is not None:

@@ -93,10 +93,10 @@ def test_a_file_and_a_pickle_keep_what_was_solved(whole, tmp_path):
 
 
 def test_a_stopped_solve_resumes(whole, tmp_path, monkeypatch):
-    def until_the_second_period(greedy, table, t, *rest):
+    def until_the_second_period(greedy, table, frontier, t, *rest):
         if t == 2:
             raise KeyboardInterrupt
-        reachable.solve_nodes(greedy, table, t, *rest)
+        reachable.solve_nodes(greedy, table, frontier, t, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("torchfvi.solvers.backward.solve_nodes", until_the_second_period)
@@ -109,3 +109,61 @@ def test_a_stopped_solve_resumes(whole, tmp_path, monkeypatch):
 
 def test_explain_gives_the_share():
     assert "only the 5.5% of nodes" in str(fvi.explain(Trades(), sampler=fvi.Sobol(32)))
+
+
+class Apprentice(fvi.SDP):
+    """Saves, and earns by two skills. Those with none in the first trade owe a fee of 1."""
+
+    def __init__(self, start=True, top=12.0):
+        super().__init__(
+            states={
+                "first": fvi.Discrete(6),
+                "cash": fvi.Interval(0, top),
+                "second": fvi.Discrete(6),
+            },
+            actions={"trade": fvi.Discrete(2), "c": fvi.Interval(0, 30)},
+            discount=0.9,
+            horizon=4,
+        )
+        self.start = start
+
+    def initial_state(self):
+        return {"cash": 2.0} | ({"first": 1, "second": 0} if self.start else {})
+
+    def action_bounds(self, x, a):
+        return {"c": (0, x.cash)}
+
+    def transition(self, x, a, u):
+        pay = torch.where(a.trade == 0, 0.5 + 0.1 * x.first, 0.3 + 0.3 * x.second)
+        first, second = (x.first + 1 - a.trade).clamp(max=5), (x.second + a.trade).clamp(max=5)
+        spent = a.c - 1.0 * (x.first == 0)
+        reward = torch.where(spent > 0, spent.clamp(min=1e-300).log(), -torch.inf)
+        return fvi.Transition(
+            {"first": first, "cash": x.cash - a.c + pay, "second": second}, reward
+        )
+
+
+@pytest.mark.filterwarnings("ignore::torchfvi.AccuracyWarning")
+def test_beside_a_continuous_state():
+    """The dead states end between two nodes, in combinations that the solve itself never met."""
+    solution, whole = (
+        solve(Apprentice(start), approximator=fvi.Linear(16)) for start in (True, False)
+    )
+    assert solved(solution) == [16, 32, 48, 64]
+    states = [[0, 0.9, 2], [0, 1.1, 2], [0, 1.5, 0], [1, 2.0, 0], [4, 7.0, 1]]
+    for t in (2, 0):
+        assert solution.value(states, t).tolist() == approx(
+            whole.value(states, t).tolist(), abs=1e-5
+        )
+    assert solution.value(states, 2)[:2].isfinite().tolist() == [False, True]
+
+
+def test_the_default_nodes_and_the_checks_solve_no_more():
+    solution = fvi.solve(Apprentice(), device="cpu")
+    solution.population()
+    assert solved(solution) == [257, 514, 771, 1028]
+    start = [[1, 2.0, 0]]
+    fine = solve(Apprentice(start=False), approximator=fvi.Linear(400))
+    assert float(solution.value(start)) == approx(float(fine.value(start)), abs=1e-3)
+    with pytest.warns(fvi.BoxWarning, match="upper edge of cash"):
+        fvi.solve(Apprentice(top=1.2), fvi.Linear(20), device="cpu")

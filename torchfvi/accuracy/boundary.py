@@ -85,7 +85,7 @@ class Boundary:
         if structure is not own.structure or record.settings.density:
             self.backup = Backup(structure, self.basis)
         self._ends = {side: self._flat_from(side) for side in self.sides}
-        self.has_dead = self.basis.axes is not None and record.iterate.values.min() == -math.inf
+        self.has_dead = self.basis.axes is not None and record.iterate.table.isneginf().any()
         self.ties: set[tuple[str, Side]] = set()
         """The actions that set a state, and whose declared range stops the policy at a side."""
 
@@ -152,7 +152,7 @@ class Boundary:
         """The values of the live nodes around some points, interpolated, in the periods `t`."""
         basis, columns = self.basis, self.problem.states.nearest(columns)
         index, weight = product([f.anchors(columns) for f in basis.factors], basis.strides)
-        values = self.record.iterate.values
+        values = self.record.iterate.table
         if t is None:
             around = take(values, index)
         else:
@@ -247,7 +247,7 @@ class Boundary:
 
     @cached_property
     def _brinks(self) -> list[Tensor]:
-        dead = self.record.iterate.values.isneginf().view(-1, self.basis.size).any(0)
+        dead = self.record.iterate.table.isneginf().view(-1, self.basis.size).any(0)
         return [column[dead].unique() for column in self.problem.states.split(self.basis.nodes)]
 
     def _corners(self, column: Tensor, side: Side) -> tuple[Tensor, Tensor]:

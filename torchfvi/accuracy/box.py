@@ -167,7 +167,7 @@ def _is_slight(record: Record, share: float) -> bool:
     """Whether a share of the time is too small to matter, even where the value is most extreme."""
     if share > _NEVER:
         return False
-    values = record.outlooks.values_at(0).cpu().numpy()
+    values = record.iterate.table.view(-1, record.basis.size)[0].cpu().numpy()
     values = np.sort(values[values > -math.inf])
     middle = values[len(values) * 3 // 4] - values[len(values) // 4]
     return share * (values[-1] - values[0]) <= _NEVER * middle
@@ -197,8 +197,10 @@ def _first_order(
         return BoxEffect()
     time = time / time.sum() if boundary.problem.average_reward else time
     total, swing, edges = time.sum().item(), _swing(boundary, steps, time, outcomes), []
-    values, time = boundary.record.iterate.values, time[exposed]
-    span = (values.max() - values.nan_to_num(neginf=math.inf).min()).item()
+    values, time = boundary.record.iterate.table, time[exposed]
+    span = (
+        values.nan_to_num(-math.inf).max() - values.nan_to_num(math.inf, neginf=math.inf).min()
+    ).item()
     spent = time.sum().item()
     negligible = spent <= _SLIGHT * total and spent * span <= _SLIGHT * swing
     exposures = {} if negligible else boundary.exposures(steps.rows(exposed))
@@ -266,7 +268,7 @@ def _value_change(narrow: Record, wide: Record, starts: Named) -> float:
 
 def _noise(record: Record, trial: tuple[Record, Record]) -> float:
     """By how much two solves of one problem can differ."""
-    level = record.iterate.values.abs().nan_to_num(posinf=0.0).median().item()
+    level = record.iterate.table.abs().nan_to_num(math.nan, posinf=0.0).nanmedian().item()
     rounding = 64 * torch.finfo(record.problem.dtype).eps * level
     return rounding + 2 * sum(own.iterate.bound for own in trial)
 

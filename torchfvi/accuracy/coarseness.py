@@ -107,7 +107,8 @@ def _where_it_matters(grid: Subgrid) -> Tensor:
 
 def _size(record: Record, level: float) -> float:
     """The `level` of the value, unless a constant in the reward has made that large."""
-    values = record.outlooks.values_at(0)
+    values = record.iterate.table.view(-1, record.basis.size)[0]
+    values = values[~values.isnan()]
     values = values[:: len(values) // 1024 + 1]
     values = values[values.isfinite()].sort().values
     if record.gain is not None or not len(values):

@@ -10,6 +10,7 @@ from torchfvi.accuracy.boundary import Boundary
 from torchfvi.accuracy.visits import PERIODS, Subgrid, simulated
 from torchfvi.approximation.basis import Basis
 from torchfvi.bellman.expectation.successors import multiplied
+from torchfvi.bellman.reachable import filled
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named
 from torchfvi.solvers.record import Record
@@ -43,10 +44,10 @@ class Occupancy:
 def occupancy_of(record: Record, starts: Named) -> Occupancy:
     """From the chain on all the nodes of a linear grid, or if that is too large from episodes."""
     problem, basis, boundary = record.problem, record.basis, Boundary(record, exact=False)
-    values = record.iterate.values.view(-1, basis.size)
+    values = filled(record.iterate.table).view(-1, basis.size)
     starts, periods = problem.with_period(starts, 0), min(len(values), PERIODS)
     work = basis.size * periods * boundary.backup.entries
-    if work <= _MOST_ENTRIES and basis.size <= _MOST_FACTORED and not record.iid:
+    if work <= _MOST_ENTRIES and basis.size <= _MOST_FACTORED and record.holds_actions:
         grid = Subgrid(boundary, starts)
         values, times = values[grid.periods], (grid.time, grid.time_for_good)
     else:

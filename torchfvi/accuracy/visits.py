@@ -18,6 +18,7 @@ from torchfvi.bellman.decision_rule import DecisionRule
 from torchfvi.bellman.expectation.sample import Draws
 from torchfvi.bellman.expectation.successors import multiplied, successor_parts
 from torchfvi.bellman.lookahead import Outlooks
+from torchfvi.bellman.reachable import Reached
 from torchfvi.model.checks import spread_points
 from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import advance, initial_entries, initial_states
@@ -63,7 +64,7 @@ class Subgrid:
         )
         self.count = self.count if starts is None else basis.size
         nodes: Tensor | None = None
-        if basis.axes is None or self.count < 3 or record.iid:
+        if basis.axes is None or self.count < 3 or not record.holds_actions:
             self.count = 0
             nodes = (spread_points(most, 1)[:, 0] * basis.size).long().unique().to(device)
         else:
@@ -72,19 +73,25 @@ class Subgrid:
             if max(counts) > self.per_axis or not _in_order(basis):
                 nodes = _numbers(basis, self._kept).to(device)
         self.nodes = slice(None) if nodes is None else nodes
-        x, actions, values = basis.nodes, record.node_actions(0), record.iterate.values
+        x, values = basis.nodes, record.iterate.table
+        place: tuple[slice | Tensor, ...] = (self.nodes,)
         if horizon is not None:
             nodes = torch.arange(basis.size, device=device) if nodes is None else nodes
             t = torch.from_numpy(self.periods).to(device).repeat_interleave(len(nodes))
             nodes = nodes.repeat(len(self.periods))
-            assert record.iterate.actions is not None
-            x = rows_of(x, nodes) | {"t": t}
-            actions, values = record.iterate.actions[t, nodes], values[t, nodes]
+            if isinstance(record.iterate.known, Reached):
+                t, nodes = _solved(values, self.periods, most)
+            x, place = rows_of(x, nodes) | {"t": t}, (t, nodes)
         elif nodes is not None:
-            x, actions, values = rows_of(x, nodes), actions[nodes], values[nodes]
-        if record.iid:  # The stored actions are those at the median draw.
+            x = rows_of(x, nodes)
+        if record.holds_actions:
+            record.node_actions()
+            assert record.iterate.actions is not None
+            actions = record.iterate.actions[place]
+        else:
             x = record.iid.some(x)
             actions = self.problem.actions.matrix(record.rule.act(x))
+        values = values[place]
         columns = self.problem.actions.typed(list(actions.T.contiguous()))
         self.steps = Steps(x, columns, values > -math.inf)
 
@@ -211,6 +218,15 @@ class Subgrid:
         return _on_host(index.flatten(0, 1).T), _on_host(weight.flatten(0, 1).T.double())
 
 
+def _solved(table: Tensor, periods: np.ndarray, count: int) -> tuple[Tensor, Tensor]:
+    """The periods and the numbers of about `count` nodes in each, among those that have a value."""
+    shares = spread_points(count, 1)[:, 0].to(table.device)
+    rows = [(~table[t].isnan()).nonzero()[:, 0] for t in periods]
+    rows = [own[(shares * len(own)).long().unique()] if len(own) else own for own in rows]
+    t = [torch.full_like(own, t) for t, own in zip(periods.tolist(), rows, strict=True)]
+    return joined(t), joined(rows)
+
+
 def spread_over(axis: Axis, count: int) -> Tensor:
     """The numbers of up to `count` of an axis's nodes, with both its ends."""
     count = min(count, axis.count)
@@ -248,7 +264,7 @@ def _over_live(index: np.ndarray, weight: np.ndarray, live: np.ndarray) -> np.nd
 
 def stored_rule(record: Record) -> DecisionRule:
     """The policy that interpolates the nodes' actions, and so needs no search, if any does."""
-    if record.iid:
+    if not record.holds_actions:
         return DecisionRule(record.outlooks, None)
     basis, outlooks = record.basis, record.outlooks
     if basis.axes and not basis.interpolates and _in_order(basis):

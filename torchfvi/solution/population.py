@@ -13,6 +13,8 @@ from torch import Tensor
 
 from torchfvi.approximation.linear import linear_basis
 from torchfvi.bellman.discretisation import Discretisation
+from torchfvi.bellman.lookahead import Outlooks
+from torchfvi.bellman.reachable import filled
 from torchfvi.errors import require_count
 from torchfvi.model.births import births
 from torchfvi.model.modes import in_plain_mode
@@ -156,9 +158,15 @@ class Census:
 
     @torch.no_grad()
     def _dead(self, t: int) -> Tensor | None:
-        if not self.problem.states.intervals or self.record.outlooks.dead_at(t) is None:
+        """On the grid. Nobody comes to a node that is not solved, so those need not be."""
+        record, iterate = self.record, self.record.iterate
+        if not (self.problem.states.intervals and iterate.table.isneginf().any()):
             return None
-        return self.record.mean_value(self._grid.basis.nodes, t) == -math.inf
+        values, frontier = filled(iterate.table), iterate.frontier
+        outlooks = Outlooks(record.discretisation, record.greedy, values, 1, frontier)
+        if outlooks.dead_at(t) is None:
+            return None
+        return record.mean_value(self._grid.basis.nodes, t, outlooks) == -math.inf
 
     def _long_run(self, behaviour: Behaviour) -> People:
         nodes, iid = self._grid.basis.nodes, self.record.iid

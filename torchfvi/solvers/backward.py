@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.frontier import find_frontier
 from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.present_bias import foreseen
@@ -14,7 +15,6 @@ from torchfvi.bellman.search.settings import Effort
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted, rows_of
 from torchfvi.solvers.differences import LOCAL, Differences
-from torchfvi.solvers.frontier import find_frontier
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
 
 
@@ -24,17 +24,17 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
     basis, horizon = discretisation.basis, problem.horizon
     assert horizon is not None
     values = torch.empty(horizon, operator.size, dtype=problem.dtype, device=problem.device)
-    wanted = reachable(operator.greedy) if operator.shard.count == 1 else None
+    wanted = reachable(operator)
     if start.values is not None and start.values.isnan().any():
-        start = replace(start, values=_resumed(operator, start.values, wanted))
+        start = replace(start, values=_resumed(operator, start, wanted))
     has_actions = wanted is None and not operator.iid
     actions = values.new_empty(horizon, operator.size * has_actions, len(problem.actions.columns))
     history = list(start.history)
     first = horizon - len(history)
     outlook = discretisation.final_outlook()
-    frontier = None
-    if start.frontier is not None:
-        frontier = torch.ones_like(values)
+    has_frontier = start.frontier is not None or (wanted is not None and basis.axes)
+    frontier = torch.ones_like(values) if has_frontier else None
+    if frontier is not None and start.frontier is not None:
         frontier[first:] = start.frontier
     if start.values is not None:
         values[first:] = start.values
@@ -43,8 +43,10 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
         nodes = basis.space.split(lifted(basis.nodes))
         shown = outlook.future.at(nodes).expand(1, operator.size)[0]
 
-    def known(t: int) -> torch.Tensor | Reached:
-        return values[t:] if wanted is None else Reached(operator.greedy, values[t:])
+    def since(t: int) -> Iterate:
+        limits = None if frontier is None else frontier[t:]
+        known = values[t:] if wanted is None else Reached(operator.greedy, values[t:], limits)
+        return Iterate(known, history, frontier=limits)
 
     before, t = None, first
     while t > 0:
@@ -61,7 +63,7 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             slack = _slack(task.tolerance, shown) / horizon if operator.greedy.refines else 0.0
             if wanted is not None:
                 values[t] = math.nan
-                solve_nodes(operator.greedy, values, t, wanted[t], slack)
+                solve_nodes(operator.greedy, values, frontier, t, wanted[t], slack)
             elif operator.iid:
                 x = problem.with_period(operator.nodes, t)
                 values[t] = operator.gather(mean_value(operator.greedy, outlook, x, slack))
@@ -70,9 +72,9 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
                 values[t], actions[t] = operator.gather(choice.value), operator.actions(choice, t)
             previous, shown = shown, Fitted(basis, values[t]).at_nodes()
             history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())
-        if basis.axes and (dead := values[t].isneginf()).any():
+        if wanted is None and basis.axes and (dead := values[t].isneginf()).any():
             anywhere = outlook if last else discretisation.outlook(values[t + 1], False, limits)
-            if (found := find_frontier(operator, anywhere, dead, t)) is not None:
+            if (found := find_frontier(operator.greedy, anywhere, dead, t)) is not None:
                 frontier = torch.ones_like(values) if frontier is None else frontier
                 frontier[t] = found
         if task.report is not None:
@@ -80,8 +82,6 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             if before is not None and has_actions:
                 changed = (actions[t] != before).any(1).double().mean().item()
             before, bound = actions[t], math.inf if t else 0.0
-            iterate = Iterate(known(t), history)
-            iterate.frontier = None if frontier is None else frontier[t:]
             task.report(
                 Progress(
                     len(history),
@@ -92,7 +92,7 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
                     operator.size,
                     horizon,
                     False,
-                    iterate,
+                    since(t),
                 )
             )
     if values[0].max() == -math.inf:
@@ -100,22 +100,24 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             f"{problem.name} has the value -inf at every node: no policy stays feasible until the "
             "horizon. Check action_bounds, the rewards and final_value."
         )
-    kept = actions if first == horizon and has_actions else None
-    return Iterate(known(0), history, True, 0.0, actions=kept, frontier=frontier)
+    result = since(0)
+    result.converged, result.bound = True, 0.0
+    result.actions = actions if first == horizon and has_actions else None
+    return result
 
 
-def _resumed(
-    operator: Operator, table: torch.Tensor, wanted: list[torch.Tensor] | None
-) -> torch.Tensor:
+def _resumed(operator: Operator, start: Start, wanted: list[torch.Tensor] | None) -> torch.Tensor:
     """A checkpoint's values, with whatever it left unsolved and the periods before it now need."""
-    reached, problem = Reached(operator.greedy, table), operator.problem
+    assert start.values is not None
+    reached, problem = Reached(operator.greedy, start.values, start.frontier), operator.problem
     if wanted is None:
         return reached.whole()
-    t = len(wanted) - len(table)
+    t = len(wanted) - len(start.values)
     return reached.covering(problem.with_period(rows_of(operator.nodes, wanted[t]), t), t)
 
 
 def _slack(tolerance: float, later: torch.Tensor) -> float:
     """What the searches may leave in all. Flat `later` values give no measure, and so no slack."""
+    later = later[~later.isnan()]
     rise, scale = Differences(later).least, later.abs().nan_to_num(posinf=0.0).max().item()
     return tolerance * min(1.0, scale, LOCAL * rise) / 4 if rise < math.inf else 0.0

@@ -16,6 +16,7 @@ from torchfvi.bellman.discretisation import Discretisation, Exact
 from torchfvi.bellman.expectation.iid_sample import IIDSample
 from torchfvi.bellman.lookahead import Outlooks
 from torchfvi.bellman.present_bias import foreseen_at
+from torchfvi.bellman.reachable import Reached
 from torchfvi.bellman.search.envelope import differentiable_q, differentiable_value
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.model.problem import Problem
@@ -53,6 +54,11 @@ class Record:
     @property
     def iid(self) -> IIDSample:
         return self.discretisation.structure.iid
+
+    @property
+    def holds_actions(self) -> bool:
+        """Whether the nodes' actions stand for the policy, and are at hand or soon found."""
+        return not (self.iid or isinstance(self.iterate.known, Reached))
 
     @property
     def iterations(self) -> int:

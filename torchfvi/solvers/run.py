@@ -17,9 +17,9 @@ from torchfvi.bellman.transition_matrix import Chain
 from torchfvi.errors import ModelError
 from torchfvi.model.tensors import lifted, read
 from torchfvi.solvers.differences import LOCAL, Differences
-from torchfvi.solvers.frontier import Retreat
 from torchfvi.solvers.moulding import Moulding
 from torchfvi.solvers.progress import Iterate, Progress, Start, Task
+from torchfvi.solvers.retreat import Retreat
 
 _COARSE_GAIN = 0.01
 _NEAR = 0.003

@@ -142,8 +142,8 @@ def _on_nodes(iterate: Iterate) -> Named:
 def _record(discretisation: Discretisation, settings: Settings, iterate: Iterate) -> Record:
     """Nodes that the solve had no need of are solved once a query has."""
     record = Record(discretisation, settings, iterate)
-    if record.problem.horizon and not record.basis.space.intervals and iterate.table.isnan().any():
-        iterate.values = Reached(record.greedy, iterate.table)
+    if record.problem.horizon and iterate.table.isnan().any():
+        iterate.values = Reached(record.greedy, iterate.table, iterate.frontier)
     return record
 
 

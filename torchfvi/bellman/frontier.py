@@ -17,38 +17,36 @@ from torch import Tensor
 from torchfvi.approximation.basis import Basis
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.mean_value import mean_value
-from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.bellman.search.settings import Search
-from torchfvi.errors import AccuracyWarning, warn
 from torchfvi.model.tensors import joined, rows_of, take
 
 EXACT = 54
 """The halvings of a cell that bring it down to rounding."""
 
-_CURVED = 10
+CURVED = 10
 """The most that are of use in several dimensions, where the frontier bends within a cell."""
 
 _SMOOTHINGS = 32
 
 
-def _hair(dtype: torch.dtype) -> float:
+def hair(dtype: torch.dtype) -> float:
     """The share of a cell that counts as none of it."""
     return torch.finfo(dtype).eps ** (1 / 3)
 
 
 def find_frontier(
-    operator: Operator, outlook: Outlook, dead: Tensor, t: int = 0, halvings: int = EXACT
+    greedy: Greedy, outlook: Outlook, dead: Tensor, t: int = 0, halvings: int = EXACT
 ) -> Tensor | None:
     """The frontier [N] of the nodes that `outlook` leaves `dead`; None if it lies on them."""
-    discretisation, problem = operator.discretisation, operator.problem
+    discretisation, problem = greedy.discretisation, greedy.problem
     basis, space = discretisation.basis, problem.states
     if not basis.axes or discretisation.density:
         return None
     start, end = _crossings(basis, dead)
     if not len(start):
         return None
-    scan = Greedy(discretisation, Search(operator.search.scan, tolerance=1.0))
+    scan = Greedy(discretisation, Search(greedy.precision.scan, tolerance=1.0))
 
     def alive(rows: slice | Tensor, shares: Tensor) -> Tensor:
         points = [column.reshape(-1) for column in _between(basis, start[rows], end[rows], shares)]
@@ -56,10 +54,10 @@ def find_frontier(
         return (mean_value(scan, outlook, x) > -math.inf).view(shares.shape)
 
     shares = torch.zeros_like(start, dtype=problem.dtype)
-    inside = ~alive(slice(None), shares[None] + _hair(problem.dtype))[0]
+    inside = ~alive(slice(None), shares[None] + hair(problem.dtype))[0]
     if not inside.any():
         return None
-    halvings = halvings if len(basis.axes) == 1 else min(halvings, _CURVED)
+    halvings = halvings if len(basis.axes) == 1 else min(halvings, CURVED)
     # Each round asks about far fewer points than a large sweep does.
     at_once = min(max(int(math.log2(max(basis.size / 16, 64) / int(inside.sum()))), 1), 6)
     shares[inside] = _first_alive(partial(alive, inside), shares[inside] + 1, halvings, at_once)
@@ -126,47 +124,3 @@ def _first_alive(
         step = 2.0 ** -(done + at_once)
         shares = shares - step * alive(shares - step * back).cumprod(0).sum(0).to(shares.dtype)
     return shares
-
-
-class Retreat:
-    """The frontier of a solve without a horizon, which gives up ground from sweep to sweep.
-
-    It may take for ever to come to rest, so after many moves it goes by whole cells.
-    """
-
-    def __init__(self, operator: Operator) -> None:
-        self.operator, self._moves, self._rests = operator, 0, False
-        self._abandoned, self._quiet = False, 0
-        """`_quiet` counts the sweeps since a node died."""
-        self.frontier: Tensor | None = None
-
-    def abandon(self) -> None:
-        """Go on as if each dead node were dead by itself."""
-        self.frontier, self._abandoned = None, True
-        warn(
-            f"No policy of {self.operator.problem.name} is sure to stay feasible for ever. This "
-            "answer overlooks steps of less than a cell towards the dead states, so its policy "
-            "may reach them. Allow an action that holds the state, or use a horizon.",
-            AccuracyWarning,
-        )
-
-    def follow(self, values: Tensor, dead: Tensor, died: bool) -> bool:
-        """Follow a sweep on `values` that left these nodes `dead`. Says if the frontier moved."""
-        if self._abandoned or (self._rests and not died):
-            return False
-        self._quiet = 1 if died else self._quiet + 1
-        discretisation, before = self.operator.discretisation, self.frontier
-        curved = len(discretisation.problem.states.intervals) > 1
-        halvings = EXACT if self._moves < (512 if curved else 48) else 0
-        outlook = discretisation.outlook(values, frontier=before)
-        found = find_frontier(self.operator, outlook, dead, 0, halvings)
-        if found is None or before is None:
-            moved = found is not before
-        else:
-            # A curved one never quite stops trembling, which counts for less the longer it lasts.
-            least = self._quiet * 2.0**-_CURVED if curved else _hair(values.dtype)
-            moved = (found - before).abs().max().item() > least
-        if moved:
-            self.frontier, self._moves = found, self._moves + 1
-        self._rests = not (moved or died)
-        return moved
