@@ -28,6 +28,7 @@ from torchfvi.monitor.report import table
 from torchfvi.solvers.fixed_point import Limits, plan_operator, suits_host, why_torch
 from torchfvi.solvers.multigrid import coarser
 from torchfvi.solvers.settings import Settings
+from torchfvi.solvers.trends.planning import with_blank_trend
 from torchfvi.solving import solve
 
 _SAMPLE_SECONDS = 0.02
@@ -35,6 +36,8 @@ _TRIALS = 6
 """The exact values that a search takes in torch, once an estimate has shown it where."""
 _POLICY_SWEEPS, _PRODUCTS = 12, 800
 """Those of a typical policy iteration: sweeps, and products with a policy's matrix."""
+_ROUNDS_SECONDS = 4.0
+"""What the rounds of a trend take, beside about as long as the solve proper."""
 _CALL, _ENTRY, _ITERATION, _CHECKS = 2e-5, 1e-9, 7e-4, 0.025
 """In seconds: a product's call, an entry of it, an iteration's own work, and a solve's checks."""
 
@@ -94,6 +97,9 @@ def explain(
         settings.dtype,
         suits_host=partial(suits_host, settings, limits),
     )
+    settings = with_blank_trend(
+        problem, settings, bool(limits.iterations or options.get("target_error"))
+    )
     operator, settings = plan_operator(problem, settings, limits, Shard())
     reason, outlook = why_torch(operator), operator.discretisation.blank_outlook()
     wanted = reachable(operator)
@@ -102,6 +108,10 @@ def explain(
     if wanted is not None:
         share = sum(map(len, wanted)) / (len(wanted) * operator.size)
         structure.append(f"only the {100 * share:.2g}% of nodes that can be reached are solved")
+    seconds = _seconds(operator, outlook, settings, limits, keeps_rows, share)
+    if operator.discretisation.basis.trend is not None:
+        structure.append("rounds of episodes first fit a trend, and place the nodes")
+        seconds = 2 * seconds + _ROUNDS_SECONDS
     return Explanation(
         problem.name,
         "torch" if reason else "compiled",
@@ -111,7 +121,7 @@ def explain(
         operator.greedy.candidates,
         tuple(structure),
         _memory(operator, outlook, reason is None, keeps_rows),
-        _seconds(operator, outlook, settings, limits, keeps_rows, share),
+        seconds,
     )
 
 

@@ -11,14 +11,17 @@ from torchfvi.accuracy.reference import is_sampled
 from torchfvi.accuracy.refinement import solve_to_error
 from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.samplers import Sobol
+from torchfvi.approximation.trend import Trended
 from torchfvi.bellman.shard import Shard
 from torchfvi.errors import ConvergenceError, ModelError
 from torchfvi.model.simulator import initial_states
 from torchfvi.monitor.session import Session
 from torchfvi.solution.solution import Solution
 from torchfvi.solvers.fixed_point import Limits, fixed_point, plan_operator, starting_point
+from torchfvi.solvers.progress import Start
 from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import DEFAULT_SAMPLER, Settings
+from torchfvi.solvers.trends.planning import resuming, with_trend
 
 _SHORT_TAILED = Sobol(DEFAULT_SAMPLER.n)
 
@@ -49,7 +52,10 @@ class Rounds:
         return self._from(replace(plan, settings=replace(plan.settings, sampler=_SHORT_TAILED)))
 
     def _from(self, plan: Plan) -> Record:
-        plan = self._resumed(plan) or adapted(plan, self.limits, self.shard, self.session.watcher)
+        resumed = self._resumed(plan)
+        plan = resumed or adapted(plan, self.limits, self.shard, self.session.watcher)
+        if resumed is None:
+            plan = self._trended(plan)
         plan.settings = plan.settings.with_draws(plan.problem)
 
         def solve_round(settings: Settings, start: Any) -> Record:
@@ -58,6 +64,13 @@ class Rounds:
 
         return solve_to_error(solve_round, plan.settings, plan.start, self.target_error)
 
+    def _trended(self, plan: Plan) -> Plan:
+        is_gridded = bool(self.limits.iterations or self.target_error)
+        settings = with_trend(plan.problem, plan.settings, is_gridded)
+        if settings is plan.settings:
+            return plan
+        return Plan(plan.problem, settings, None if isinstance(plan.start, Start) else plan.start)
+
     def _resumed(self, plan: Plan) -> Plan | None:
         """With what the solver chose before. The first release chose even nodes and Sobol draws."""
         if (stored := self.session.stored()) is None:
@@ -65,7 +78,9 @@ class Rounds:
         problem, settings, had = plan.problem.with_box(stored.box), plan.settings, stored.settings
         if settings.sampler == DEFAULT_SAMPLER and had.sampler == _SHORT_TAILED:
             settings = replace(settings, sampler=had.sampler)
-        if fits(had.approximator, settings.layout(problem)):
+        if isinstance(had.approximator, Trended):
+            settings = resuming(problem, settings, had.approximator)
+        elif fits(had.approximator, settings.layout(problem)):
             settings = replace(settings, approximator=had.approximator)
         elif settings.approximator is None and not settings.density and stored.version == 1:
             settings = replace(settings, approximator=Linear())

@@ -27,6 +27,7 @@ SMALLER = {
     "MaxCall-v0": {"dates": 3},
     "OccupationalChoice-v0": {"years": 3},
     "PerishableInventory-v0": {"lead_time": 2, "max_order": 4},
+    "Pipeline-v0": {"lead_time": 2},
     "Retirement-v0": {"periods": 4},
 }
 

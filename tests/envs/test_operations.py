@@ -4,6 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
+from pytest import approx
 from scipy import optimize, stats
 
 import torchfvi as fvi
@@ -117,3 +119,12 @@ def test_a_battery_at_uncertain_prices_matches_plain_value_iteration():
         value = np.max([later[:, 2 + f : 11 + f] - paid[f] for f in paid], 0)
     states = list(itertools.product(range(24), range(9), news.values.tolist()))
     assert solution.value(states).numpy() == pytest.approx(value.ravel(), abs=1e-5)
+
+
+def test_the_pipeline_keeps_a_base_stock_that_the_solver_is_not_told_of():
+    solution, start = fvi.solve("Pipeline-v0"), torch.ones(1, 8, dtype=torch.float64)
+    model, paths = solution.model, fvi.simulate(solution, episodes=16, steps=30)
+    states = torch.cat([paths["stock"][..., None], paths["pipeline"]], -1)[:, :-1].flatten(0, 1)
+    assert solution.value(start).item() == approx(model.exact_value(start).item(), rel=0.005)
+    assert (paths["order"].flatten() - model.exact_policy(states)).abs().mean() < 0.1
+    assert model.excess_cost(states, paths["order"].flatten()).mean() < 0.002

@@ -344,6 +344,8 @@ def _cure(record: Record, largest: str, place: str) -> str:
     if largest == "search":
         return "Search the actions more finely, with a larger scan or a lower tolerance in Search."
     if largest == "approximation":
+        if record.basis.trend is not None:
+            return "Try other seeds, or axes on which the value is smoother, such as log=True."
         if isinstance(settings.approximator, Chebyshev):
             return "Raise the degree, and with it the number of nodes."
         if getattr(settings.approximator, "bandwidth", None) is not None:

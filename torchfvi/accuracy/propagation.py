@@ -165,7 +165,9 @@ def _cell_backup(reference: Reference, measured: list[Residuals]) -> Backup | No
     per_axis = int(cells ** (1 / len(states.intervals)))
     if per_axis < 3:
         return None
-    structure = draw_sample(problem, Sobol(_DRAWS), reference.seed)
+    structure = draw_sample(
+        problem, Sobol(_DRAWS), reference.seed, reference.record.basis.trend is not None
+    )
     backup = Backup(structure, _cells(reference.record.basis, per_axis))
     return backup if sum(counts) * 10 * backup.table_work <= _MOST_ENTRIES else None
 

@@ -64,7 +64,9 @@ class Reference:
             self.others = [own.on(layout.build(self.seed)) for layout in self._clouds(budget)]
         elif is_sampled(record):
             self.others = [
-                own.under(draw_sample(self.problem, sampler, self.seed + k))
+                own.under(
+                    draw_sample(self.problem, sampler, self.seed + k, own.basis.trend is not None)
+                )
                 for k, sampler in enumerate(self._samplers())
             ]
 
@@ -191,6 +193,8 @@ def _cost(discretisation: Discretisation) -> int:
     if backup.by_parts:
         return _CALL + 2 * backup.table_work
     basis = discretisation.basis
+    if basis.trend is not None and any(f.narrowed() for f in basis.factors):
+        return _CALL + _SMOOTHING * backup.draws
     finding = _IN_A_CLOUD if basis.axes is None else 0 if basis.interpolates else _SMOOTHING
     return _CALL + max(backup.entries // 2, backup.draws) + finding * backup.draws
 

@@ -52,7 +52,7 @@ def regret_of(reference: Reference, budget: float) -> Regret | None:
     sizes = _residual_parts(reference, episodes)
     try:
         rival, factor = rival_of(reference, episodes, sizes, budget)
-    except (ValueError, ConvergenceError):
+    except (ValueError, ConvergenceError, FloatingPointError):
         return None
     count = int(min(max(budget / 8 / search_work(rival), _STATES[0]), _STATES[1]))
     batches = _batches(episodes, 16 * count, _PERIODS[not record.greedy.refines])

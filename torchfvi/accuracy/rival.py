@@ -17,12 +17,15 @@ from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.samplers import Quadrature, Sampler, Sobol
 from torchfvi.approximation.spline import Spline
+from torchfvi.approximation.stratified import Stratified
+from torchfvi.approximation.trend import Trended
 from torchfvi.bellman.search.settings import Search, scan_size
 from torchfvi.bellman.shard import Shard
 from torchfvi.errors import ConvergenceError, withheld
 from torchfvi.model.sdp import slowness
 from torchfvi.solvers.fixed_point import Limits, fixed_point, plan_operator, starting_point
 from torchfvi.solvers.record import Record
+from torchfvi.solvers.trends.planning import trended
 
 _SWEEPS, _MOST_ITERATIONS = 4, 40
 """How many sweeps a solve is taken to cost, and the iterations after which a rival stops."""
@@ -63,7 +66,12 @@ def rival_of(
     if parts["search"] > slight:
         changes["search"] = search
     factor = 1.0
-    if settings.density:
+    if isinstance(settings.approximator, Trended):
+        # Other states, ridges and draws err in other ways.
+        changes |= {"seed": reference.seed, "sampler": Stratified(2 * max(settings.sampler.n, 16))}
+        other = replace(settings, approximator=None, **changes)
+        changes["approximator"] = trended(problem, other)[0]
+    elif settings.density:
         count = settings.sampler.n * min(2 * max(room, 1) ** 0.5, _MORE_DRAWS)
         changes["sampler"] = replace(settings.sampler, n=2 ** round(math.log2(count)))
         changes["seed"] = reference.seed

@@ -11,6 +11,7 @@ from torchfvi.accuracy.visits import Subgrid
 from torchfvi.errors import AccuracyWarning, ModelError, dispensable, warn
 from torchfvi.solvers.record import Record
 from torchfvi.solvers.rounding import warn_of_rounding
+from torchfvi.solvers.trends.planning import misfit
 
 
 def verify(record: Record, is_cut_short: bool) -> None:
@@ -28,5 +29,5 @@ def verify(record: Record, is_cut_short: bool) -> None:
         with dispensable("The check of the fit"):
             fault = coarseness(grid)
     warn_of_edges(record, effect)
-    if fault is not None:
+    if (fault := misfit(record) or fault) is not None:
         warn(fault, AccuracyWarning)

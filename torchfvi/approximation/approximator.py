@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchfvi.approximation.axis import Axis
 from torchfvi.approximation.basis import Basis
-from torchfvi.approximation.samplers import PointSet
+from torchfvi.approximation.samplers import PointSet, Sobol
 from torchfvi.errors import require_count, suggestion
 from torchfvi.model.labels import arranged, fields_of, is_pandas
 from torchfvi.model.space import Space
@@ -20,6 +20,8 @@ from torchfvi.model.tensors import as_numbers, present
 from torchfvi.model.variables import Interval
 
 _DEFAULT_COUNTS = {1: 257, 2: 65, 3: 25, 4: 13, 5: 7, 6: 5}
+MOST_GRIDDED = max(_DEFAULT_COUNTS)
+_SCATTERED = 512
 _NODE_STREAM = 7919
 """Added to the seed, so that scattered nodes are not the draws over again."""
 
@@ -41,6 +43,8 @@ class Adaptive:
             raise ValueError(f"Adaptive's scattered must be True or False, not {self.scattered!r}.")
         if isinstance(self.points, PointSet | Adaptive):
             raise ValueError(f"Adaptive's points must be a count, not {self.points!r}.")
+        if self.scattered and self.points is not None:
+            require_count("The number of scattered nodes", self.points)
         object.__setattr__(self, "points", _read_points("Adaptive", self.points))
 
     def __repr__(self) -> str:
@@ -101,6 +105,8 @@ class Layout:
         if isinstance(points, Adaptive) and not points.scattered:
             plain = cls.of(approximator.replaced(points=points.points), space)
             return cls(approximator, space, plain.grid)
+        if isinstance(points, Adaptive):  # These stand in until the solver has placed its own.
+            return cls.of(approximator.replaced(points=Sobol(points.points or _SCATTERED)), space)
         if isinstance(points, _Labelled):
             points = points.over(space)
             approximator = approximator.replaced(points=points)

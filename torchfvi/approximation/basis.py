@@ -7,6 +7,7 @@ point's weights are the products of its weights in each factor. W is the number 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -130,6 +131,9 @@ def strides_of(sizes: list[int]) -> list[int]:
 
 class Basis:
     """The N nodes of a state space and an averager on them. Discrete columns need no factor."""
+
+    trend: Any = None
+    """The `Trend`, if the averager has only what one leaves."""
 
     def __init__(
         self,

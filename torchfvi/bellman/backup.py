@@ -114,9 +114,7 @@ class Backup:
         return self.table_work if self._goes_by_parts(future) else self.draws * future.width
 
     def _goes_by_parts(self, future: Future) -> bool:
-        return (
-            self.by_parts and isinstance(future, Fitted) and future.dead is None and not tracing()
-        )
+        return self.by_parts and type(future) is Fitted and future.dead is None and not tracing()
 
     @property
     def discount(self) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfvi.approximation.trend import projection
 from torchfvi.bellman.action_interpolation import blend, with_bounds
 from torchfvi.bellman.fine_policy import FinePolicy, fine_basis
 from torchfvi.bellman.lookahead import Outlooks
@@ -68,12 +69,12 @@ class DecisionRule:
             empty = torch.zeros(0, dtype=actions.dtype, device=actions.device)
             return actions.group(actions.typed([empty] * len(actions.columns)))
         draws = random is not None and self.problem.temperature > 0
-        order, parts = [], []
+        order, parts, has_trend = [], [], self.outlooks.discretisation.basis.trend is not None
         for t, rows in by_period(x):
             own = rows_of(x, rows)
             if self.stored is None and not draws and (fine := self._fine(t, decisions)):
                 a, checked = self._read(fine, own, t, loud), True
-            elif self.stored is None or draws:
+            elif self.stored is None or draws or (has_trend and actions.discretes):
                 a, checked = self.maximised(own, t, random if draws else None, loud), True
             else:
                 a, checked = self._interpolated(own, t), self.bars_actions
@@ -182,10 +183,22 @@ class DecisionRule:
     def _interpolated(self, x: Named, t: int) -> Named:
         problem, basis = self.problem, self.outlooks.discretisation.basis
         actions, dead, parts = problem.actions, self.outlooks.dead_at(t), []
+        if basis.trend is not None:
+            return inside_bounds(problem, x, self._regressed(x, t))
         for rows in slices(count_of(x), 2**19 // basis.width):
             index, weight = basis.weights(problem.states.split(rows_of(x, rows)), dead)
             parts.append(blend(take(self.table(t), index), weight, actions))
         return inside_bounds(problem, x, _batch(actions, parts))
+
+    def _regressed(self, x: Named, t: int) -> Named:
+        """The stored continuous actions, fitted by the features of the trend."""
+        assert self.stored is not None
+        basis, stored = self.outlooks.discretisation.basis, self.stored(t)
+        trend = basis.trend.of(t)
+        if t not in self._tables:
+            self._tables[t] = projection(trend.features(basis.space, basis.nodes)) @ stored
+        fitted = (trend.features(basis.space, x).T @ self._tables[t]).clamp(*stored.aminmax(dim=0))
+        return self.problem.actions.group(list(fitted.unbind(1)))
 
 
 def _batch(actions: Space, parts: list[list[Tensor]]) -> Named:

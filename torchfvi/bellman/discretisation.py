@@ -3,8 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.bending import Net, Shape
 from torchfvi.approximation.fitted import Fitted, Geometric, dead_among
+from torchfvi.approximation.trend import Detrended
 from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.density_backup import DensityBackup
 from torchfvi.bellman.expectation.exogenous import exogenous_groups, expectation_of
@@ -179,7 +180,8 @@ class Discretisation:
         )
         self.backup = kind(structure, basis)
         if groups is None:
-            groups = exogenous_groups(structure) if kind is Backup and basis.averages else []
+            suits = kind is Backup and basis.averages and basis.trend is None
+            groups = exogenous_groups(structure) if suits else []
         self.groups = groups
         self._averaged: dict[tuple[int, bool], tuple[Ahead, Backup] | None] = {}
         self.net, self._on_net = net, net and self.on(net.basis)
@@ -211,8 +213,10 @@ class Discretisation:
             return shape
         return Shape(self.net, values if shape is None else shape.mould, dead)
 
-    def fitted(self, values: Tensor, frontier: Tensor | None = None) -> Fitted:
-        """The function of the state that `values` [N] stand for."""
+    def fitted(self, values: Tensor, frontier: Tensor | None = None, t: int = 0) -> Fitted:
+        """The function of the state that the period `t`'s `values` [N] stand for."""
+        if self.basis.trend is not None:
+            return cast(Fitted, self.outlook(values, t=t).future)
         if self.net is None:
             return Fitted(self.basis, values, frontier)
         limits = None if frontier is None else self.net.straight(frontier)
@@ -245,9 +249,19 @@ class Discretisation:
         return self._averaged[key]
 
     def outlook(
-        self, values: Tensor, on_nodes: bool = False, frontier: Tensor | None = None
+        self, values: Tensor, on_nodes: bool = False, frontier: Tensor | None = None, t: int = 0
     ) -> Outlook:
-        """The outlook on `values` [N], from any state or from the nodes alone."""
+        """The outlook on the period `t`'s `values` [N], from any state or from the nodes alone."""
+        if self.basis.trend is None:
+            return self._outlook(values, on_nodes, frontier)
+        with torch.no_grad():
+            trend, left = self.basis.trend.taken_from(self.basis, values, t)
+            outlook = self._outlook(left, on_nodes, None)
+        if values.requires_grad:
+            trend = trend.following(self.basis, values)
+        return replace(outlook, future=Detrended(cast(Fitted, outlook.future), trend))
+
+    def _outlook(self, values: Tensor, on_nodes: bool, frontier: Tensor | None) -> Outlook:
         if self.net is not None and self._on_net is not None:
             shape, bent = self.shape_for(values), self._bent
             limits = None if frontier is None else self.net.straight(frontier)

@@ -81,7 +81,7 @@ class Outlooks:
         if not is_linked and kept is not None and kept[0] == key and kept[1] is table:
             return kept[2]
         values, frontier = self._row(table, t + 1), self.frontier_at(t + 1)
-        outlook = self.discretisation.outlook(values, frontier=frontier)
+        outlook = self.discretisation.outlook(values, frontier=frontier, t=t + 1)
         if not is_linked:
             self._kept = key, table, outlook
         return outlook

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.approximation.trend import Detrended
 from torchfvi.bellman.backup import Backup
 from torchfvi.bellman.discretisation import Outlook, chunk
 from torchfvi.bellman.rows import Table
@@ -61,6 +62,8 @@ class Store:
         """Whether keeping rows is quicker than working them out in each sweep."""
         greedy, count = self.greedy, self.rows.stop - self.rows.start
         if greedy.problem.preferences is not None or greedy.problem.iid:
+            return False
+        if isinstance(outlook.future, Detrended):
             return False
         if not self.worthwhile or (greedy.refines and greedy.is_compiled(outlook)):
             return False

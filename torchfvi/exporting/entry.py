@@ -12,7 +12,13 @@ from torchfvi.bellman.decision_rule import DecisionRule
 from torchfvi.errors import ModelError
 from torchfvi.exporting.graph import quietly, write_pt2
 from torchfvi.exporting.onnx_format import require_onnx, write_onnx
-from torchfvi.exporting.traceable_policy import Actor, periods_of, traceable, with_tensors
+from torchfvi.exporting.traceable_policy import (
+    Actor,
+    is_trend_alone,
+    periods_of,
+    traceable,
+    with_tensors,
+)
 from torchfvi.exporting.verification import disagreement, trial_observations
 from torchfvi.files import atomic
 from torchfvi.model.devices import HOST
@@ -73,7 +79,7 @@ def _write_graph(rule: DecisionRule, path: Path, suffix: str) -> None:
         raise refusal(f"it has {problem.preferences}")
     if listed(problem) is not None:
         raise refusal("its states are a list of what an environment showed")
-    if rule.outlooks.discretisation.basis.axes is None:
+    if rule.outlooks.discretisation.basis.axes is None and not is_trend_alone(rule):
         raise refusal("its nodes are scattered. Solve it on a grid, such as Linear(100)")
     if periods_of(rule).start:
         raise refusal(f"its solve stopped at period {periods_of(rule).start}. Resume it first")
@@ -116,7 +122,7 @@ def _reason(error: BaseException) -> str:
 
 
 def _write_table(record: Record, path: Path) -> None:
-    problem, basis, rule = record.problem, record.basis, record.rule
+    problem, basis, rule = record.problem, record.shown, record.rule
     states, actions, timed = problem.states, problem.actions, problem.horizon is not None
 
     def unused(name: str) -> str:
@@ -135,7 +141,10 @@ def _write_table(record: Record, path: Path) -> None:
         }
         for t in periods_of(rule):
             x = problem.with_period(basis.nodes, t)
-            value = Fitted(basis, record.outlooks.values_at(t)).at_nodes()
+            if record.basis.trend is None:
+                value = Fitted(basis, record.outlooks.values_at(t)).at_nodes()
+            else:
+                value = record.value(x, t)
             columns = [*(x | shown).values()] if shown else states.split(x)
             columns += [value, *actions.split(rule.act(x))]
             columns = [x["t"], *columns] if timed else columns

@@ -49,6 +49,15 @@ def periods_of(rule: DecisionRule) -> range:
     return range(1) if horizon is None else range(horizon - len(rule.outlooks.values), horizon)
 
 
+def is_trend_alone(rule: DecisionRule) -> bool:
+    """Whether the value is a trend plus one number for each combination of the discrete states."""
+    live = rule.outlooks.discretisation
+    if live.basis.trend is None:
+        return False
+    averaged = live.fitted(rule.outlooks.values_at(periods_of(rule).start)).basis
+    return rule.stored is None and averaged.size == live.problem.states.combinations
+
+
 class _Period(Factor):
     """The period as one more column, after the state's. It is the slowest, as in `values`."""
 
@@ -153,7 +162,10 @@ class _Maximising(_Actor):
         live = outlooks.discretisation
         sample = Sample(_Settled(live.structure), live.structure.sample.axes)
         self.backup = Backup(Structure(sample, live.structure.point), live.basis)
-        fits = [live.fitted(outlooks.values_at(t)) for t in periods_of(rule)]
+        fits = [live.fitted(outlooks.values_at(t), t=t) for t in periods_of(rule)]
+        self.trend = live.basis.trend
+        if self.trend is not None:  # This makes its tables, before anything is traced.
+            self.trend.at(live.basis.space, live.basis.space.split(trial))
         frontier = outlooks.frontier
         if frontier is not None:
             rows = frontier.view(len(fits), -1)
@@ -250,7 +262,12 @@ class _Maximising(_Actor):
 
     def _value(self, columns: list[Tensor], depth: int) -> Tensor:
         if depth == 1:
-            return self.fitted.at(columns)
+            if self.trend is None:
+                return self.fitted.at(columns)
+            states, t = self.problem.states, 0 if self.horizon is None else columns[-1].long()
+            return self.fitted.at(columns) + self.trend.at(
+                states, columns[: len(states.columns)], t
+            )
         states, width = self.problem.states, len(self.problem.states.columns)
         points = torch.broadcast_tensors(*states.nearest(columns[:width]), *columns[width:])
         flat = [column.reshape(-1) for column in points]

@@ -23,6 +23,7 @@ from torchfvi.bellman.search.greedy import Choice
 from torchfvi.bellman.transition_matrix import Chain, Transposed
 from torchfvi.errors import AccuracyWarning, ModelError, warn
 from torchfvi.gradients.blind_spots import check_paths
+from torchfvi.gradients.trend_chain import summed_by_trend
 from torchfvi.model.linear_maps import linear_map
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
@@ -182,6 +183,9 @@ class _Adjoint:
     def _summed(self, solver: LinearSolver, chain: Chain | Transposed, b: Tensor) -> Tensor:
         problem, rounding = self.problem, torch.finfo(self.problem.dtype).eps
         damping = 1.0 if problem.discount < 1 else 1 - rounding**0.55
+        if self.record.basis.trend is not None:
+            is_back = isinstance(chain, Transposed)
+            return summed_by_trend(self.record, self._policy[0], b, damping, is_back)
         accuracy = max(1e-9 * max(1 - problem.discount, 1e-3), rounding)
         found = solver.solve(chain, b, accuracy * b.abs().max().item(), damping)
         if solver.gave_up:
@@ -216,7 +220,8 @@ class _Adjoint:
             *([after] if after is not None and after.requires_grad else []),
         ]
         plain = Fitted(record.basis, torch.zeros_like(weights))
-        size = Outlook(discretisation.backup, plain).states_at_once(greedy.options)
+        widest = fixed if record.basis.trend else Outlook(discretisation.backup, plain)
+        size = widest.states_at_once(greedy.options)
         for part in slices(len(nodes), size // iid.count) if len(nodes) else []:
             rows = nodes[part]
             with torch.enable_grad():
@@ -226,7 +231,7 @@ class _Adjoint:
             else:
                 choice = greedy.evaluate(fixed, x)
             with torch.enable_grad():
-                outlook = fixed if after is None else discretisation.outlook(after)
+                outlook = fixed if after is None else discretisation.outlook(after, t=t + 1)
                 value = iid.mean(differentiable_value(greedy, (outlook, fixed), x, choice))
             if value.requires_grad:
                 yield rows, value, inputs

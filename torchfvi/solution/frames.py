@@ -51,7 +51,7 @@ def _entries(label: str, values: Tensor) -> list[tuple[str, Tensor]]:
 @torch.no_grad()
 def solution_frame(record: Record, t: Any) -> Any:
     """See `Solution.to_frame`."""
-    problem, nodes, parts = record.problem, record.basis.nodes, []
+    problem, nodes, parts = record.problem, record.shown.nodes, []
     is_several = isinstance(t, Iterable) and getattr(t, "ndim", 1) > 0
     for period in t if is_several else [t]:
         x = parse_query(problem, nodes, period, last=-1)

@@ -54,6 +54,7 @@ class Policy(Handle, nn.Module):
         actions are drawn from their choice probabilities unless `deterministic`.
         """
         x = parse_query(self._record.problem, states, t, last=-1)
+        self._record.warn_if_far(x)
         a = self._record.rule.act(x, None if deterministic else self._random, loud=True)
         matrix = self._record.problem.actions.matrix(a)
         if self._record.problem.actions.intervals and len(matrix):

@@ -140,7 +140,7 @@ class Census:
 
     @cached_property
     def _grid(self) -> Discretisation:
-        basis = self.record.basis
+        basis = self.record.shown
         if not basis.space.intervals:
             return self.record.discretisation
         if not basis.axes:

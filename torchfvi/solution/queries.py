@@ -23,7 +23,8 @@ Answer = Callable[[Named, int, Outlooks], Tensor]
 
 
 def value(record: Record, states: Any, t: Any) -> Tensor:
-    return _query(record, parse_query(record.problem, states, t), record.value, ())
+    record.warn_if_far(x := parse_query(record.problem, states, t))
+    return _query(record, x, record.value, ())
 
 
 def q_values(record: Record, states: Any, t: Any, actions: Any = None) -> Tensor:

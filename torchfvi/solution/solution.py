@@ -73,8 +73,11 @@ class Solution(Handle):
 
     @property
     def nodes(self) -> Tensor:
-        """The nodes [N, d]. An IID state has none of its own, and is shown at its median."""
-        return self._delivered(self._record.problem.states.matrix(self._record.basis.nodes))
+        """The nodes [N, d]. An IID state has none of its own, and is shown at its median.
+
+        Under the default trend of four to six states, they are a grid that only lists results.
+        """
+        return self._delivered(self._record.problem.states.matrix(self._record.shown.nodes))
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:

@@ -28,7 +28,7 @@ from torchfvi.solution.settling import Push, reborn, within
 from torchfvi.solvers.ergodic import closed_classes
 from torchfvi.solvers.fixed_point import Limits, fixed_point
 from torchfvi.solvers.node_policy import policy_chain, sharpest_choice
-from torchfvi.solvers.progress import Start
+from torchfvi.solvers.progress import Iterate, Start
 from torchfvi.solvers.record import Record
 
 
@@ -89,6 +89,9 @@ def stationary_distribution(record: Record) -> Tensor:
     if not basis.averages:
         raise ValueError("Chebyshev's weights are no probabilities. Solve with Linear or Spline.")
     behaviour = Behaviour(record)
+    if basis.trend is not None:
+        record = _on_grid(behaviour, record)
+        basis = record.basis
     own = lottery = _Walk.of(record, record.iterate.choice or sharpest_choice(record))
     blurs = not (basis.interpolates and basis.continuous)
     if blurs and basis.axes and all(len(factor.columns) == 1 for factor in basis.factors):
@@ -101,6 +104,19 @@ def stationary_distribution(record: Record) -> Tensor:
     if walk is lottery and len(own.classes) == 1 and np.isin(own.classes[0], nodes).any():
         walk, nodes = own, own.classes[0]
     return within(walk.matrix, [nodes], record.iterate.values, walk.push(behaviour))
+
+
+@torch.no_grad()
+def _on_grid(behaviour: Behaviour, record: Record) -> Record:
+    """A trend's policy at the nodes that are shown. Its own averager is no law of motion."""
+    if record.shown.axes is None:
+        raise ValueError(
+            f"{record.problem.name} was solved with a trend, whose scattered nodes carry no "
+            "stationary distribution. Use simulate."
+        )
+    choice = behaviour.choice(record.shown.nodes, 0)
+    grid = record.discretisation.on(record.shown)
+    return replace(record, discretisation=grid, iterate=Iterate(choice.value, choice=choice))
 
 
 def long_run(behaviour: Behaviour, record: Record, choice: Choice) -> Tensor:

@@ -54,7 +54,7 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
         last, limits = t + 1 == horizon, None
         if not last and wanted is None:
             limits = None if frontier is None else frontier[t + 1]
-            outlook = discretisation.outlook(values[t + 1], True, limits)
+            outlook = discretisation.outlook(values[t + 1], True, limits, t + 1)
         if has_actions and not last and (done := operator.induct(outlook, values, actions, t)):
             t -= done - 1
             history += values[t : t + done + 1].diff(dim=0).abs_().amax(1).flip(0).tolist()

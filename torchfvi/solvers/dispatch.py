@@ -25,6 +25,7 @@ def iterate(operator: Operator, task: Task, start: Start, coarse_levels: bool) -
     averages = operator.discretisation.basis.averages
     plain = task.method == "value" or not averages
     is_cold = start.values is None and start.function is None
+    coarse_levels &= operator.discretisation.basis.trend is None
     if coarse_levels and is_cold and not plain and task.iterations is None:
         start = replace(_from_coarser(operator, task), mould=start.mould)
     run = Run(operator, task, start)

@@ -96,7 +96,7 @@ def plan_operator(
         )
     net = settings.net(problem, basis)
     if like is None:
-        structure = draw_sample(problem, settings.sampler, settings.seed)
+        structure = draw_sample(problem, settings.sampler, settings.seed, basis.trend is not None)
         engine = None if limits.engine == "torch" else Compiled()
         discretisation = Discretisation(structure, basis, settings.density, engine, net=net)
     else:

@@ -7,10 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.approximator import Adaptive
+from torchfvi.approximation.approximator import MOST_GRIDDED, Adaptive, Layout
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.bending import Shape
 from torchfvi.approximation.fitted import dead_among
+from torchfvi.approximation.linear import Linear
+from torchfvi.approximation.trend import Trended
 from torchfvi.bellman.decision_rule import DecisionRule
 from torchfvi.bellman.discretisation import Discretisation, Exact
 from torchfvi.bellman.expectation.iid_sample import IIDSample
@@ -19,6 +21,7 @@ from torchfvi.bellman.present_bias import foreseen_at
 from torchfvi.bellman.reachable import Reached
 from torchfvi.bellman.search.envelope import differentiable_q, differentiable_value
 from torchfvi.bellman.search.greedy import Greedy
+from torchfvi.errors import AccuracyWarning, warn
 from torchfvi.model.problem import Problem
 from torchfvi.model.tensors import Named, count_of, lifted, rows_of
 from torchfvi.solvers.progress import Iterate, Placed
@@ -54,6 +57,15 @@ class Record:
     @property
     def iid(self) -> IIDSample:
         return self.discretisation.structure.iid
+
+    @cached_property
+    def shown(self) -> Basis:
+        """The nodes that results are listed on. By default they are a grid, up to six states."""
+        states, own = self.problem.states, self.settings.approximator
+        is_default = isinstance(own, Trended) and own.averager is None
+        if is_default and len(states.intervals) <= MOST_GRIDDED:
+            return Layout.of(Linear(), states).build(0)
+        return self.basis
 
     @property
     def holds_actions(self) -> bool:
@@ -135,12 +147,24 @@ class Record:
             return foreseen_at(self.greedy, outlooks.at(t, inside), inside).value
         return self.greedy.pick(self.q(inside, t, outlooks)).value - gain
 
+    def warn_if_far(self, x: Named) -> None:
+        """Warn of the states asked at which an inexact trend is only a guess."""
+        trend, states = self.basis.trend, self.problem.states
+        if trend is not None and (far := trend.guesses(states, states.split(x))).any():
+            first = states.describe(states.matrix(x)[far][0].tolist())
+            warn(
+                f"{int(far.sum()):,} of the states asked, first {first}, lie far from where the "
+                f"episodes of {self.problem.name} go, so its trend can only guess there. Let "
+                "initial_state cover them, or leave it out to cover the whole box.",
+                AccuracyWarning,
+            )
+
     def mean_value(self, x: Named, t: int, outlooks: Outlooks | None = None) -> Tensor:
         """The mean [B] of `value` over the IID states, which is what the nodes hold."""
         if self.settings.density:
             return self.value(x, t, outlooks)
         outlooks = outlooks or self.outlooks
-        fitted = self.discretisation.fitted(outlooks.values_at(t, x), outlooks.frontier_at(t))
+        fitted = self.discretisation.fitted(outlooks.values_at(t, x), outlooks.frontier_at(t), t)
         return fitted.at_rows(self.problem.states.split(x))
 
     def q(self, x: Named, t: int, outlooks: Outlooks) -> Tensor:

@@ -18,6 +18,7 @@ from torchfvi.approximation.samplers import Density, MonteCarlo, Quadrature, Sob
 from torchfvi.approximation.simplex import Simplex
 from torchfvi.approximation.spline import Spline
 from torchfvi.approximation.stratified import Stratified
+from torchfvi.approximation.trend import Trend, Trended
 from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.expectation.sample import Sample, ShockAxis
 from torchfvi.bellman.expectation.structure import Structure, probe_point
@@ -36,7 +37,10 @@ from torchfvi.storage.fingerprint import difference, fingerprint, part
 
 _APPROXIMATORS = (Linear, Kernel, Nearest, Simplex, Spline, Chebyshev)
 _SAMPLERS = (MonteCarlo, Sobol, Stratified, Quadrature, Density)
-_KINDS = {kind.__name__: kind for kind in (Settings, Search, Adaptive, *_APPROXIMATORS, *_SAMPLERS)}
+_KINDS = {
+    kind.__name__: kind
+    for kind in (Settings, Search, Adaptive, Trend, Trended, *_APPROXIMATORS, *_SAMPLERS)
+}
 """The only classes that a file can name."""
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _ON_NODES = ("values", "actions", "guide", "patient", "frontier", "mould")

@@ -148,8 +148,11 @@ class Structure:
         )
 
 
-def draw_sample(problem: Problem, sampler: Sampler, seed: int) -> Structure:
-    """Fix the sample. Finite shocks are summed exactly, unless there would be too many terms."""
+def draw_sample(problem: Problem, sampler: Sampler, seed: int, whole: bool = False) -> Structure:
+    """Fix the sample. Finite shocks are summed exactly, unless there would be too many terms.
+
+    A fit that reads each next state `whole`, as a trend does, pays for every joint draw.
+    """
     if is_tabulated(problem.model):
         problem.require_expected_sum("A Tabular", "Write it as an SDP.")
         # Its rows are summed as they stand, so its one draw is never used, nor is it probed.
@@ -166,7 +169,8 @@ def draw_sample(problem: Problem, sampler: Sampler, seed: int) -> Structure:
             sampled = math.prod(
                 len(axis.weights) for axis in sample.axes if axis.weights is not None
             )
-            if math.prod(counts.values()) * sampled <= 4 * LARGEST_JOINT or not optional:
+            most = max(256, 4 * sampled) if whole else 4 * LARGEST_JOINT
+            if math.prod(counts.values()) * sampled <= most or not optional:
                 structure = Structure(sample, point)
                 if structure.largest_sum <= max(LARGEST_SUM, 64 * sampled) or not optional:
                     return structure

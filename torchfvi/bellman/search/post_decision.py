@@ -38,7 +38,7 @@ def applies(outlook: Outlook) -> bool:
         and bool(backup.problem.actions.intervals)
         and backup.problem.recursive is None
         and backup.entries >= _FEWEST_ENTRIES * backup.reward_draws
-        and isinstance(future, Fitted)
+        and type(future) is Fitted
         and future.dead is None
         and future.basis.continuous
         and cut_of(backup) is not None

@@ -97,6 +97,8 @@ class _Family:
         if not _same_nodes(placed := record_of(solution).placed, self.placed):
             self.places, self.solved, self.placed, start = [], [], placed, None
             self.miss = self.action_miss = math.inf
+        if record_of(solution).basis.trend is not None:  # Each has nodes of its own.
+            return solution
         found, self.searches = record_of(solution).iterate, record_of(solution).greedy.refines
         self.problem = record_of(solution).problem
         if start is not None:

@@ -1,0 +1,1 @@
+"""Many states: a trend, and scattered nodes, found where the episodes go."""

@@ -1,0 +1,198 @@
+"""The rounds that find a trend: simulate, fit the value where the episodes went, and improve.
+
+They need not converge, and promise nothing. The solve proper comes after, with the trend fixed.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchfvi.approximation.regression import EXACT, Regression
+from torchfvi.approximation.trend import Trend, projection
+from torchfvi.bellman.search.greedy import Choice
+from torchfvi.bellman.search.settings import Effort
+from torchfvi.model.tensors import Named, count_of, joined, rows_of
+from torchfvi.pacing import advanced
+from torchfvi.solvers.trends.scout import Actor, Scout, successors
+
+_ROUNDS, _ROUGH, _PATIENCE = 12, 3, 3
+"""The most rounds, the first few that fit a quadratic alone, and how many may gain nothing."""
+
+_PASSES, _SETTLED = 4, 0.3
+"""The most passes through a horizon, and in deviations the shift of the states that ends them."""
+
+_FEW, _HELD_OUT = 4, 16
+"""One in so many states serves a rough fit or the actor, and one in so many only tests a fit."""
+
+_TURNS, _FIRST_TURNS, _ALL_TURNS = 18, 40, 128
+"""The steps that turn the ridges: in a round, in the last period, and in the others together."""
+
+
+@dataclass
+class Found:
+    """A trend, and an actor that follows it."""
+
+    trend: Trend
+    actor: Actor
+    error: float
+    """The root mean square of T φ − φ, at states that the fit has not seen."""
+    spread: float
+    """That of T φ about its mean."""
+    has_dead: bool
+    """Whether some of the states had no feasible action."""
+
+
+def find_trend(scout: Scout, count: int) -> Found:
+    """By fits at `count` states. Raises FloatingPointError if too few of them have a value."""
+    rounds = _backward_passes if scout.problem.horizon else _policy_iteration
+    steered = [reach.action for reach in scout.own.structure.columns]
+    return rounds(scout, Regression(scout.states, steered, scout.seed()), count)
+
+
+def _policy_iteration(scout: Scout, regression: Regression, count: int) -> Found:
+    """Each round evaluates the actor, at its own states. Any other policy's value can diverge."""
+    actor, rounds = scout.habit(), list[tuple[Found, Tensor]]()
+    for k in range(_ROUNDS):
+        advanced(k / _ROUNDS)
+        x = scout.points(actor, count // _FEW if k < _ROUGH else count)
+        regression.centre_on(x)
+        choice = scout.followed(actor, x, 0)
+        rows = _usable(choice.value, count)
+        own, choice = rows_of(x, rows), choice.mapped(lambda part, rows=rows: part[rows])  # type: ignore[misc]
+        after, chances = successors(scout.greedy, own, choice)
+        rewards = choice.value - (chances * scout.outlook(actor.guide, 0).future.at(after)).sum(0)
+        if scout.problem.discount == 1:  # The actor may never end.
+            chances, rewards = (
+                0.999 * chances,
+                rewards - scout.problem.average_reward * rewards.mean(),
+            )
+        trend = regression.fitted(own, rewards, _TURNS * (k >= _ROUGH), (after, chances))
+        few = rows_of(x, slice(count // _FEW))
+        best = [_sweep(scout, actor, trend, few, 0)]
+        actor, returns = _improved(scout, actor, trend, regression.frame, few, best)
+        rounds.append((found := _judged(scout, trend, actor, few, best, count), returns))
+        errors = [own.error for own, _ in rounds]
+        recent, earlier = errors[-_PATIENCE:], errors[_ROUGH:-_PATIENCE]
+        if found.error <= EXACT * found.spread or (earlier and min(recent) > 0.85 * min(earlier)):
+            break
+    return _best_of(rounds)
+
+
+def _best_of(rounds: list[tuple[Found, Tensor]]) -> Found:
+    """The closest fit among those whose greedy actors earned about the most."""
+    top = max((returns for _, returns in rounds), key=lambda returns: returns.mean().item())
+
+    def rank(entry: tuple[Found, Tensor]) -> tuple[bool, float]:
+        gap = top - entry[1]
+        luck = 3 * gap.std() / len(gap) ** 0.5 + EXACT * top.mean().abs()
+        return bool(gap.mean() > luck.nan_to_num()), entry[0].error
+
+    return min(rounds, key=rank)[0]
+
+
+def _backward_passes(scout: Scout, regression: Regression, count: int) -> Found:
+    """Rough backward inductions until the episodes go where they went before, then a close one."""
+    actor = scout.habit()
+    x = scout.points(actor, count)
+    for k in range(_PASSES - 1):
+        regression.centre_on(x)
+        few = rows_of(x, slice(count // _FEW))
+        trend, best = _backwards(scout, regression, actor, few, count, is_rough=not k)
+        actor = _improved(scout, actor, trend, regression.frame, few, best)[0]
+        x = scout.points(actor, count)
+        z = trend.standardised(scout.states, scout.states.split(x))[1:]
+        if z.mean(1).abs().maximum(z.std(1).log().abs().nan_to_num(posinf=0.0)).max() < _SETTLED:
+            break
+    regression.centre_on(x)
+    trend, best = _backwards(scout, regression, actor, x, count, is_rough=False)
+    return _judged(scout, trend, actor, x, best, count)
+
+
+def _backwards(
+    scout: Scout, regression: Regression, actor: Actor, x: Named, count: int, is_rough: bool
+) -> tuple[Trend, list[Choice]]:
+    """The trend of all the periods, and the best actions at `x` in each."""
+    horizon, trends, best = scout.steps, list[Trend](), list[Choice]()
+    for t in reversed(range(horizon)):
+        advanced(1 - t / horizon)
+        best.insert(0, choice := _sweep(scout, actor, trends[0] if trends else None, x, t))
+        turns = 0 if is_rough else max(2, _ALL_TURNS // horizon) if trends else _FIRST_TURNS
+        rows = _usable(choice.value, count)
+        trends.insert(0, regression.fitted(rows_of(x, rows), choice.value[rows], turns))
+    # The periods that needed no ridges get some of no height.
+    most, pad = max(own.directions.shape[1] for own in trends), torch.nn.functional.pad
+    lacking = [(own, most - own.directions.shape[1]) for own in trends]
+    return replace(
+        trends[0],
+        directions=joined([pad(own.directions, (0, 0, 0, n)) for own, n in lacking]),
+        coefficients=joined([pad(own.coefficients, (0, n)) for own, n in lacking]),
+        tolls=joined([own.tolls for own in trends]),
+    ), best
+
+
+def _usable(values: Tensor, count: int) -> Tensor:
+    """The rows to fit: those that have a value, and are not held out."""
+    rows = values.isfinite().nonzero()[:, 0]
+    if len(rows) < len(values) / 4:
+        raise FloatingPointError("most of the states that episodes meet have no feasible action")
+    return rows[rows >= count // _HELD_OUT]
+
+
+def _sweep(scout: Scout, actor: Actor, trend: Trend | None, x: Named, t: int) -> Choice:
+    """The best actions. Several continuous ones climb from the actor's."""
+    greedy, outlook, x = scout.greedy, scout.outlook(trend, t), scout.problem.with_period(x, t)
+    if greedy.dimension < 2:
+        return greedy.choose(outlook, x)
+    shares = scout.shares(actor, x, t)
+    radius = actor.noise.max().expand(shares.shape[:2])
+    warm = Choice(radius[:, 0], radius[:, 0].long(), None, shares, radius)
+    return greedy.choose(outlook, x, Effort.LOCAL, warm=warm)
+
+
+def _improved(
+    scout: Scout, actor: Actor, trend: Trend, frame: Trend, x: Named, best: list[Choice]
+) -> tuple[Actor, Tensor]:
+    """The actor after the step towards the greedy one that earns most, and the latter's returns.
+
+    A full step can leave the states that the fit knows, and the rounds then swing to and fro.
+    """
+    states, before = scout.states, trend.coefficients
+    old = torch.stack([scout.shares(actor, x, t) for t in range(len(best))])
+    new = old.clone()
+    for t, choice in enumerate(best):
+        if choice.shares is not None and choice.q is not None:
+            new[t] = choice.shares.where(choice.q.isfinite()[..., None], old[t])
+    if actor.guide is not None and scout.problem.horizon is None:
+        before = projection(trend.features(states, x)) @ actor.guide.at(states, states.split(x))
+    fit, tried = projection(frame.features(states, x)), list[tuple[Actor, Tensor]]()
+    for step in (1, 0.5, 0.25, 0.1):
+        shares = old.lerp(new, step)
+        spread = (shares - shares.mean(1, keepdim=True)).square().mean((0, 1, 2)).sqrt()
+        moved = Actor(
+            fit @ shares.flatten(2),
+            (spread.maximum(actor.noise) / 2).clamp(1e-3, 0.1),
+            frame,
+            torch.stack(shares.flatten(2).aminmax(dim=1)),
+            replace(trend, coefficients=before.lerp(trend.coefficients, step)),
+        )
+        returns = scout.returns(moved)
+        if tried and returns.mean() <= tried[-1][1].mean() > -math.inf:
+            break
+        tried.append((moved, returns))
+    return tried[-1][0], tried[0][1]
+
+
+def _judged(
+    scout: Scout, trend: Trend, actor: Actor, x: Named, best: list[Choice], count: int
+) -> Found:
+    values = torch.stack([choice.value for choice in best])
+    alive, columns = values.isfinite().all(0), scout.states.split(x)
+    missed = values - torch.stack([trend.at(scout.states, columns, t) for t in range(len(best))])
+    held = alive & (torch.arange(count_of(x), device=alive.device) < count // _HELD_OUT)
+    missed = missed[:, held]
+    if not scout.own.structure.can_end:  # The averager mends the level.
+        missed = missed - missed.mean(1, keepdim=True)
+    error, spread = missed.square().mean().sqrt(), values[:, alive].var(1).mean().sqrt()
+    return Found(trend, actor, error.nan_to_num(math.inf).item(), spread.item(), not alive.all())
