@@ -10,32 +10,12 @@ from typing import Any
 import click
 import numpy as np
 import torch
-from scipy import optimize, stats
 from torch import Tensor
 
 import torchfvi as fvi
 from scripts.error_coverage import EVEN, riccati
+from scripts.known_answers import Drawdown, Economy, JobSearch, Rooms, Warehouse
 from torchfvi_envs.economics.linear_quadratic import ADJUSTMENT_COST, LinearQuadratic
-
-
-class JobSearch(fvi.SDP):
-    """Take a wage for good, or draw a benefit of 1 and another offer."""
-
-    offers = stats.lognorm(0.5)
-
-    def __init__(self) -> None:
-        states, actions = {"offer": fvi.Interval(0, 20)}, {"accept": fvi.Discrete(2)}
-        super().__init__(states=states, actions=actions, discount=0.95)
-
-    def initial_state(self) -> dict[str, Any]:
-        return {"offer": self.offers}
-
-    def shocks(self, x: Any, a: Any) -> dict[str, Any]:
-        return {"offer": self.offers}
-
-    def transition(self, x: Any, a: Any, u: Any) -> fvi.Transition:
-        reward = torch.where(a.accept == 1, x.offer / (1 - self.discount), 1.0)
-        return fvi.Transition({"offer": u.offer}, reward, terminated=a.accept == 1)
 
 
 def growth(paths: fvi.Trajectories) -> tuple[Tensor, Tensor]:
@@ -51,19 +31,25 @@ def quadratic(paths: fvi.Trajectories) -> tuple[Tensor, Tensor]:
     return (1 + ADJUSTMENT_COST + model.discount * riccati(model)[0, 0]) * miss**2, miss.abs()
 
 
-def search(paths: fvi.Trajectories) -> tuple[Tensor, Tensor]:
-    offers = JobSearch.offers
-    least = optimize.brentq(lambda w: 1 - w + 19 * offers.expect(lambda v: v - w, lb=w), 1, 4)
-    offer = paths["offer"][:, :-1]
-    wrong = (paths["accept"] == 1) != (offer > least)
-    return 20 * (offer - least).abs() * wrong, wrong.double()
+def judged(model: Any, episodes: int = 32) -> "Problem":
+    def judge(paths: fvi.Trajectories) -> tuple[Tensor, Tensor]:
+        (loss, best), (name,) = model.judge(paths), model.actions
+        return loss, (paths[name] - best).abs()
+
+    return model, judge, episodes
 
 
 Problem = tuple[fvi.SDP, Callable[[fvi.Trajectories], tuple[Tensor, Tensor]], int]
 PROBLEMS: dict[str, Problem] = {
     "Growth": (EVEN, growth, 32),
     "Linear-quadratic": (LinearQuadratic(), quadratic, 32),
-    "Job search": (JobSearch(), search, 4000),
+    "Job search": judged(JobSearch(), 4000),
+    "Savings": judged(Drawdown(high=5e6)),
+    "Savings, 20 years": judged(Drawdown(high=5e6, horizon=20)),
+    "Savings, no risk": judged(Drawdown(risk=0.0, high=1e6), 1),
+    "Two-state growth": judged(Economy(2000.0, 1.0)),
+    "Rooms": judged(Rooms(2, 20.0)),
+    "Warehouse": judged(Warehouse(3000.0)),
 }
 FEW = fvi.Sobol(16)
 CASES: list[tuple[str, dict[str, Any]]] = [
@@ -83,18 +69,32 @@ CASES: list[tuple[str, dict[str, Any]]] = [
     ("Job search", {"approximator": fvi.Nearest(30)}),
     ("Job search", {"sampler": fvi.MonteCarlo(32)}),
     ("Job search", {"sampler": FEW}),
+    ("Savings", {}),
+    ("Savings", {"approximator": fvi.Linear(200)}),
+    ("Savings", {"approximator": fvi.Linear(fvi.Adaptive(30))}),
+    ("Savings, 20 years", {}),
+    ("Savings, 20 years", {"approximator": fvi.Spline(100), "sampler": fvi.Quadrature(5)}),
+    ("Savings, no risk", {}),
+    ("Savings, no risk", {"approximator": fvi.Linear(300)}),
+    ("Two-state growth", {}),
+    ("Two-state growth", {"approximator": fvi.Linear(30), "sampler": FEW}),
+    ("Rooms", {"approximator": fvi.Linear(9), "sampler": FEW}),
+    ("Rooms", {"approximator": fvi.Nearest(40), "sampler": FEW}),
+    ("Warehouse", {}),
+    ("Warehouse", {"sampler": FEW}),
+    ("Warehouse", {"sampler": fvi.Quadrature(7)}),
 ]
 
 
 def solved(name: str, **options: Any) -> fvi.Solution:
-    with warnings.catch_warnings(action="ignore", category=fvi.BoxWarning):
+    with warnings.catch_warnings(action="ignore"):
         return fvi.solve(PROBLEMS[name][0], **options)
 
 
 def truth(name: str, solution: fvi.Solution, steps: int = 60) -> tuple[float, float]:
     """The policy's loss, and its mean distance from the best action."""
     model, judge, episodes = PROBLEMS[name]
-    paths = fvi.simulate(solution, episodes=episodes, steps=steps)
+    paths = fvi.simulate(solution, episodes=episodes, steps=min(steps, model.horizon or steps))
     loss, distance = judge(paths)
     time = paths.running * model.discount ** torch.arange(loss.shape[1])
     return float((time * loss).sum() / episodes), float((time * distance).sum() / time.sum())

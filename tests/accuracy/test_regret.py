@@ -78,7 +78,7 @@ def test_a_known_miss_is_added_up_over_time(settings, steps, quick):
 
 
 def test_a_rare_loss_makes_every_choice_wrong():
-    estimate = fvi.estimate_error(fvi.solve(DIKES["four deviations"]))
+    estimate = fvi.estimate_error(fvi.solve(DIKES["four deviations"], sampler=fvi.Sobol(256)))
     assert estimate.expected_loss == pytest.approx((30 - 10) / 0.1, rel=0.25)
     assert "insure is wrong 100% of the time" in str(estimate)
 

@@ -342,3 +342,23 @@ def test_the_density_form_needs_a_density_and_no_approximator():
 )
 def test_a_count_may_be_shifted_by_any_number(shock, mean):
     close(expectations(lambda x, a: {"e": shock(x)}, [lambda u: u.e])[:, 0, 0], mean)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 33, 256])
+@pytest.mark.parametrize("dimension", [1, 2, 12])
+def test_strata_are_a_symmetric_distribution(count, dimension):
+    scores, weights = fvi.Stratified(count).weighted(dimension, 3)
+    assert scores.shape == (count, dimension)
+    assert weights.min() > 0
+    assert weights.sum().item() == pytest.approx(1)
+    assert (weights @ scores**3).abs().max() < 1e-12
+    assert (weights @ scores**2).tolist() == pytest.approx([1.0 * (count > 1)] * dimension)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_strata_price_a_far_option_whatever_the_seed(dimension):
+    exact = math.exp(-2) / math.sqrt(2 * math.pi) - math.erfc(math.sqrt(2))
+    for seed in range(4):
+        scores, weights = fvi.Stratified(256).weighted(dimension, seed)
+        found = weights @ (scores[:, -1] - 2).clamp(min=0)
+        assert found.item() == pytest.approx(exact, rel=0.03 if dimension > 2 else 0.002)

@@ -55,7 +55,7 @@ def declared(**changes):
         (lambda: declared(states={"t": UNIT}), "called 't'"),
         (lambda: declared(states={"c": UNIT}), "both a state and an action"),
         (lambda: declared(states={"my state": UNIT}), "cannot follow a dot"),
-        (lambda: declared(states={"s": fvi.Interval(0, math.inf)}), "unbounded"),
+        (lambda: declared(states={"s": fvi.Interval(0, math.inf, periodic=True)}), "finite ends"),
         (lambda: declared(actions={"c": fvi.MarkovChain([0], [[1]])}), "only a state"),
         (lambda: fvi.Tabular([0, 0], STAY, 0.9), r"shape \[S, A\]"),
         (lambda: fvi.Tabular([[0], [math.nan]], STAY, 0.9), "state 1, action 0.*NaN"),

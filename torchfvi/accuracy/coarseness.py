@@ -5,6 +5,8 @@ Both cost more than a small solve. So on a grid they are asked only if the value
 between the nodes, where the policy goes.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -46,7 +48,7 @@ def coarseness(grid: Subgrid) -> str | None:
         if grid.count and not _is_suspect(record, grid):
             return None
         brief = not grid.count or slowness(problem.model) > 1
-        found = _broken_promise(record, brief) or (None if brief else _wrong_actions(grid))
+        found = _broken_promise(record, brief) or (None if brief else _unlike_a_pilot(grid))
     except ModelError:  # The model need not hold beyond its box and its sample.
         return None
     cure = "Use more nodes."
@@ -78,20 +80,31 @@ def _broken_promise(record: Record, brief: bool) -> str | None:
     return f"its {what} is {promised:.3g}, but its policy earns about {promised + gap:.3g}"
 
 
-def _wrong_actions(grid: Subgrid) -> str | None:
+def _unlike_a_pilot(grid: Subgrid) -> str | None:
     """A policy that a coarse fit holds on its nodes keeps its promise, and is still wrong."""
     record, dimension = grid.boundary.record, len(grid.problem.states.intervals)
     cheap = dimension == 1 or (dimension == 2 and record.basis.size >= _ROUGH_PAIRS)
-    if record.placed or not (cheap and record.greedy.dimension):
+    if record.placed or not cheap:
         return None
     if (pilot := pilot_for(record)) is None:
         return None
-    better = Subgrid(Boundary(pilot, exact=False))
+    better, own = (Subgrid(Boundary(pilot, exact=False)) for _ in range(2))
     if not better.count:
         return None
-    rows, time = thinned(_where_it_matters(better), 256)
+    problem = grid.problem
+    own.steps = replace(own.steps, a=problem.actions.split(record.rule.act(own.steps.x)))
+    times = [time / time.sum() for time in map(_where_it_matters, (own, better))]
+    for i, axis in (pilot.basis.axes or {}).items():
+        column = problem.states.split(better.steps.x)[i]
+        ours, theirs = means = torch.stack(times) @ column
+        least = max(times[1] @ (column - theirs).abs() / 2, theirs.abs() / 3)
+        is_far = (ours - theirs).abs() > least and axis.position(means).diff().abs() > 1
+        if is_far and not axis.periodic:
+            label = problem.states.labels[i]
+            return f"its mean {label} is {ours:.3g}, and on better nodes about {theirs:.3g}"
+    rows, time = thinned(times[1], 256)
     x = rows_of(better.steps.x, rows)
-    changes = action_changes(record, pilot, x, x, time, _OFF)
+    changes = action_changes(record, pilot, x, x, time, _OFF) if record.greedy.dimension else {}
     moves = [f"{label} by {change:.2g}" for label, change in changes.items()]
     return f"better nodes change the action {' and '.join(moves)} on average" if moves else None
 
@@ -153,6 +166,7 @@ def _errors(record: Record, values: Tensor) -> Tensor:
         if record.discretisation.net is not None:
             bow *= (4 * bow / (rise + 4 * bow)).nan_to_num_(0.0)
         errors += cells.around(bow if basis.continuous else bow + rise / 4)
+        errors += cells.around(rise) * cells.around(torch.logical_xor(*cells.ends(dead)))
     if not basis.interpolates:
         shown = torch.stack([Fitted(basis, own).at_nodes() for own in values])
         errors += (shown - values).abs().nan_to_num_(0.0, 0.0).view(-1)

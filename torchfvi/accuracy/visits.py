@@ -142,7 +142,9 @@ class Subgrid:
             variable = problem.states.intervals[i]
             before = sign * variable.to_axis(columns[i])
             start = sign * (math.log(start) if variable.log else start)
-            levels = _on_host(before)[left]
+            # A step stands for all the states that have some weight on its node.
+            marks = np.unique(_on_host(before))
+            levels = marks[(marks.searchsorted(_on_host(before)[left]) - 1).clip(0)]
             if not (past := levels > start).any():
                 continue
             level, left = levels[past].min(), left[~past]

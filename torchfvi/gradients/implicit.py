@@ -36,6 +36,8 @@ from torchfvi.solvers.settings import Settings
 TRANSPOSING = ContextVar("transposing", default=False)
 """Whether a backward pass is only recorded, so that its transpose can be run."""
 
+_CORRECTIONS = 2
+
 
 def check_differentiable(problem: Problem, settings: Settings) -> None:
     """Refuse, before solving, what can have no gradient."""
@@ -128,6 +130,10 @@ class _Adjoint:
         if problem.horizon is None:
             solver = LinearSolver(relative=problem.average_reward)
             moves = self._summed(solver, self._policy[1], self._swept(steps, 0, values))
+            for after in self._remoulded():
+                missed = self._swept([*steps, moves], 0, after) - moves
+                missed = missed.masked_fill(values.isneginf(), 0)
+                moves = moves + self._summed(solver, self._policy[1], missed)
             if problem.average_reward:
                 moves = moves - moves[values.isneginf().int().argmin()]
         else:
@@ -150,6 +156,11 @@ class _Adjoint:
                 moves[rows] = torch.autograd.grad(along, weights, materialize_grads=True)[0]  # type: ignore[arg-type]
         return moves
 
+    def _remoulded(self) -> list[Tensor]:
+        """The values, for each correction of P: it holds the mould still, which moves with them."""
+        count = 0 if self.record.discretisation.net is None else _CORRECTIONS
+        return [self.values.clone().requires_grad_() for _ in range(count)]
+
     def _after(self, t: int) -> Tensor | None:
         return self.values[t + 1].clone().requires_grad_() if t + 1 < len(self.values) else None
 
@@ -159,7 +170,11 @@ class _Adjoint:
         totals = [torch.zeros_like(parameter) for parameter in problem.parameters]
         gradient = gradient.masked_fill(values.isneginf(), 0)
         if problem.horizon is None:
-            self._add_sweep(totals, self._occupancy(gradient), 0, values)
+            weights = self._occupancy(gradient)
+            for after in self._remoulded():
+                carried = self._add_sweep([own.clone() for own in totals], weights, 0, after)
+                weights = weights + self._occupancy(gradient + carried - weights)
+            self._add_sweep(totals, weights, 0, values)
         else:
             carried = torch.zeros_like(gradient[0])
             for t in range(problem.horizon):

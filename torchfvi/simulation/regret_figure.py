@@ -24,7 +24,7 @@ def regret_figure(
 ) -> "Figure":
     """The figure of a `Regret` whose steps began in the `states` [N, d]."""
     require("matplotlib", "plot", "Regret.plot")
-    view = View(record.problem)
+    view = View(record.problem, record.basis)
     shown = tuple(ranked(view)[:2]) if axes is None else view.columns(axes)
     places, losses = view.places(states), found.losses / len(found.differences)
     panels = [_where(view, shown, places, losses)]

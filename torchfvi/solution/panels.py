@@ -111,7 +111,7 @@ def solution_panels(
     record: Record, t: Any = None, axes: Any = None, at: Mapping[str, Any] | None = None
 ) -> list[list[Panel]]:
     """For the value and then each action, a panel for each slice. No `t` spans the periods."""
-    view = View(record.problem)
+    view = View(record.problem, record.basis)
     slices = _slices(record, view, t, axes, at or {})
     points = _BUDGET / query_work(record) / len(slices)
     rows = [_panels(record, view, cut, points) for cut in slices]

@@ -4,14 +4,17 @@ They are the states themselves, except for a finite model of an environment, whi
 observations, and a single index that moves as a grid's would, which is drawn by row and column.
 """
 
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchfvi.approximation.basis import Basis
 from torchfvi.errors import suggestion
 from torchfvi.model.encoding import Encoding
+from torchfvi.model.open_ends import Box
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import defines, interface_of
 from torchfvi.model.simulator import advance, initial_states
@@ -24,6 +27,17 @@ _MOST_ACTIONS, _LONGEST_SIDE, _MOST_ENTRIES, _MOST_LISTED = 9, 50, 8, 2**18
 _PROBES, _DRAWS = 256, 8
 
 
+def _crowded_box(problem: Problem, basis: Basis) -> Box:
+    box = {}
+    for i, axis in (basis.axes or {}).items():
+        if (own := problem.open.get(name := problem.states.columns[i].name)) and axis.count > 4:
+            low, high = axis.exact[[axis.count // 8, -1 - axis.count // 8]].tolist()
+            ends = (own.low, low), (own.high, high)
+            low, high = (end if math.isfinite(end) else node for end, node in ends)
+            box[name] = low, high
+    return box
+
+
 class View:
     """Converts between states [N, d] and places [N, k], both NumPy matrices.
 
@@ -32,13 +46,16 @@ class View:
         grid: The two of them, across and up or down, along which the actions walk; or None.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
+        """With a `basis`, a side that the model leaves open ends where its nodes grow sparse."""
         self.problem, self.space = problem, problem.states
+        if basis is not None and basis.axes and problem.open:
+            self.space = problem.with_box(_crowded_box(problem, basis)).states
         self.grid: tuple[int, int] | None = None
         self._listed: tuple[np.ndarray, np.ndarray] | None = None
         states, actions, interface = problem.states, problem.actions, interface_of(problem.model)
         if states.iid:
-            usual = states.variables | {name: own.usual for name, own in problem.iid.items()}
+            usual = self.space.variables | {name: own.usual for name, own in problem.iid.items()}
             self.space = Space("state", usual, states.device, states.dtype)
         if states.intervals or states.iid or states.combinations > _MOST_LISTED:
             return

@@ -23,13 +23,17 @@ class Moulding:
     def __init__(self, operator: Operator, task: Task, start: Start) -> None:
         self.discretisation, problem = operator.discretisation, operator.problem
         self._net, self._shape = self.discretisation.net, None
-        self._near, self._renewals = False, 0
+        self._near, self._renewals, self._allowed = False, 0, 0.0
         if self._net is None or task.method == "value" or task.iterations is not None:
             self._renewals = _MOST
         if self._net is not None:
             mould = start.values if start.mould is None else start.mould
             mould = torch.zeros(operator.size, device=problem.device) if mould is None else mould
             self._use(Shape(self._net, mould.to(problem.device, problem.dtype), None))
+            if start.values is not None and start.values is not mould and self._shape is not None:
+                # What an earlier solve let stand moves this one no more than its parameters do.
+                own = Shape(self._net, start.values, None)
+                self._allowed = min(own.distance(self._shape), _STALE * 2**_MOST / 8)
 
     @property
     def mould(self) -> Tensor | None:
@@ -40,7 +44,7 @@ class Moulding:
         if self._net is None or self._shape is None:
             return
         if (fresh := self._fresher(values)) is not None:
-            self._renewals += 1
+            self._renewals, self._allowed = self._renewals + 1, 0.0
             self._use(fresh)
         elif not self._shape.suits(dead := dead_among(values)):
             self._use(Shape(self._net, self._shape.mould, dead))
@@ -56,7 +60,8 @@ class Moulding:
         if values is self._shape.mould:
             return None
         fresh = Shape(self._net, values, dead_among(values))
-        return fresh if fresh.distance(self._shape) > _STALE * 2**self._renewals else None
+        most = self._allowed + _STALE * 2**self._renewals
+        return fresh if fresh.distance(self._shape) > most else None
 
     def _use(self, shape: Shape) -> None:
         self._shape, self.discretisation = shape, self.discretisation.moulded(shape)

@@ -13,7 +13,7 @@ from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Density, Sampler, density_nodes
 from torchfvi.approximation.stratified import Stratified
-from torchfvi.bellman.expectation.structure import probe_point
+from torchfvi.bellman.expectation.structure import draw_sample, probe_point
 from torchfvi.bellman.search.settings import Search
 from torchfvi.errors import require_choice, require_count, require_positive
 from torchfvi.model.preferences import EpsteinZin
@@ -32,6 +32,7 @@ DEFAULT_SAMPLER = _Unchosen(256)
 _AFFORDABLE, _SWEEPS, _TRIES = 3e8, 8, 12
 """The look-ups of a solve that takes about a second, its sweeps, and the tries of a line search."""
 
+_MORE_AT_KINKS = 4
 MOST_ADAPTED = 3
 """With up to so many continuous states, the solver places the nodes of a grid by default."""
 
@@ -86,11 +87,14 @@ class Settings:
         return isinstance(self.sampler, Density)
 
     def with_draws(self, problem: Problem) -> Self:
-        """With the default sampler's count chosen. Only adaptive nodes have it cut."""
+        """With the default sampler's count chosen. Only adaptive nodes change that."""
         if self.sampler != DEFAULT_SAMPLER:
             return self
         layout = self.layout(problem)
-        return replace(self, sampler=draws_for(problem, layout.size if layout.is_adaptive else 0))
+        if not layout.is_adaptive:
+            return replace(self, sampler=draws_for(problem, 0))
+        more = _MORE_AT_KINKS if _may_stop_at_a_draw(problem) else 1
+        return replace(self, sampler=draws_for(problem, layout.size, more))
 
     def layout(self, problem: Problem) -> Layout:
         """Where the nodes lie, before anything large is built."""
@@ -116,17 +120,25 @@ class Settings:
         return net if net.steps else None
 
 
-def draws_for(problem: Problem, nodes: int) -> Stratified:
+def draws_for(problem: Problem, nodes: int, more: int = 1) -> Stratified:
     """The default draws, halved while that saves much and they are still many for the shocks."""
     actions, dimension = problem.actions, len(problem.states.intervals)
     work = nodes * (problem.horizon or _SWEEPS) * 3**dimension
     work *= actions.combinations * _TRIES ** len(actions.intervals)
     shocks = sum(size or 1 for size in problem.shock_sizes.values()) + len(problem.states.iid)
-    count, fewest = DEFAULT_SAMPLER.n, 64 if shocks < 4 else 128
+    count, fewest = more * DEFAULT_SAMPLER.n, 64 if shocks < 4 else 128
     power = 2 if _draws_twice(problem) else 1
     while count > fewest and work * count**power > _AFFORDABLE:
         count //= 2
     return Stratified(count)
+
+
+def _may_stop_at_a_draw(problem: Problem) -> bool:
+    """Where the reward has a kink in a shock, as a shortage has, the best action is at a draw."""
+    if not problem.actions.intervals or list(problem.shock_sizes.values()) != [None]:
+        return False
+    structure = draw_sample(problem, Stratified(2), 0)
+    return any(structure.sample.axes[j].scores for j in structure.reward.shocks)
 
 
 def _draws_twice(problem: Problem) -> bool:

@@ -183,7 +183,8 @@ class Recorder(TorchFunctionMode):
         is_pair = name in ("min", "max") and len(_tensors([*args, *options.values()])) == 2
         if name in vectors.RULES and not is_pair:
             named = {key: _mapped(value, self.nodes) for key, value in options.items()}
-            return vectors.RULES[name](*_mapped(args, self.nodes), **named)
+            with np.errstate(all="ignore"):  # The nodes' ranges are worked out with infinities.
+                return vectors.RULES[name](*_mapped(args, self.nodes), **named)
         if name not in elementwise.RULES:
             return None
         if name == "where" and function is not torch.where:

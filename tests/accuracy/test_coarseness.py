@@ -1,0 +1,67 @@
+"""Every solve warns of a fit that is grossly off, and `target_error` refines where it is."""
+
+import numpy as np
+import pytest
+import torch
+from torch.distributions import Bernoulli, Gamma
+
+import torchfvi as fvi
+from scripts.known_answers import Drawdown, Rooms, truth
+from tests.small_models import model_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchfvi.BoxWarning")
+FEW = fvi.Stratified(16)
+
+
+@pytest.mark.parametrize(
+    ("model", "approximator"),
+    [
+        (Drawdown(), fvi.Linear(100)),
+        (Drawdown(horizon=5), fvi.Spline(100)),
+        (Rooms(2), fvi.Linear(12)),
+        (Rooms(4, 20.0), fvi.Kernel(fvi.Sobol(64))),
+    ],
+)
+def test_a_coarse_fit_is_reported_and_the_advice_helps(model, approximator):
+    with pytest.warns(fvi.AccuracyWarning, match="too coarse.*Leave out the approximator"):
+        coarse = fvi.solve(model, approximator, FEW)
+    if len(coarse.nodes[0]) == 1:
+        assert truth(fvi.solve(model, sampler=FEW), 4, 20)[1] < truth(coarse, 4, 20)[1] / 20
+
+
+def test_a_policy_that_is_held_on_the_nodes_is_reported():
+    model = model_of(
+        {"assets": fvi.Interval(0, 4000), "pay": fvi.MarkovChain.rouwenhorst(3, 0.9, 0.3)},
+        {"kept": fvi.Interval(0, 4000)},
+        lambda x, a, u: fvi.Transition(
+            {"assets": a.kept}, (1.02 * x.assets + x.pay.exp() - a.kept).log()
+        ),
+        action_bounds=lambda x, a: {"kept": (0, 1.02 * x.assets + x.pay.exp())},
+        discount=0.97,
+    )
+    with pytest.warns(fvi.AccuracyWarning, match="its mean assets is 0"):
+        fvi.solve(model, fvi.Linear(60))
+
+
+def test_good_answers_and_runs_of_fixed_length_are_quiet(recwarn):
+    fvi.solve(Drawdown(), fvi.Spline(np.geomspace(10, 5e7, 300)), FEW)
+    fvi.solve(Rooms(2, 10.0), fvi.Linear(40), FEW)
+    fvi.solve(Drawdown(), fvi.Linear(100), FEW, iterations=40)
+    assert not [own for own in recwarn if own.category is fvi.AccuracyWarning]
+
+
+def test_a_target_adds_nodes_at_the_kink_alone():
+    def transition(x, a, u):
+        wage = torch.where((a.take == 1) & (u.fired == 0), x.wage, u.offer)
+        return fvi.Transition({"wage": wage}, torch.where(a.take == 1, x.wage, 10.0))
+
+    model = model_of(
+        {"wage": fvi.Interval(0, 200)},
+        {"take": fvi.Discrete(2)},
+        transition,
+        shocks=lambda x, a: {"offer": Gamma(4.0, 0.2), "fired": Bernoulli(0.05)},
+    )
+    solution = fvi.solve(model, fvi.Linear(21), target_error=0.02)
+    widths = solution.nodes[:, 0].diff()
+    assert len(widths) < 100
+    assert widths.min() < widths.max() / 30
