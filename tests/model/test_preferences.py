@@ -179,3 +179,15 @@ def test_a_file_knows_its_preferences_and_the_rest_refuses(tmp_path):
 def test_faults_are_named(make, message):
     with pytest.raises(fvi.ModelError, match=message):
         make()
+
+
+def test_foreseen_present_bias_settles_with_no_options():
+    model = model_of(
+        {"y": fvi.Interval(1e-3, 4, log=True)},
+        {"c": fvi.Interval(0, 4)},
+        lambda x, a, u: ({"y": (x.y - a.c) ** 0.33}, a.c.log()),
+        preferences=fvi.PresentBias(0.7),
+        action_bounds=lambda x, a: {"c": (0, x.y)},
+    )
+    saved = 0.7 * 0.297 / (1 - 0.297 + 0.7 * 0.297)
+    close(solve(model).policy([1.0, 2.0])[:, 0], [1 - saved, 2 - 2 * saved], 1e-4)

@@ -94,5 +94,5 @@ def _cycle(run: Run, sweep: Sweep, patience: int) -> str:
         f"The present-biased choices of {run.problem.name} cycle: after {len(run.history):,} "
         f"iterations the value still moves by up to {max(run.history[-patience:]):.3g}, most at "
         f"{place}. Such a model need have no stationary equilibrium. Give it a horizon, more "
-        "noise, a temperature or a Spline, or loosen the tolerance."
+        "noise, a temperature or a Spline on fewer nodes, or loosen the tolerance."
     )

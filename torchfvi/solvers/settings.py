@@ -12,11 +12,12 @@ from torchfvi.approximation.bending import Net
 from torchfvi.approximation.linear import Linear
 from torchfvi.approximation.nearest import Nearest
 from torchfvi.approximation.samplers import Density, Sampler, density_nodes
+from torchfvi.approximation.spline import Spline
 from torchfvi.approximation.stratified import Stratified
 from torchfvi.bellman.expectation.structure import draw_sample, probe_point
 from torchfvi.bellman.search.settings import Search
 from torchfvi.errors import require_choice, require_count, require_positive
-from torchfvi.model.preferences import EpsteinZin
+from torchfvi.model.preferences import EpsteinZin, PresentBias
 from torchfvi.model.problem import Problem
 from torchfvi.model.shocks.laws import FiniteLaw
 
@@ -104,7 +105,11 @@ class Settings:
                     f"The Density sampler needs a continuous state; {problem.name} has none."
                 )
             return Layout.of(Nearest(density_nodes(self.sampler)), problem.states)
-        default = Linear(Adaptive() if 0 < len(problem.states.intervals) <= MOST_ADAPTED else None)
+        own, is_few = problem.preferences, 0 < len(problem.states.intervals) <= MOST_ADAPTED
+        default: Approximator = Linear(Adaptive() if is_few else None)
+        if isinstance(own, PresentBias) and not own.naive and problem.horizon is None and is_few:
+            # Each self exploits the next one's kinks and narrow cells, and then they never agree.
+            default = Spline()
         return Layout.of(self.approximator or default, problem.states)
 
     def net(self, problem: Problem, basis: Basis) -> Net | None:
