@@ -1,6 +1,7 @@
 """Solutions and states that the tests of files share."""
 
 import functools
+import math
 import warnings
 
 import numpy as np
@@ -14,6 +15,7 @@ def solve(model, **settings):
     """`solve`, for grids that are too coarse to be good."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fvi.BoxWarning)
+        warnings.simplefilter("ignore", fvi.AccuracyWarning)
         warnings.filterwarnings("ignore", "Chebyshev")
         return fvi.solve(model, **settings)
 
@@ -24,12 +26,16 @@ def solved(name):
     return solve(make(), **settings)
 
 
-def random_states(model, count, seed=0):
+def random_states(model, count, seed=0, box=None):
     """States [count, d] inside the box."""
     random, columns = np.random.default_rng(seed), []
-    for variable in model.states.values():
+    for name, variable in model.states.items():
         for _ in range(variable.size or 1):
-            if isinstance(variable, fvi.Interval):
+            if isinstance(variable, fvi.IID):
+                columns.append(torch.tensor(random.uniform(-0.5, 0.5, count)))
+            elif isinstance(variable, fvi.Interval) and math.isinf(variable.high):
+                columns.append(torch.tensor(random.uniform(*box[name], count)))
+            elif isinstance(variable, fvi.Interval):
                 columns.append(variable.from_unit(torch.tensor(random.uniform(0.1, 0.9, count))))
             else:
                 columns.append(variable.values[random.integers(variable.n, size=count)].double())

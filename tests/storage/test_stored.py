@@ -11,18 +11,21 @@ import torch
 
 import torchfvi as fvi
 from tests.cli.commands import row, run
-from tests.files.stored.models import CASES, Growth
+from tests.files.stored import models, models_2
+from tests.files.stored.models import Growth
 from tests.storage.cases import answers
 from torchfvi.storage.container import VERSION
 
 STORED = Path(__file__).parents[1] / "files" / "stored"
+CASES = {1: models.CASES, 2: models_2.CASES}
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "version"), [(name, own) for own in range(1, VERSION + 1) for name in CASES[own]]
+)
 def test_a_stored_solution_gives_its_old_answers(name, version):
     path = STORED / f"version_{version}" / f"{name}.safetensors"
-    solution = fvi.load(path, CASES[name][0]())
+    solution = fvi.load(path, CASES[version][name][0]())
     expected = json.loads(path.with_suffix(".json").read_text())
     found = answers(solution, expected["states"])
     rounding = 1e-5 if name == "float32" else 1e-10

@@ -105,9 +105,9 @@ class Spread:
 def first_spread(variable: Interval, starts: Tensor, depth: float) -> Spread:
     """Before any solve: even, around the initial states, and near zero down to a `depth`."""
     low, high = variable.span
-    starts = variable.to_axis(starts).double().cpu().numpy()
-    centre = float(np.median(starts))
-    spread = float(np.quantile(np.abs(starts - centre), 0.6))
+    along = variable.to_axis(starts).double().cpu().numpy()
+    centre = float(np.median(along))
+    spread = float(np.quantile(np.abs(along - centre), 0.6))
     zero = low if variable.log else min(max(0.0, low), high)
     scale = max(spread, abs(centre - zero) / 4, 1e-4 * (high - low))
     crowds = [(low, high - low), (centre, scale)]
@@ -115,13 +115,13 @@ def first_spread(variable: Interval, starts: Tensor, depth: float) -> Spread:
         crowds.append((zero, scale if low < zero < high else max(abs(zero), depth * scale)))
     ends = [np.arcsinh((np.array([low, high]) - at) / width) for at, width in crowds]
     steps = np.linspace(0, 1, 17)[1:-1]
-    marks = [
+    around = [
         at + width * np.sinh(own[0] + steps * (own[1] - own[0]))
         for (at, width), own in zip(crowds, ends, strict=True)
     ]
-    marks = np.unique(np.r_[low, *marks, high])
-    shares = sum(_whole(np.diff(np.arcsinh((marks - at) / width))) for at, width in crowds)
-    return Spread(variable, marks, _whole(shares))
+    marks = np.unique(np.r_[low, *around, high])
+    shares = [_whole(np.diff(np.arcsinh((marks - at) / width))) for at, width in crowds]
+    return Spread(variable, marks, _whole(np.sum(shares, 0)))
 
 
 def spreads(occupancy: Occupancy, counts: dict[str, int]) -> dict[str, Spread]:
@@ -133,8 +133,8 @@ def spreads(occupancy: Occupancy, counts: dict[str, int]) -> dict[str, Spread]:
         axis = occupancy.basis.axes[columns[0]]
         marks = (axis.exact.log() if axis.variable.log else axis.exact).numpy()
         errors = [_Errors.of(occupancy, i) for i in columns]
-        shares = sum(own.shares(marks, count) for own in errors) / len(columns)
-        centre = _middle((marks[1:] + marks[:-1]) / 2, sum(own.now for own in errors))[0]
+        shares = np.mean([own.shares(marks, count) for own in errors], 0)
+        centre = _middle((marks[1:] + marks[:-1]) / 2, np.sum([own.now for own in errors], 0))[0]
         least = max(_FINEST * min(centre - marks[0], marks[-1] - centre), 1e-12 * axis.length)
         sizes = np.maximum(np.abs(marks[1:]), abs(marks[0])) + axis.variable.log
         finest = np.maximum(64 * torch.finfo(axis.dtype).eps ** 0.9 * sizes, least)

@@ -196,7 +196,8 @@ class Shape:
                     )
                 middles = middles.detach() + (moving - moving.detach())
             table = cells.woven(table, middles)
-        return table if self.dead is None else table.masked_fill(self._dead_points, -math.inf)
+        dead = self._dead_points
+        return table if dead is None else table.masked_fill(dead, -math.inf)
 
     def entries(self) -> Iterator[tuple[Tensor, Tensor]]:
         """For each axis, the two entries [points, 2] that a point averages, and their weights."""

@@ -26,7 +26,9 @@ class Future(Protocol):
     """The value of the next state."""
 
     may_be_dead: bool
-    width: int
+
+    @property
+    def width(self) -> int: ...
 
     def at(self, columns: list[Tensor]) -> Tensor: ...
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -112,7 +112,8 @@ class DecisionRule:
             return None
         if (last := self._last_fine)[0] != (t, decisions):
             basis = fine_basis(self.outlooks.discretisation.basis, decisions)
-            fine = basis and FinePolicy(basis, self.outlooks.at(t), t, lambda x: self._best(x, t))
+            best = partial(self._best, t=t)
+            fine = None if basis is None else FinePolicy(basis, self.outlooks.at(t), t, best)
             self._last_fine = last = (t, decisions), fine
         return last[1]
 

@@ -184,7 +184,7 @@ class Discretisation:
             groups = exogenous_groups(structure) if suits else []
         self.groups = groups
         self._averaged: dict[tuple[int, bool], tuple[Ahead, Backup] | None] = {}
-        self.net, self._on_net = net, net and self.on(net.basis)
+        self.net, self._on_net = net, self.on(net.basis) if net else None
         self._shape: Shape | None = None
         self._bent: Bent | None = None
 

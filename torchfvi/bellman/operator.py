@@ -147,8 +147,8 @@ class Operator:
         if isinstance(outlook.future, Geometric) and discounted:
             chain = chain.rescaled(None, 1 / outlook.future.positive)
         if (dead := outlook.dead) is not None:
-            nodes = torch.arange(self.size, device=dead.device)
-            chain.alias = torch.where(dead, dead.int().argmin(), nodes)
+            itself = torch.arange(self.size, device=dead.device)
+            chain.alias = torch.where(dead, dead.int().argmin(), itself)
         chain.series = self.greedy.engine and self.greedy.engine.series(chain)
         return chain
 

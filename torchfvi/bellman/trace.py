@@ -134,7 +134,7 @@ class Trace:
         """Symbols for one draw of the shocks."""
         problem, sample, graph = self.problem, structure.sample, self.graph
         laws: dict[str, Any] = {}
-        u = {}
+        u: Named = {}
 
         def drawn(j: int, values: Tensor) -> Tensor:
             """From [S, 1, 1] or [S, 1, 1, n]."""

@@ -177,7 +177,7 @@ class _Assembler:
             self.emit(op.ACCUMULATE, [*self.block(terms, inner), lost], [self.scalar(last)], total)
         elif node.op == "row":
             for pair in zip(terms[::2], terms[1::2], strict=True):
-                self.emit(op.SCATTER, self.block(pair, inner), [0, last], total)
+                self.emit(op.SCATTER, self.block(pair, inner), [0, cast(int, last)], total)
         elif node.op in MEANS:
             for k, pair in enumerate(zip(terms[::2], terms[1::2], strict=True)):
                 self.emit(op.KEEP, self.block(pair, inner), [k * draws, kept // 2], total)

@@ -129,7 +129,9 @@ class _Search:
         points, scan = self.sweep.points, self.greedy.precision.scan
         if len(shift):
             scan, guide = 2 * CLOSER + 1, exact
-            points = np.arange(scan)[None] * (self.greedy.precision.spacing / CLOSER)
+            points = np.arange(scan, dtype=float).reshape(1, scan) * (
+                self.greedy.precision.spacing / CLOSER
+            )
         peaks = np.empty((count, m)), np.empty(count), np.empty(count)
         programs = exact.words, exact.numbers, guide.words, guide.numbers, self.data
         tolerance = self.greedy.precision.tolerance

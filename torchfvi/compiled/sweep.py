@@ -87,8 +87,8 @@ class Sweep:
         sizes = basis.size, self.options.shape[1], self.points.shape[1], trace.problem.horizon or 1
         node, option, point, t = (_sample() * np.array(sizes)[:, None]).astype(int)
         x = rows_of(basis.nodes, torch.from_numpy(node[::2]))
-        x = packed(basis.space.split(self.greedy.discretisation.structure.iid.some(x)))
-        inputs = np.vstack([x.repeat(2, 1), self.options[:, option], self.points[:, point], t])
+        at = packed(basis.space.split(self.greedy.discretisation.structure.iid.some(x)))
+        inputs = np.vstack([at.repeat(2, 1), self.options[:, option], self.points[:, point], t])
         outputs = trace.graph.substituted(cut, {trace.period: period})
         program = assemble(outputs, [*trace.states, *trace.options, *trace.shares, period])
         return dict(zip(cut, program(inputs), strict=True))

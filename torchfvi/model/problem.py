@@ -152,7 +152,8 @@ class Problem(Caller):
 
     def with_box(self, box: Box) -> Self:
         """With the open states ending as in `box`."""
-        moved = {n: tuple(box[n]) for n in self.open if n in box and tuple(box[n]) != self.box[n]}
+        given = {n: (box[n][0], box[n][1]) for n in self.open if n in box}
+        moved = {n: ends for n, ends in given.items() if ends != self.box[n]}
         if not moved:
             return self
         return self.with_ranges(ended(self.states.variables, moved), self.actions.variables)

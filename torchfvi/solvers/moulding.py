@@ -22,7 +22,8 @@ class Moulding:
 
     def __init__(self, operator: Operator, task: Task, start: Start) -> None:
         self.discretisation, problem = operator.discretisation, operator.problem
-        self._net, self._shape = self.discretisation.net, None
+        self._net = self.discretisation.net
+        self._shape: Shape | None = None
         self._near, self._renewals, self._allowed = False, 0, 0.0
         if self._net is None or task.method == "value" or task.iterations is not None:
             self._renewals = _MOST

@@ -124,7 +124,7 @@ def moved(record: Record, device: torch.device) -> Record:
     nodes = {str(i): own.cpu() for i, own in _interval_nodes(record.basis).items()}
     structure = Structure(Sample(problem, axes), probe_point(problem))
     basis = _basis(problem, settings, nodes)
-    engine = record.discretisation.engine and Compiled()
+    engine = Compiled() if record.discretisation.engine else None
     discretisation = _discretisation(structure, basis, settings, engine)
     there: Any = {name: own.to(problem.device) for name, own in _on_nodes(record.iterate).items()}
     iterate = dataclasses.replace(record.iterate, choice=None, **there)

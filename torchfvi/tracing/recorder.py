@@ -201,7 +201,7 @@ class Recorder(TorchFunctionMode):
         ]
 
     def _node(self, given: Any) -> Any:
-        return self.graph.constant(given) if isinstance(given, _NUMBERS) else given
+        return self.graph.constant(float(given)) if isinstance(given, _NUMBERS) else given
 
     def _entries(self, given: Any, like: Tensor) -> Any:
         """An argument of an elementwise function, for each entry of its result."""

@@ -63,9 +63,10 @@ def _planned(structure: Structure, held: frozenset[int]) -> Cut | None:
     terms += [carry] if carry.reads & DRAW else []
     cut = post_decision_state([*terms, trace.chance(*terms)[1]])[1]
     moving = [node for node in cut if node.reads & SHARE and not node.whole]
-    first, *others = [node for node in moving if node.reads & STATE] or moving[:1] or [None]
-    if first is None or others:
+    leading = [node for node in moving if node.reads & STATE] or moving[:1]
+    if len(leading) != 1:
         return None
+    first = leading[0]
     cut = [first, *(node for node in cut if node is not first)]
     if set(ordered(cut[1:])) >= set(trace.states):
         return None  # No two states would share anything.

@@ -53,8 +53,9 @@ class Choice:
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{n: function(part) for n, part in parts.items() if part is not None})
 
-    def rows(self, rows: slice) -> Self:
-        return self if rows == slice(0, len(self.value)) else self.mapped(lambda part: part[rows])
+    def rows(self, rows: slice | Tensor) -> Self:
+        is_whole = isinstance(rows, slice) and rows == slice(0, len(self.value))
+        return self if is_whole else self.mapped(lambda part: part[rows])
 
     @classmethod
     def stacked(cls, choices: list[Self]) -> Self:

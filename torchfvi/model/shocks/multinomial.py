@@ -35,8 +35,8 @@ class MultinomialLaw(FiniteLaw):
         ways = math.comb(self.most + free, free)
         needed = 64 * ways * max(chances.numel(), total.numel() * (free + 1))
         require_memory(f"A Multinomial of {self.most:,}, with {ways:,} outcomes,", needed)
-        cuts = itertools.combinations_with_replacement(range(self.most + 1), free)
-        cuts = chances.new_tensor([(0, *cut) for cut in cuts])[:, None, None]
+        splits = itertools.combinations_with_replacement(range(self.most + 1), free)
+        cuts = chances.new_tensor([(0, *cut) for cut in splits])[:, None, None]
         left = total - cuts[..., -1:]
         counts = torch.cat([cuts.diff().expand(*left.shape[:3], free), left.clamp(min=0)], -1)
         terms = torch.xlogy(counts, chances) - torch.lgamma(counts + 1)
