@@ -3,6 +3,7 @@
 Prints a Markdown table. The truth is summed over simulated episodes, from the exact action values.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -97,7 +98,8 @@ def truth(name: str, solution: fvi.Solution, steps: int = 60) -> tuple[float, fl
     paths = fvi.simulate(solution, episodes=episodes, steps=min(steps, model.horizon or steps))
     loss, distance = judge(paths)
     time = paths.running * model.discount ** torch.arange(loss.shape[1])
-    return float((time * loss).sum() / episodes), float((time * distance).sum() / time.sum())
+    lost = math.inf if paths.rewards.isneginf().any() else float((time * loss).sum() / episodes)
+    return lost, float((time * distance).sum() / time.sum())
 
 
 def ratios(case: int) -> np.ndarray:
@@ -105,7 +107,8 @@ def ratios(case: int) -> np.ndarray:
     name, options = CASES[case]
     estimate = fvi.estimate_error(solution := solved(name, **options))
     found = estimate.expected_loss, *estimate.action_error.values()
-    return np.divide(found, truth(name, solution))
+    pairs = zip(found, truth(name, solution), strict=True)
+    return np.array([1.0 if own == true else own / true for own, true in pairs])
 
 
 @click.command(help=__doc__)

@@ -4,10 +4,15 @@ import math
 import warnings
 
 import numpy as np
+import pytest
 import torch
 from torch import distributions as dist
 
 import torchfvi as fvi
+
+_TOO_COARSE = "The fit of .* is too coarse"
+COARSE = pytest.mark.filterwarnings(f"ignore:{_TOO_COARSE}")
+"""For tests whose nodes are few on purpose."""
 
 _SETTINGS = ("horizon", "temperature", "average_reward", "preferences")
 
@@ -44,9 +49,10 @@ def model_of(states, actions, transition, discount=0.9, **rest):
 
 
 def solve(model, **options):
-    """`fvi.solve` on the CPU, for tests that do not mind a policy which leaves the box."""
+    """`fvi.solve` on the CPU, for tests that mind neither a small box nor a coarse fit."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fvi.BoxWarning)
+        warnings.filterwarnings("ignore", _TOO_COARSE)
         return fvi.solve(model, **{"device": "cpu"} | options)
 
 

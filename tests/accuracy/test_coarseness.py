@@ -43,6 +43,24 @@ def test_a_policy_that_is_held_on_the_nodes_is_reported():
         fvi.solve(model, fvi.Linear(60))
 
 
+def test_a_policy_that_ends_in_ruin_loses_everything():
+    with pytest.warns(fvi.AccuracyWarning, match="of its episodes earn -inf"):
+        solution = fvi.solve(Drawdown(high=5e6), fvi.Linear(200), FEW)
+    estimate = fvi.estimate_error(solution)
+    assert estimate.expected_loss == estimate.policy_loss == np.inf
+    assert "Adaptive" in estimate.advice
+
+
+@pytest.mark.parametrize("constant", [0.0, 1.0])
+def test_a_value_that_is_flat_but_for_rounding_is_quiet(constant, recwarn):
+    unit = fvi.Interval(0, 1)
+    model = model_of(
+        {"s": unit}, {"a": unit}, lambda x, a, u: ({"s": x.s / 2}, constant - (a.a - x.s**2) ** 2)
+    )
+    fvi.solve(model, fvi.Linear(11))
+    assert not recwarn
+
+
 def test_good_answers_and_runs_of_fixed_length_are_quiet(recwarn):
     fvi.solve(Drawdown(), fvi.Spline(np.geomspace(10, 5e7, 300)), FEW)
     fvi.solve(Rooms(2, 10.0), fvi.Linear(40), FEW)

@@ -8,6 +8,7 @@ import torch
 import torchfvi as fvi
 from scripts.error_coverage import CASES, errors, quadratic_truth
 from tests.known_values import Annuity, Drift, true_error
+from tests.small_models import COARSE
 from torchfvi.accuracy import error
 from torchfvi_envs.economics.growth import Growth
 from torchfvi_envs.economics.linear_quadratic import LinearQuadratic
@@ -20,6 +21,7 @@ def fewer_test_points(monkeypatch):
 
 
 @pytest.mark.slow
+@COARSE
 def test_coverage_over_a_hundred_seeds():
     ratios = [np.divide(*errors(seed % len(CASES), seed)) for seed in range(100)]
     assert sum(ratio >= 1 for ratio in ratios) >= 95
@@ -50,6 +52,7 @@ def test_the_split_names_the_cause(options, part, advice):
 
 
 @pytest.mark.parametrize("options", [{"search": fvi.Search(5, 1.0)}, {"interpolate_policy": True}])
+@COARSE
 def test_the_policy_loss_covers_the_true_loss(options):
     model = Growth(low=0.02, high=5.0, log=False)
     solution = fvi.solve(model, approximator=fvi.Linear(12), sampler=fvi.Sobol(8), **options)

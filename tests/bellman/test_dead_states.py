@@ -9,7 +9,16 @@ import torch
 from torch import distributions as dist
 
 import torchfvi as fvi
-from tests.small_models import FAMILIES, GRID_AVERAGERS, Growth, cake, close, model_of, solve
+from tests.small_models import (
+    COARSE,
+    FAMILIES,
+    GRID_AVERAGERS,
+    Growth,
+    cake,
+    close,
+    model_of,
+    solve,
+)
 
 SCATTERED = [
     kind(np.linspace(0, 4, 120)[:, None]) for kind in (fvi.Kernel, fvi.Nearest, fvi.Simplex)
@@ -36,6 +45,7 @@ def test_log_utility_on_a_grid_from_zero(approximator):
 @pytest.mark.parametrize("averager", FAMILIES)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("utility", [torch.log, lambda c: c**-2 / -2], ids=["log", "crra"])
+@COARSE
 def test_a_cake_from_zero_has_a_finite_answer_and_a_warning(utility, dtype, averager):
     with pytest.warns(fvi.BoxWarning, match="lower edge of cake"):
         solution = fvi.solve(
@@ -141,6 +151,7 @@ def test_a_finite_cake_with_a_singular_bequest(averager):
         close(solution.policy([0.8], t), 0.8 / sum(0.96**k for k in range(4 - t)), 0, 0.02)
 
 
+@COARSE
 def test_a_dead_region_inside_the_box_is_named_where_it_ends():
     model = model_of(
         {"w": fvi.Interval(0, 2)},

@@ -36,7 +36,7 @@ def findings(**options):
 
     def watched(self, *arguments, **keywords):
         choice = sweep(self, *arguments, **keywords)
-        kept["bytes"] = self.nbytes
+        kept[self.size] = self.nbytes  # Coarse levels and checks have other sizes.
         return choice
 
     Operator.sweep = watched
@@ -48,7 +48,7 @@ def findings(**options):
             found[case] = (
                 solution.value(solution.nodes),
                 solution.policy(solution.nodes),
-                kept["bytes"],
+                kept[len(solution.nodes)],
             )
     finally:
         Operator.sweep = sweep

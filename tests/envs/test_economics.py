@@ -7,6 +7,7 @@ import torch
 
 import torchfvi as fvi
 from tests.envs.recommended import between, solved
+from tests.small_models import COARSE
 from torchfvi_envs.economics import CakeEating, CommodityStorage, Growth, LinearQuadratic
 from torchfvi_envs.economics.euler import growth_residuals, storage_residuals
 
@@ -37,6 +38,7 @@ def test_growth_policy_is_within_one_percent(model, options):
     assert (policy / (0.33 * 0.95 * OUTPUTS) - 1).abs().max() < 0.01
 
 
+@COARSE
 def test_euler_residuals_expose_a_coarse_solution():
     coarse = {"approximator": fvi.Linear(6), "sampler": fvi.Quadrature(3)}
     growth = fvi.solve(Growth(low=0.1, high=3.0, log=False), **coarse)
@@ -59,6 +61,7 @@ def test_cake_is_eaten_at_four_percent():
     assert (eaten / (0.04 * cake) - 1).abs().max() < 0.01
 
 
+@COARSE
 def test_cake_on_an_even_grid_from_zero_is_finite_and_warns():
     with pytest.warns(fvi.BoxWarning, match="lower edge of cake"):
         solution = fvi.solve(CakeEating(low=0.0, log=False), approximator=fvi.Linear(100))

@@ -10,11 +10,12 @@ from click.testing import CliRunner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfvi as fvi
+from tests.small_models import COARSE
 from torchfvi.cli import main
 from torchfvi.model.registry import lookup, registrations
 
 # Grids this coarse stray from the box. The tests of the recommended settings allow no warning.
-pytestmark = pytest.mark.filterwarnings("ignore::torchfvi.BoxWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::torchfvi.BoxWarning"), COARSE]
 
 SMALLER = {
     "Aiyagari-v0": {"interest": 0.01, "high": 20.0},

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import torchfvi as fvi
+from tests.small_models import COARSE
 from torchfvi.rl.twins import model_of
 
 RANGES = {
@@ -134,6 +135,7 @@ def test_an_environment_that_no_twin_follows_is_refused():
 
 @pytest.mark.filterwarnings("ignore::torchfvi.BoxWarning")
 @pytest.mark.parametrize("changes", [{"torque_noise": 0.5}, {"torques": np.linspace(-1, 1, 15)}])
+@COARSE
 def test_the_recommended_lookahead_suits_the_acrobot_at_hand(changes):
     solution = fvi.solve(gym.make("torchfvi/Acrobot-v1", **changes), fvi.Linear(4))
     assert solution.policy([[0, 0, 0, 0]]).abs() <= 1

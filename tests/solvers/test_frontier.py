@@ -41,7 +41,9 @@ def earned(solution, **options):
 
 @pytest.mark.parametrize("start", [3.0, 3.49, 3.99, 4.0, 4.49])
 def test_the_stove_earns_what_the_best_plan_does(start):
-    close(earned(solve(stove(start))), best_plan(start))
+    close(earned(solve(stove(start), approximator=fvi.Linear())), best_plan(start))
+    # The value is a staircase, whose steps the placed nodes only come near.
+    close(earned(solve(stove(start))), best_plan(start), rtol=0.01)
 
 
 @pytest.mark.parametrize("averager", FAMILIES)

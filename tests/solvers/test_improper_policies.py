@@ -63,6 +63,8 @@ def test_waiting_that_is_not_cured_is_reported(monkeypatch):
 @pytest.mark.filterwarnings("ignore:Between the nodes")
 def test_a_stake_of_zero_does_not_keep_the_solve_from_converging(monkeypatch):
     monkeypatch.setattr(improper_policies, "_DAMPINGS", ())
-    solution = solve(gambler())
-    assert solution.converged
-    close(solution.value([0.25, 0.5, 0.75]), [0.16, 0.4, 0.64], 1e-4)
+    # The value has a cusp at each dyadic number, and these three are among the even nodes.
+    for approximator, within in ((fvi.Linear(), 1e-4), (None, 0.01)):
+        solution = solve(gambler(), approximator=approximator)
+        assert solution.converged
+        close(solution.value([0.25, 0.5, 0.75]), [0.16, 0.4, 0.64], within)

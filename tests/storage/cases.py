@@ -15,7 +15,7 @@ def solve(model, **settings):
     """`solve`, for grids that are too coarse to be good."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fvi.BoxWarning)
-        warnings.simplefilter("ignore", fvi.AccuracyWarning)
+        warnings.filterwarnings("ignore", "The fit of .* is too coarse")
         warnings.filterwarnings("ignore", "Chebyshev")
         return fvi.solve(model, **settings)
 

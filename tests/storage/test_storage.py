@@ -156,8 +156,8 @@ def test_a_foreign_file_says_so(path, write):
 
 
 def test_a_newer_format_says_so(saved):
-    rewrite(saved, format_version="2")
-    with pytest.raises(ValueError, match=r"version 2, which is newer.*Upgrade"):
+    rewrite(saved, format_version="3")
+    with pytest.raises(ValueError, match=r"version 3, which is newer.*Upgrade"):
         fvi.load(saved, Growth())
 
 

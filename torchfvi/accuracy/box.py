@@ -96,7 +96,8 @@ def warn_of_edges(record: Record, effect: BoxEffect) -> None:
     elif all(edge.brink is not None for edge in effect.edges):
         cure = (
             "The fit is flat beside a dead node. Let the Interval end where the feasible states "
-            "do, with log=True if that is near zero."
+            "do, with log=True if that is near zero"
+            + ("." if record.placed else ", or leave out the approximator.")
         )
     elif any(edge.side[1] < 0 < edge.end >= edge.overshoot for edge in effect.edges):
         cure += " Near zero, use log=True."

@@ -5,6 +5,7 @@ Both cost more than a small solve. So on a grid they are asked only if the value
 between the nodes, where the policy goes.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -17,7 +18,10 @@ from torchfvi.accuracy.episodes import episodes_of
 from torchfvi.accuracy.visits import Subgrid, duration, thinned
 from torchfvi.approximation.bending import cells_of
 from torchfvi.approximation.fitted import Fitted
+from torchfvi.bellman.search.objective import pairs_at
 from torchfvi.errors import ModelError
+from torchfvi.model.checks import probe_points
+from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import slowness
 from torchfvi.model.simulator import initial_entries
 from torchfvi.model.tensors import rows_of
@@ -30,9 +34,8 @@ last is the share of the rewards' swing that a gross one also exceeds."""
 _SEARCHES, _GLANCE = 1024, 16
 """The searches that the episodes may make, and their steps where nothing has raised suspicion."""
 
-
-_OFF = 0.1
-"""The share by which an action is grossly off."""
+_OFF, _RUINED = 0.1, 0.1
+"""The share by which an action is grossly off, and that of episodes which may end in ruin."""
 
 _ROUGH_PAIRS = 1000
 """With two continuous states, the fewest nodes beside which a rough solve costs little."""
@@ -52,7 +55,9 @@ def coarseness(grid: Subgrid) -> str | None:
     except ModelError:  # The model need not hold beyond its box and its sample.
         return None
     cure = "Use more nodes."
-    if record.placed is None and not record.settings.density:
+    if record.basis.trend is not None:
+        cure = "Try other seeds, or axes on which the value is smoother, such as log=True."
+    elif record.placed is None and not record.settings.density:
         cure = "Leave out the approximator, so that the solver places the nodes, or give it more."
     return found and f"The fit of {problem.name} is too coarse: {found}. {cure}"
 
@@ -66,6 +71,9 @@ def _broken_promise(record: Record, brief: bool) -> str | None:
         return None
     luck = episodes.earned - episodes.promised
     luck, promised = luck[luck.isfinite()], episodes.promised.mean().item()
+    what = "gain" if problem.average_reward else "value from the initial states"
+    if episodes.ruined > _RUINED:
+        return f"its {what} is {promised:.3g}, but {episodes.ruined:.0%} of its episodes earn -inf"
     if len(luck) < len(episodes.earned) / 2:
         return None
     # A mean that one episode makes is no evidence, but then neither is its standard error.
@@ -74,9 +82,8 @@ def _broken_promise(record: Record, brief: bool) -> str | None:
     sure = max(sure, min(luck.abs().min().item(), abs(gap)) * (luck.min() * luck.max() > 0).item())
     size = _size(record, min(abs(promised), abs(promised + gap)))
     swing = episodes.swing(record.discretisation.structure.can_end)
-    if sure <= max(_GROSS * size, _OF_SWING * swing):
+    if sure <= max(_GROSS * size, _OF_SWING * swing) or sure <= _noise(record):
         return None
-    what = "gain" if problem.average_reward else "value from the initial states"
     return f"its {what} is {promised:.3g}, but its policy earns about {promised + gap:.3g}"
 
 
@@ -89,7 +96,8 @@ def _unlike_a_pilot(grid: Subgrid) -> str | None:
     if (pilot := pilot_for(record)) is None:
         return None
     better, own = (Subgrid(Boundary(pilot, exact=False)) for _ in range(2))
-    if not better.count:
+    # A pilot has few nodes, and where the value is rough all over they are no better.
+    if not better.count or 2 * _summed_error(better) > _summed_error(grid):
         return None
     problem = grid.problem
     own.steps = replace(own.steps, a=problem.actions.split(record.rule.act(own.steps.x)))
@@ -130,24 +138,48 @@ def _size(record: Record, level: float) -> float:
     return min(level, 4 * spread)
 
 
+def _noise(record: Record) -> float:
+    """What rounding and the tolerance leave of a value, by the worth of arbitrary actions."""
+    problem = record.problem
+    x, wanted = probe_points(problem)
+    x = x | {"t": torch.zeros_like(x["t"])} if "t" in x else x
+    worth = record.outlooks.at(0).q(pairs_at(problem, x, wanted)).abs()
+    size = worth.masked_fill(worth.isinf(), math.nan).nanmedian().nan_to_num().item()
+    rounding = 256 * torch.finfo(problem.dtype).eps * size * _steps(problem)
+    return rounding + (record.iterate.bound or 0.0)
+
+
+def _steps(problem: Problem) -> float:
+    return 1.0 if problem.average_reward else duration(problem)
+
+
 def _is_suspect(record: Record, grid: Subgrid) -> bool:
     """Whether the fit may be poor where the policy goes."""
-    problem, values = record.problem, record.iterate.values.view(-1, record.basis.size)
-    errors = _errors(record, values[grid.periods])[:, grid.nodes].reshape(-1)
-    steps = 1.0 if problem.average_reward else duration(problem)
+    values, errors = record.iterate.values.view(-1, record.basis.size), _errors_on(grid)
+    steps = _steps(record.problem)
     typical = abs(record.gain or values[0].abs().nan_to_num(posinf=0.0).quantile(0.1).item())
-    rough = (errors * steps > _SUSPECT * _size(record, typical)).nonzero()[:, 0]
-    if not len(rough):
-        return False
-    if grid.most_time(rough) * steps * errors.max().item() <= _SUSPECT * _size(record, typical):
+    allowed = _SUSPECT * _size(record, typical)
+    rough = (errors * steps > allowed).nonzero()[:, 0]
+    if not len(rough) or grid.most_time(rough) * steps * errors.max().item() <= allowed:
         return False
     time = _where_it_matters(grid)
-    time = time / time.sum() if problem.average_reward else time
+    time = time / time.sum() if record.problem.average_reward else time
     own = values[grid.periods][:, grid.nodes].reshape(-1).abs().nan_to_num(posinf=0.0)
     order = own.argsort()
     middle = own[order[(time[order].cumsum(0) < time.sum() / 2).sum().clamp(max=len(own) - 1)]]
-    allowed = _SUSPECT * _size(record, abs(record.gain or middle.item()))
-    return (time @ errors).item() > allowed
+    error = (time @ errors).item()
+    suspect = error > _SUSPECT * _size(record, abs(record.gain or middle.item()))
+    return suspect and error > _noise(record)
+
+
+def _summed_error(grid: Subgrid) -> float:
+    return (_where_it_matters(grid) @ _errors_on(grid)).item()
+
+
+def _errors_on(grid: Subgrid) -> Tensor:
+    record = grid.boundary.record
+    values = record.iterate.values.view(-1, record.basis.size)
+    return _errors(record, values[grid.periods])[:, grid.nodes].reshape(-1)
 
 
 def _errors(record: Record, values: Tensor) -> Tensor:

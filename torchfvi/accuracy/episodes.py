@@ -36,6 +36,11 @@ class Episodes:
     replay: Callable[[DecisionRule], "Episodes"] | None = None
     """Runs another rule from the same starts. Only where that makes an exact comparison."""
 
+    @property
+    def ruined(self) -> float:
+        """The share that met a reward or a value of -inf."""
+        return self.earned.isneginf().double().mean().item()
+
     def swing(self, ends: bool) -> float:
         """The discounted sum of the rewards' distances from their mean; if steps end, from zero."""
         rewards, time = self.rewards.nan_to_num(0.0, 0.0, 0.0), self.time
@@ -58,7 +63,7 @@ def episodes_of(
     if not count_of(starts):
         return None
 
-    def run(rule: DecisionRule) -> Episodes:
+    def run(rule: DecisionRule, searched: int = searched) -> Episodes:
         rules = [rule] * searched + [stored_rule(record)] * (steps - searched)
         try:
             return _run(record, starts, rules, random, clamped=False)
@@ -67,7 +72,11 @@ def episodes_of(
 
     is_certain = not record.discretisation.structure.sample.every_axis and not problem.temperature
     is_exact = is_certain and searched == steps and not greedy.dimension
-    return replace(run(record.rule), replay=run if is_exact else None)
+    episodes = run(record.rule)
+    if episodes.ruined and searched < steps:  # The interpolated actions may be to blame.
+        starts = rows_of(starts, slice(_EPISODES[0]))
+        episodes = run(record.rule, steps)
+    return replace(episodes, replay=run if is_exact else None)
 
 
 def _run(

@@ -53,7 +53,7 @@ class ErrorEstimate:
 
     Attributes:
         expected_loss: The value that the policy loses from the initial states; per step, for an
-            average reward.
+            average reward. It is inf if a simulated episode earned -inf.
         action_error: By name, the mean distance from the best action, in the action's units. For
             a discrete action, the share of wrong choices.
         value_error: On the distance of `value` from the true value, in any state and period.
@@ -133,6 +133,8 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
     if is_inside(record, edge):
         place = f"where the feasible states end, near {edge.end:.3g}"
         first = f"Move the {side} edge of {label} to {place},"
+    elif edge.brink is not None:
+        first = f"Crowd the nodes at the {side} edge of {label}, as Adaptive does,"
     return replace(estimate, advice=f"{first} first, then {_inline(rest)}")
 
 
@@ -154,7 +156,8 @@ def _with_regret(estimate: ErrorEstimate, record: Record, regret: Regret | None)
         why = "not measured: the initial states are infeasible, or a finer solve failed"
         unknown = dict.fromkeys(actions.variables, math.nan)
         return replace(estimate, action_error=unknown, _leading=(("Expected loss", why),))
-    loss, advice = min(regret.loss, estimate.policy_loss), estimate.advice
+    is_ruin, advice = regret.loss == math.inf, estimate.advice
+    loss = regret.loss if is_ruin else min(regret.loss, estimate.policy_loss)
     distances = [
         f"{name} is off by {error:.2g} on average"
         if isinstance(actions.variables[name], Interval)
@@ -166,7 +169,7 @@ def _with_regret(estimate: ErrorEstimate, record: Record, regret: Regret | None)
     where = "per step" if problem.average_reward else "from the initial states"
     if unestimated(problem.model):
         where += ", besides what is left out below"
-    earned = f"{regret.earned:.5g} +/- {regret.standard_error:.2g}"
+    earned = "-inf" if is_ruin else f"{regret.earned:.5g} +/- {regret.standard_error:.2g}"
     leading = (
         ("Expected loss", f"{loss:.2g} {where}"),
         ("Action error", ", ".join(distances)),
@@ -180,9 +183,8 @@ def _with_regret(estimate: ErrorEstimate, record: Record, regret: Regret | None)
             advice = _cure(record, regret.cause, "where the policy goes")
         elif not unestimated(problem.model):
             advice = _LOSES_LITTLE + _inline(advice)
-    return replace(
-        estimate, advice=advice, expected_loss=loss, action_error=regret.actions, _leading=leading
-    )
+    estimate = replace(estimate, advice=advice, policy_loss=max(estimate.policy_loss, loss))
+    return replace(estimate, expected_loss=loss, action_error=regret.actions, _leading=leading)
 
 
 def _inline(sentence: str) -> str:

@@ -77,7 +77,7 @@ def regret_of(reference: Reference, budget: float) -> Regret | None:
     luck = episodes.earned - episodes.promised
     promised = episodes.promised.mean().item()
     return Regret(
-        loss,
+        math.inf if episodes.ruined else loss,
         actions,
         promised,
         promised + luck.mean().item(),

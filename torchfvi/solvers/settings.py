@@ -120,6 +120,9 @@ class Settings:
         # Epstein and Zin's values are near straight already, and must stay positive.
         if isinstance(problem.preferences, EpsteinZin):
             return None
+        # Bent weights shift a point's mean. Where steps are free, a policy rides that drift.
+        if problem.total_reward:
+            return None
         # Without a discount, what is added at a peak could be collected for ever.
         net = Net(basis, peaks=problem.discount < 1 or problem.horizon is not None)
         return net if net.steps else None

@@ -14,6 +14,7 @@ from torchfvi.approximation.stratified import Stratified
 from torchfvi.approximation.trend import Trend, Trended, products
 from torchfvi.bellman.expectation.structure import draw_sample
 from torchfvi.bellman.search.settings import scan_size
+from torchfvi.errors import require_count
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import slowness
 from torchfvi.model.tensors import Named
@@ -22,7 +23,7 @@ from torchfvi.solvers.settings import DEFAULT_SAMPLER, Settings
 from torchfvi.solvers.trends.rounds import Found, find_trend
 from torchfvi.solvers.trends.scout import Scout
 
-_FEWEST_STATES, _MOST_COMBINATIONS = 4, 1024
+_FEWEST_STATES, _MOST_STATES, _MOST_COMBINATIONS = 4, 64, 1024
 _ROUNDS_WORK, _SOLVE_WORK = 6e7, 3e7
 """The look-ups of the value that the rounds and the solve proper aim for."""
 
@@ -65,9 +66,12 @@ def resuming(problem: Problem, settings: Settings, had: Trended) -> Settings:
 def _wants_trend(problem: Problem, settings: Settings, is_gridded: bool) -> bool:
     """Whether the rounds are run. Raises ValueError if they were asked for, and cannot be."""
     asked, states = settings.approximator, problem.states
+    if len(states.columns) > _MOST_STATES and asked is None:
+        return False  # The grid's size is then refused.
     if asked is not None:
         if not (isinstance(asked.points, Adaptive) and asked.points.scattered and states.intervals):
             return False
+        require_count("The states under a trend", len(states.columns), most=_MOST_STATES)
         problem.require_expected_sum("Adaptive(scattered=True)", "Take Sobol(n) nodes.")
         if problem.iid:
             raise ValueError(
