@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfvi.accuracy.adaptation import pilot_for
 from torchfvi.accuracy.boundary import Boundary
 from torchfvi.accuracy.box import action_changes
-from torchfvi.accuracy.episodes import episodes_of
+from torchfvi.accuracy.episodes import Episodes, episodes_of
 from torchfvi.accuracy.visits import Subgrid, duration, thinned
 from torchfvi.approximation.bending import cells_of
 from torchfvi.approximation.fitted import Fitted
@@ -37,6 +37,10 @@ _SEARCHES, _GLANCE = 1024, 16
 _OFF, _RUINED = 0.1, 0.1
 """The share by which an action is grossly off, and that of episodes which may end in ruin."""
 
+_WARY = 2.0
+"""A margin on the gap that the first steps point to."""
+
+_FEW_CELLS = {1: 32, 2: 8}
 _ROUGH_PAIRS = 1000
 """With two continuous states, the fewest nodes beside which a rough solve costs little."""
 
@@ -63,35 +67,57 @@ def coarseness(grid: Subgrid) -> str | None:
 
 
 def _broken_promise(record: Record, brief: bool) -> str | None:
+    """Unless `brief`, the episodes run on if their first steps point to a gross gap."""
     problem = record.problem
     if problem.preferences is not None:
         return None
-    episodes = episodes_of(record, _SEARCHES, 0, _GLANCE if brief else None)
-    if episodes is None:
+    episodes = episodes_of(record, _SEARCHES // 2, 0, _GLANCE)
+    times = max(_steps(problem) / _GLANCE, 1.0)
+    if episodes is not None and not brief and _is_gross(record, episodes, _WARY * times):
+        episodes = episodes_of(record, _SEARCHES, 0)
+    if episodes is None or not _is_gross(record, episodes, 1.0):
         return None
-    luck = episodes.earned - episodes.promised
-    luck, promised = luck[luck.isfinite()], episodes.promised.mean().item()
+    promised, earned = episodes.promised.mean().item(), episodes.earned
     what = "gain" if problem.average_reward else "value from the initial states"
     if episodes.ruined > _RUINED:
         return f"its {what} is {promised:.3g}, but {episodes.ruined:.0%} of its episodes earn -inf"
-    if len(luck) < len(episodes.earned) / 2:
-        return None
+    gap = (earned - episodes.promised)[earned.isfinite()].mean().item()
+    return f"its {what} is {promised:.3g}, but its policy earns about {promised + gap:.3g}"
+
+
+def _is_gross(record: Record, episodes: Episodes, times: float) -> bool:
+    """Whether the episodes surely and grossly miss their promise, by so many `times` the gap."""
+    luck = episodes.earned - episodes.promised
+    luck, promised = luck[luck.isfinite()], episodes.promised.mean().item()
+    if episodes.ruined > _RUINED or not len(luck):
+        return episodes.ruined > _RUINED
     # A mean that one episode makes is no evidence, but then neither is its standard error.
     gap = luck.mean().item()
     sure = max(abs(gap) - 4 * luck.std(correction=0).item() / len(luck) ** 0.5, 0.0)
     sure = max(sure, min(luck.abs().min().item(), abs(gap)) * (luck.min() * luck.max() > 0).item())
     size = _size(record, min(abs(promised), abs(promised + gap)))
     swing = episodes.swing(record.discretisation.structure.can_end)
-    if sure <= max(_GROSS * size, _OF_SWING * swing) or sure <= _noise(record):
-        return None
-    return f"its {what} is {promised:.3g}, but its policy earns about {promised + gap:.3g}"
+    return times * sure > max(_GROSS * size, _OF_SWING * swing) and sure > _noise(record)
+
+
+def _has_few_cells(grid: Subgrid) -> bool:
+    """Whether the error comes from so few cells of some axis that a pilot would have more there."""
+    errors = (_where_it_matters(grid) * _errors_on(grid)).view(-1, *grid.basis.sizes)
+    axes = grid.boundary.basis.axes or {}
+    for k, factor in enumerate(grid.basis.factors):
+        if (axis := axes.get(factor.columns[0])) is not None and not axis.periodic:
+            shares = errors.movedim(k + 1, 0).flatten(1).sum(1)
+            cells = torch.special.entr(shares / shares.sum()).sum().exp() * axis.count / len(shares)
+            if cells < _FEW_CELLS[len(axes)]:
+                return True
+    return False
 
 
 def _unlike_a_pilot(grid: Subgrid) -> str | None:
     """A policy that a coarse fit holds on its nodes keeps its promise, and is still wrong."""
     record, dimension = grid.boundary.record, len(grid.problem.states.intervals)
     cheap = dimension == 1 or (dimension == 2 and record.basis.size >= _ROUGH_PAIRS)
-    if record.placed or not cheap:
+    if record.placed or not cheap or not _has_few_cells(grid):
         return None
     if (pilot := pilot_for(record)) is None:
         return None

@@ -57,31 +57,45 @@ class _SplineAxis(AxisFactor):
         if not counted:
             self.curve = self._curve()
 
-    def _curve(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The curve as fine straight pieces: their ends' offsets, their nodes, their ends' weights.
+    def _curve(self) -> tuple[Tensor, Tensor]:
+        """The curve as fine straight pieces: their ends' offsets, and each kind of span's weights.
 
         Weights that are linear along each piece keep straight lines and concavity exactly.
         """
         axis = self.axis
-        # A periodic curve starts inside the axis, so the turn before it is needed too.
-        first = -self.spans * _SUBDIVISIONS if axis.periodic else 0
-        steps = torch.arange(first, self.spans * _SUBDIVISIONS, device=axis.device)
-        span = steps.div(_SUBDIVISIONS, rounding_mode="floor").to(axis.dtype)
-        index, before = self._splines(steps.to(axis.dtype) / _SUBDIVISIONS, span)
-        after = self._splines((steps + 1).to(axis.dtype) / _SUBDIVISIONS, span)[1]
+        spans = torch.arange(self._first, self.spans, device=axis.device)
+        kinds = self._kind(spans)
+        examples = spans[kinds.diff(prepend=kinds[:1] - 1) > 0, None].to(axis.dtype)
+        way = torch.linspace(0, 1, _SUBDIVISIONS + 1, dtype=axis.dtype, device=axis.device)
+        weights = self._splines(examples + way, examples)[1]
+        index = spans + steps_like(self.width, spans)
         turns = index.div(axis.count, rounding_mode="floor")
         marks = take(axis.marks, axis.wrap(index)) + turns * axis.cells
-        offsets = torch.cat([(marks * before).sum(0), (marks * after).sum(0)[-1:]])
-        return offsets, axis.wrap(index), torch.stack([before, after])
+        offsets = (marks[..., None] * weights[:, kinds]).sum(0)
+        return torch.cat([offsets[:, :-1].flatten(), offsets[-1, -1:]]), weights.flatten(1)
+
+    @property
+    def _first(self) -> int:
+        """A periodic curve starts inside the axis, so the turn before it is needed too."""
+        return -self.spans if self.axis.periodic else 0
+
+    def _kind(self, span: Tensor) -> Tensor:
+        """The spans that are far from both ends have the same splines."""
+        if self.axis.periodic:
+            return span * 0
+        return span - (span - self.degree).clamp(0, max(self.spans - 2 * self.degree - 1, 0))
 
     def weights(self, columns: list[Tensor]) -> Weights:
         axis = self.axis
         offset = axis.offset(columns[self.columns[0]])
         if self.curve is not None:
-            offsets, index, ends = self.curve
+            offsets, table = self.curve
             position = piecewise_position(offsets, offset)
-            piece = position.detach().long().clamp(max=index.shape[1] - 1)
-            return index[:, piece], ends[0][:, piece].lerp(ends[1][:, piece], position - piece)
+            piece = position.detach().floor().clamp(max=len(offsets) - 2)
+            span = (piece / _SUBDIVISIONS).floor()
+            row = (self._kind(span) * (_SUBDIVISIONS + 1) + (piece - span * _SUBDIVISIONS)).long()
+            index = axis.wrap((span + self._first).int() + steps_like(self.width, span))
+            return index, table[:, row].lerp(table[:, row + 1], position - piece)
         if axis.periodic:
             place = offset - (self.degree - 1) / 2
         else:

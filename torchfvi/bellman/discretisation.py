@@ -95,6 +95,9 @@ class Engine(Protocol):
     def choose(self, greedy: Any, outlook: Outlook, x: Named, request: Any) -> Any:
         """A `Choice`, for a `Request`."""
 
+    def q(self, greedy: Any, outlook: Outlook, x: Named, wanted: list[Tensor]) -> Tensor | None:
+        """As `Greedy.q`, for the columns that are `wanted`."""
+
     def mean(self, greedy: Any, outlook: Outlook, x: Named, iid: IIDSample) -> Tensor | None:
         """As `mean_value`."""
 

@@ -36,11 +36,11 @@ from torchfvi.compiled.sweep import Sweep
 from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem
-from torchfvi.model.tensors import Named, count_of, packed, tracing
+from torchfvi.model.tensors import Named, count_of, packed, slices, tracing
 from torchfvi.tracing.graph import Untraceable, or_untraceable
 
 R = TypeVar("R")
-_MOST_SHARES, _MOST_WEIGHTS, _PROBES = 4, 2048, 16
+_MOST_SHARES, _MOST_WEIGHTS, _PROBES, _PAIRS = 4, 2048, 16, 2**17
 _CHEAP = 300
 """In additions, an action value that costs about what reading its kept row would."""
 _SMALL_CHAIN = 100_000
@@ -145,19 +145,31 @@ class Compiled:
             choice.value = greedy.soft_maximum(choice.q)
         return choice
 
+    def q(self, greedy: Greedy, outlook: Outlook, x: Named, wanted: list[Tensor]) -> Tensor | None:
+        states, parts = greedy.problem.states.split(x), []
+        try:
+            sweep = self.sweep(greedy, outlook)
+            tables = sweep.exact_tables
+            data = sweep.data(outlook, _period(x), tables)
+            for rows in slices(count_of(x), _PAIRS // max(map(len, wanted))):
+                own = [column if column.shape[1] == 1 else column[:, rows] for column in wanted]
+                inputs = _pairs(greedy.problem, [column[None, rows] for column in states], own)
+                parts.append(_sound(sweep, lambda: sweep.program(tables), inputs, data))
+        except Untraceable:
+            return None
+        return torch.from_numpy(np.concatenate(parts, 1)).T
+
     def mean(self, greedy: Greedy, outlook: Outlook, x: Named, iid: IIDSample) -> Tensor | None:
+        def program() -> Program:
+            made = partial(mean_program, sweep, iid, sweep.careful)
+            return self._once((sweep, iid, sweep.careful), made)
+
         try:
             sweep, states = self.sweep(greedy, outlook), packed(greedy.problem.states.split(x))
             data = sweep.data(outlook, _period(x), sweep.tables)
-            for careful in (True,) if sweep.careful else (False, True):
-                sweep.careful |= careful
-                made = partial(mean_program, sweep, iid, careful)
-                values = self._once((sweep, iid, careful), made)(states, data)[0]
-                if (values < np.inf).all():
-                    return torch.from_numpy(values)
+            return torch.from_numpy(_sound(sweep, program, states, data))
         except Untraceable:
-            pass
-        return None
+            return None
 
     def induct(
         self, greedy: Greedy, outlook: Outlook, values: Tensor, actions: Tensor, t: int
@@ -250,6 +262,28 @@ class Compiled:
         return Matrix.stacked(parts) if all(parts) else None
 
 
+def _sound(
+    sweep: Sweep, program: Callable[[], Program], inputs: np.ndarray, data: np.ndarray
+) -> np.ndarray:
+    """The first output at the `inputs` [columns, ...], with more care if there is a fault."""
+    while True:
+        careful = sweep.careful
+        values = program()(inputs.reshape(len(inputs), -1), data)[0]
+        if (values < np.inf).all():
+            return values.reshape(inputs.shape[1:])
+        if careful:
+            raise Untraceable("there is a fault")
+        sweep.careful = True
+
+
+def _pairs(problem: Problem, states: list[Tensor], wanted: list[Tensor]) -> np.ndarray:
+    """The inputs [columns, K, B] of an action value."""
+    actions = problem.actions
+    columns = states + [wanted[i] for i in (*actions.discretes, *actions.intervals)]
+    arrays = np.broadcast_arrays(*(own.numpy(force=True) for own in columns))
+    return np.array(arrays, float, order="C")
+
+
 def _placing(trace: Trace) -> Program:
     """The actions, from the states, options and shares."""
     outputs = [node.provided(trace.bounds_are_sound) for node in trace.actions]
@@ -309,11 +343,7 @@ def _check(sweep: Sweep, outlook: Outlook) -> None:
         theirs = outlook.q(pairs_at(problem, x, wanted)).expand(1, _PROBES)[0].numpy()
     except ModelError as error:
         raise Untraceable(str(error)) from error
-    actions, tables = problem.actions, sweep.exact_tables
-    columns = problem.states.split(x) + [
-        wanted[i] for i in (*actions.discretes, *actions.intervals)
-    ]
-    inputs = np.vstack([own.expand(1, _PROBES).numpy() for own in columns]).astype(float)
+    inputs, tables = _pairs(problem, problem.states.split(x), wanted)[:, 0], sweep.exact_tables
     ours = sweep.program(tables)(inputs, sweep.data(outlook, t, tables))[0]
     if not (np.isclose(ours, theirs, rtol=1e-8, atol=1e-9) | np.isnan(ours)).all():
         raise Untraceable("its trace gives other values than its code does")

@@ -32,6 +32,8 @@ from torchfvi.model.tensors import (
 from torchfvi.pacing import advanced
 
 _MOST_OPTIONS = 2**24
+_WORTH_A_PLAN = 200_000
+"""The look-ups that take torch as long as an engine's plan for a new outlook."""
 
 
 @dataclass
@@ -178,6 +180,14 @@ class Greedy:
 
     def q(self, outlook: Outlook, x: Named, option: Tensor, shares: Tensor | None) -> Tensor:
         """The values [B, K] of options [K, B] or [K, 1], with shares [K, B, m] or [K, 1, m]."""
+        work = count_of(x) * len(option) * outlook.backup.entries
+        if self.engine and work >= _WORTH_A_PLAN and not torch.is_grad_enabled():
+            found = self.engine.q(self, outlook, x, self.wanted(option, shares))
+            if found is not None:
+                return found
+        return self._q(outlook, x, option, shares)
+
+    def _q(self, outlook: Outlook, x: Named, option: Tensor, shares: Tensor | None) -> Tensor:
         wanted, parts = self.wanted(option, shares), []
         for rows in slices(count_of(x), outlook.states_at_once(len(option))):
             own = rows_of(x, rows)
@@ -220,7 +230,7 @@ class Greedy:
                 advanced(rows.start / count_of(x))
             own = rows_of(x, rows)
             if not self.dimension:
-                choices.append(self.pick(self.q(outlook, own, *self.all_candidates())))
+                choices.append(self.pick(self._q(outlook, own, *self.all_candidates())))
                 continue
             searcher = (kept or {}).get(rows.start) or Searcher(outlook, own, self.discrete)
             if kept is not None:
@@ -245,7 +255,7 @@ class Greedy:
             return found
         if self.dimension:
             return self._searched(outlook, x, request)
-        q = self.q(outlook, x, *self.all_candidates())
+        q = self._q(outlook, x, *self.all_candidates())
         return replace(self.pick(q), q=q)
 
     def pick(self, q: Tensor) -> Choice:
