@@ -38,6 +38,8 @@ _POLICY_SWEEPS, _PRODUCTS = 12, 800
 """Those of a typical policy iteration: sweeps, and products with a policy's matrix."""
 _ROUNDS_SECONDS = 4.0
 """What the rounds of a trend take, beside about as long as the solve proper."""
+_PILOTS, _PLAN = 3, 0.015
+"""A typical number of pilots, and the seconds that each takes before its first sweep."""
 _CALL, _ENTRY, _ITERATION, _CHECKS = 2e-5, 1e-9, 7e-4, 0.025
 """In seconds: a product's call, an entry of it, an iteration's own work, and a solve's checks."""
 
@@ -100,6 +102,7 @@ def explain(
     settings = with_blank_trend(
         problem, settings, bool(limits.iterations or options.get("target_error"))
     )
+    is_adaptive = settings.layout(problem).is_adaptive
     operator, settings = plan_operator(problem, settings, limits, Shard())
     reason, outlook = why_torch(operator), operator.discretisation.blank_outlook()
     wanted = reachable(operator)
@@ -112,6 +115,10 @@ def explain(
     if operator.discretisation.basis.trend is not None:
         structure.append("rounds of episodes first fit a trend, and place the nodes")
         seconds = 2 * seconds + _ROUNDS_SECONDS
+    elif is_adaptive and problem.states.intervals:
+        structure.append("rough solves first place the nodes")
+        plans = _PLAN * len(problem.states.intervals) ** 2 + _ITERATION * (problem.horizon or 12)
+        seconds = 1.5 * seconds + _PILOTS * plans
     return Explanation(
         problem.name,
         "torch" if reason else "compiled",

@@ -114,3 +114,23 @@ def test_bad_questions_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             ask()
+
+
+def heirs(growth):
+    """Wealth grows by a fixed factor until death, so its tail is Pareto's."""
+    return model_of(
+        {"wealth": fvi.Interval(0, float("inf"))},
+        {"idle": fvi.Discrete(1)},
+        lambda x, a, u: fvi.Transition(
+            {"wealth": growth * x.wealth}, x.wealth.sqrt(), survival=0.98
+        ),
+        0.8,
+        initial_state=lambda: {"wealth": 1.0},
+    )
+
+
+def test_an_open_box_holds_a_fat_tail_or_says_that_it_does_not():
+    mean = fvi.solve(heirs(1.008)).population().mean(lambda x, a: x.wealth)
+    assert mean.item() == pytest.approx(0.02 / (1 - 0.98 * 1.008), rel=0.005)
+    with pytest.warns(fvi.BoxWarning, match="piles up at wealth"):
+        fvi.solve(heirs(1.03)).population()

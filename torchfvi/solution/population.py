@@ -15,7 +15,7 @@ from torchfvi.approximation.linear import linear_basis
 from torchfvi.bellman.discretisation import Discretisation
 from torchfvi.bellman.lookahead import Outlooks
 from torchfvi.bellman.reachable import filled
-from torchfvi.errors import require_count
+from torchfvi.errors import BoxWarning, require_count, warn
 from torchfvi.model.births import births
 from torchfvi.model.modes import in_plain_mode
 from torchfvi.model.problem import Problem
@@ -30,6 +30,9 @@ from torchfvi.solvers.record import Record
 _NODES, _CELLS = 4096, 1024
 """A population's grid is the solution's, with its cells cut as far as these allow: in all, and
 along one axis."""
+
+_NEAR, _CUT_OFF = 0.1, 0.002
+"""The share of the box that is its end, and the share of a state's spread that may lie there."""
 
 
 class Population:
@@ -136,6 +139,7 @@ class Census:
                 people = _together(list(self._ages(behaviour, problem.horizon - 1)))
             else:
                 people = self._long_run(behaviour)
+            _warn_of_tails(problem, people)
             return Population(problem, people, t is not None, behaviour.linked is not None)
 
     @cached_property
@@ -204,6 +208,26 @@ class Census:
                 return
             people = behaviour.arrivals(x, mass, t)
             yield t, people
+
+
+@torch.no_grad()
+def _warn_of_tails(problem: Problem, people: People) -> None:
+    """Where a state has no end, those who would pass the end of the box pile up on it."""
+    for name, declared in problem.open.items():
+        values = people.x[name].view(len(people.mass), -1)
+        offsets = values - people.mass @ values / people.mass.sum()
+        sizes = people.mass[:, None] * offsets.abs()
+        low, high = problem.box[name]
+        for end, stated in ((low, declared.low), (high, declared.high)):
+            near = (values - end).abs() <= _NEAR * (high - low)
+            if math.isinf(stated) and (share := (sizes * near).sum() / sizes.sum()) > _CUT_OFF:
+                warn(
+                    f"The population of {problem.name} piles up at {name}={end:.3g}, where the "
+                    f"solver ended the box: {share:.1%} of its spread is there. Its tail is so "
+                    "fat that means may be far off, or not exist. Compare them with those for a "
+                    "finite end that is further out.",
+                    BoxWarning,
+                )
 
 
 def _together(ages: list[tuple[int, People]]) -> People:
