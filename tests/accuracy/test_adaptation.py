@@ -117,10 +117,10 @@ def test_gradients_agree_with_differences_of_whole_solves(horizon):
 
     model = Drawdown(horizon=horizon)
     model.gamma = torch.nn.Parameter(torch.tensor(3.0, dtype=torch.float64))
-    up, down = (answers(Drawdown(gamma, horizon=horizon)) for gamma in (3.02, 2.98))
+    up, down = (answers(Drawdown(gamma, horizon=horizon)) for gamma in (3.05, 2.95))
     for own, high, low in zip(answers(model, differentiable=True), up, down, strict=True):
         (slope,) = torch.autograd.grad(own, model.gamma, retain_graph=True)
-        assert slope.item() == pytest.approx((high - low).item() / 0.04, rel=0.02)
+        assert slope.item() == pytest.approx((high - low).item() / 0.1, rel=0.02)
 
 
 @pytest.mark.slow

@@ -36,8 +36,8 @@ from torchfvi.solvers.settings import DEFAULT_SAMPLER, MOST_ADAPTED, Settings, d
 _PILOT = {1: (65, 4.0), 2: (25, 2.6), 3: (13, 2.0)}
 """By dimension, a pilot's fewest nodes on an axis, and how many times more the solve has."""
 
-_WASTE, _KEPT_WASTE = {1: 6.0, 2: 2.5, 3: 2.0}, 4.0
-"""The waste at which a pilot is the last. Nodes that are at hand may have so many times more."""
+_WASTE, _KEPT_WASTE = {1: 16.0, 2: 2.5}, {1: 24.0, 2: 10.0}
+"""By dimension, the waste at which a pilot is the last, and that at which nodes at hand serve."""
 
 _SPARING = 4
 """A pilot has the draws that so many times its nodes would."""
@@ -217,7 +217,7 @@ class _Pilots:
             wanted, tries = spreads(occupancy, counts), tries + 1
             found = record, wanted
             # Wide cells scatter the chain far beyond where the model goes, so they come first.
-            if tries < _MOST_PILOTS and not self._suit(wanted, 1.0):
+            if tries < _MOST_PILOTS and not self._suit(wanted, _WASTE):
                 continue
             if not widens or (box := self.extent.wider(occupancy)) is None:
                 return found
@@ -228,8 +228,8 @@ class _Pilots:
         """A periodic axis stays even."""
         return {n: count for n, count in counts.items() if not _variable(self.problem, n).periodic}
 
-    def _suit(self, wanted: dict[str, Spread], leniency: float) -> bool:
-        most = leniency * _WASTE.get(self.dimension, 2.0)
+    def _suit(self, wanted: dict[str, Spread], limits: dict[int, float]) -> bool:
+        most = limits.get(self.dimension, 0.8 * limits[2])
         return all(spread.waste <= most for spread in wanted.values())
 
     def _solved(
@@ -243,7 +243,9 @@ class _Pilots:
             with withheld():
                 operator, settings = plan_operator(problem, settings, self.limits, self.shard, like)
                 begin = starting_point(operator, start, None)
-                record = fixed_point(operator, settings, self.limits, begin, self._watch)
+                record = fixed_point(
+                    operator, settings, self.limits, begin, self._watch, is_pilot=True
+                )
                 self._last = [record]
                 occupancy = occupancy_of(record, self.starts)
         except ValueError:

@@ -45,13 +45,17 @@ class _Factor:
     """From each node to the next, if that is always the same."""
 
     def position(self) -> Node | None:
-        """The point's place among the nodes, if the weights are linear in that."""
-        share = self.weights[-1]
-        if len(self.weights) != 2 or self.step is None or share.op != "sub":
+        """The point's place among the cells, if the weights are Bernstein's polynomials of that."""
+        degree, share = len(self.weights) - 1, self.weights[-1]
+        share = share.args[0] if degree == 2 and share.op == "mul" else share
+        if degree not in (1, 2) or self.step is None or share.op != "sub":
             return None
-        place, cell = share.args
-        is_linear = cell is place.map("floor") and self.weights[0] is 1 - share
-        return place if is_linear and self.offsets[0] is cell * self.step else None
+        (place, cell), rest = share.args, 1 - share
+        weights = [rest, share] if degree == 1 else [rest * rest, 2 * share * rest, share * share]
+        # The end of the last cell is the start of one more, whose other entries have no weight.
+        is_cell = cell in (place.map("floor"), place.map("floor").map("min", place.high - 1))
+        is_start = self.offsets[0] is cell * degree * self.step
+        return place if is_cell and is_start and self.weights == weights else None
 
     def unscaled(self) -> tuple["_Factor", Node]:
         """Without a factor that all the weights share, as they do if they were normalised."""
@@ -126,8 +130,8 @@ class ActionValue:
         for own, factor in zip(self.factors, basis.factors, strict=True):
             if factor.columns[0] in basis.space.discretes:  # The search for an index loses a NaN.
                 own.offsets = [own.offsets[0].provided(valid[factor.columns[0]])]
-        # The last node of an axis has a neighbour of no weight, which may lie beyond the table.
-        self.size = self._padded = 1 + basis.size + sum(basis.strides) + SPAN
+        # The last node of an axis has neighbours of no weight, which may lie beyond the table.
+        self.size = self._padded = 1 + basis.size + 2 * sum(basis.strides) + SPAN
         blended = [own.unscaled() for own in self.factors if own.weights]
         position = blended[-1][0].position() if blended else None
         placed = [
@@ -173,7 +177,7 @@ class ActionValue:
         own, *rest = factors
         weights, terms = own.weights, []
         if not rest and own.step and (position := own.position()):
-            return self.graph.lerp(1 + shift, count, own.step, base, position)
+            return self.graph.lerp(1 + shift, count, own.step, base, position, len(weights) - 1)
         if own.step and len(rest) == 1 and rest[0].step == 1 and _suit_a_window(own, rest[0]):
             start, columns = 1 + shift, rest[0].weights
             for k in range(0, len(columns), SPAN):

@@ -21,6 +21,7 @@ from torchfvi.tracing.graph import (
     LOOPS,
     MEANS,
     OPTION,
+    SHAPED,
     SHARE,
     STATE,
     Graph,
@@ -30,6 +31,8 @@ from torchfvi.tracing.graph import (
 )
 
 _LARGEST_JOINT, _MOST_KEPT = 2**20, 2**14
+_FEW = 12
+"""Without a loop, an exception repays moving its lanes to the front if one in so many needs it."""
 _SAME = -0.0, 1.0, -0.0, -math.inf, math.inf
 _COSTS = dict.fromkeys((op.READ, op.GATHER, op.DIV, op.SQRT), 4) | {op.WINDOW: 100}
 _COSTS |= dict.fromkeys((op.LOOK, op.LERP), 7) | dict.fromkeys((op.RANK, op.PLACE, op.KEEP), 16)
@@ -193,11 +196,12 @@ class _Assembler:
 
     def exception(self, node: Node, known: dict[Node, int]) -> int:
         sources = [self.register(arg, known) for arg in node.args[:2]]
-        words, before = [0, 0], self.repeats
-        target, self.repeats = self.emit(op.SKIP, sources, words), 0
-        self.emit(op.WHERE, sources + self.block(node.args[2:], dict(known)), [], target)
-        words[1], self.repeats = len(self.code), before
-        return target
+        words, before, loops = [0, 0], self.repeats, len(self.loops)
+        lanes, self.repeats = self.emit(op.SKIP, sources[:1], words), 0
+        sources += self.block(node.args[2:], dict(known))
+        words[:], self.repeats = (1 if len(self.loops) > loops else _FEW, len(self.code)), before
+        self.emit(op.RESUME, [lanes], [])
+        return self.emit(op.WHERE, sources, [])
 
     def words(self, node: Node, code: int, details: Any) -> list[Any]:
         if code == op.LINE:
@@ -304,7 +308,7 @@ def _form(node: Node, given: set[Node]) -> tuple[int, Sequence[Node], Any]:
         alike = not index.reads & (STATE | OPTION | SHARE)
         return op.READ if name == "read" else op.GATHER, (index,), (node, 0, shift, int(alike))
     if name in _READERS:
-        return _READERS[name], args, (node, 0, 0, node.data[-1] if name == "window" else 0)
+        return _READERS[name], args, (node, 0, 0, node.data[-1] if name in SHAPED else 0)
     if name in op.PLAIN:
         return op.PLAIN[name], args, ()
     if name in op.MATH:

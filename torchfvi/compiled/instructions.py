@@ -29,7 +29,7 @@ ROW_INPUTS, INPUTS, OUTPUTS, SCRATCH, FIRST_OUTPUT = range(6, 11)
     READ,  # data[p + a + r], or NaN unless 0 ≤ a + r < q; s says that all lanes are alike
     GATHER,  # the same in the table at the address p
     LOOK,  # b · data[p + a] + c · data[p + a + r], or NaN unless 0 ≤ a < q
-    LERP,  # data[p + a + r · b], linear between whole b ≥ 0, or NaN unless 0 ≤ a + r · ⌊b⌋ < q
+    LERP,  # data[p + a + r · s · b], a Bézier curve of degree s between whole b ≥ 0, or NaN
     WINDOW,  # Σ uⱼ vₖ data[p + a + r · j + k], or NaN unless 0 ≤ a < q; words[s] lists u and v
     RANK,  # how many of the q numbers at the address p are at most a; their guide is r further on
     PLACE,  # the position of a among those numbers, linear between two of them
@@ -40,11 +40,12 @@ ROW_INPUTS, INPUTS, OUTPUTS, SCRATCH, FIRST_OUTPUT = range(6, 11)
     KEEP,  # the value a and its weight b go to the place p + draw of the lane's q pairs
     MEAN,  # the mean r of `MEANS`, with the scalar p, over the lane's q pairs
     REPEAT,  # back to the word q for the next of p draws, and after the last d + a
-    SKIP,  # if a holds in every lane: b, and on to the word q
+    SKIP,  # on to the word q if a holds in every lane; if it fails in one in p, on with just those
+    RESUME,  # back to all the lanes, after the SKIP that wrote a
     LIBRARY,  # the function p of `MATH`
     CALL,  # the C function at the address p
     *_PLAIN,
-) = range(44)
+) = range(45)
 NAMES = (
     *("add", "sub", "mul", "div", "min", "max", "lt", "le", "eq", "where", "provided", "abs"),
     *("floor", "round", "trunc", "sqrt", "exp", "exp2", "log", "single", "mix", "pow", "fmod"),

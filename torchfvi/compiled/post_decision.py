@@ -18,6 +18,8 @@ _MOST_ENTRIES = 2**22
 _MOST_LISTED = 4096
 _MOST_BLENDED = 3
 _PAIRS = 256
+_DEAD = -1e300
+"""It stands for -inf in a table that is blended, where a weight of zero must do no harm."""
 
 
 @dataclass
@@ -76,8 +78,7 @@ class Table:
         self.is_exact = not self.blends and all(node.whole for node in listed)
         inputs = {axis.node: graph.input(STATE) for axis in axes}
         entry = graph.rebuilt(total, [*graph.substituted(list(forms), inputs), total.args[-1]])
-        # A blend with -inf would rule out too much, so the expectation serves there.
-        entry = entry.provided(entry > -math.inf) if self.blends else entry
+        entry = entry.map("max", _DEAD) if self.blends else entry
         self._program = assemble([entry], list(inputs.values()))
         grid = np.meshgrid(*(axis.points for axis in axes), indexing="ij")
         self._points = np.array(grid, float).reshape(len(axes), self.size)
@@ -129,5 +130,10 @@ class Table:
             )
 
         value = blended(0, 0)
-        usable = reduce(Node.__and__, on_table, value.equals(value))
+        usable = value.equals(value)
+        if self.blends:
+            # A blend with a dead entry would rule out too much, so the expectation serves there.
+            is_dead = value < _DEAD * (1 - 1e-12)
+            value, usable = is_dead.pick(-math.inf, value), is_dead | (value > _DEAD * 1e-100)
+        usable = reduce(Node.__and__, on_table, usable)
         return value.unless(usable | ~matters, self.total)

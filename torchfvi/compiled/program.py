@@ -14,7 +14,7 @@ import numpy as np
 from torchfvi.compiled.assembler import Layout, laid_out, picks
 from torchfvi.compiled.loading import kernels
 from torchfvi.compiled.pool import in_parts
-from torchfvi.tracing.graph import STATE, Graph, Node, Untraceable, ordered
+from torchfvi.tracing.graph import SHAPED, STATE, Graph, Node, Untraceable, ordered
 
 NO_DATA = np.zeros(1)
 _MOST_LAYOUTS, _LARGEST_KEPT = 256, 5000
@@ -86,7 +86,7 @@ def _structure(ends: list[Node]) -> tuple[dict[Node, int], tuple[Any, ...]]:
             seen.append("number" if node.data == node.data else "nan")
             continue
         seen += name, node.reads, node.whole
-        if name in ("draw", "window"):
+        if name == "draw" or name in SHAPED:
             seen.append(node.data[0 if name == "draw" else -1])
         for arg in node.args:
             if arg not in places:

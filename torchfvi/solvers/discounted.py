@@ -94,14 +94,13 @@ def policy_iteration(run: Run) -> Iterate:
             # The middle of brackets this wide would drown the smallest values.
             bound, shift = weight * sweep.size, 0.0
         met = run.met(sweep, bound, weight)
-        converged = met and (
-            sweep.conclusive or (run.task.coarse and sweep.effort is not Effort.SCAN)
-        )
+        is_rough = run.task.coarse or run.task.is_pilot
+        converged = met and (sweep.conclusive or (is_rough and sweep.effort is not Effort.SCAN))
         if math.isnan(bound):
             run.move_to(sweep.new)
             return run.result(False, math.inf, _divergence(run))
         if met:
-            run.move_to(sweep.new + shift, bound)
+            run.move_to(sweep.new + shift * (bound <= run.tolerance), bound)
         elif not sweep.comparable:
             run.move_to(sweep.new)
         elif run.problem.recursive is not None:

@@ -126,7 +126,12 @@ def why_torch(operator: Operator) -> str | None:
 
 @torch.no_grad()
 def fixed_point(
-    operator: Operator, settings: Settings, limits: Limits, start: Start, watcher: Watcher | None
+    operator: Operator,
+    settings: Settings,
+    limits: Limits,
+    start: Start,
+    watcher: Watcher | None,
+    is_pilot: bool = False,
 ) -> Record:
     """Iterate from `start`. If that gives no answer, the record's iterate has the `failure`."""
     discretisation = operator.discretisation
@@ -141,6 +146,7 @@ def fixed_point(
         limits.iterations,
         limits.max_iterations,
         watcher and report,
+        is_pilot=is_pilot,
     )
     result = iterate(operator, task, start, settings.multigrid)
     if getattr(operator.problem.preferences, "naive", False):

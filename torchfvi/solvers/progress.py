@@ -98,6 +98,8 @@ class Task:
     max_iterations: int | None = None
     report: Callback | None = None
     coarse: bool = False
+    is_pilot: bool = False
+    """Whether it is enough that each node is settled beside its own differences."""
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,11 @@ class Sweep:
     def size(self) -> float:
         return max(-self.extremes[0], self.extremes[1])
 
+    def beyond(self, share: float) -> float:
+        """The most by which a node's residual exceeds this `share` of its own value."""
+        excess = self.residual.abs() - share * self.magnitudes
+        return excess.masked_fill_(self.new.isinf(), 0).max().item()
+
     @cached_property
     def local_size(self) -> float:
         """The largest residual, as a share of the values' rise at its node."""
@@ -239,11 +244,15 @@ class Run:
         # While actions still change, a bound that stands still may just be news on its way.
         settled = self.task.method == "policy" and self.changed == 0
         stalled = bound <= 16 * self._rounding and (
-            self._since_best >= (8 if settled else 100) or (settled and sweep.local_size <= noise)
+            self._since_best >= (8 if settled else 100)
+            or (settled and sweep.local_size <= noise)
+            or (settled and amplification * sweep.beyond(16 * noise) <= self.tolerance / 4)
         )
         self.polishing |= sweep.comparable and bound <= max(self.tolerance, 1e3 * self._rounding)
         met = sweep.comparable and (bound <= self.tolerance or stalled)
         met = met and (self.task.coarse or self._met_locally(sweep, bound))
+        if self.task.is_pilot and sweep.comparable and self.problem.discount < 1:
+            met |= sweep.local_size * amplification <= LOCAL * self.task.tolerance
         if not self._moulding.stands(sweep.new, met, partial(_has_shape, sweep, met)):
             self._best_bound = self._best_local = math.inf
             met = self.polishing = False

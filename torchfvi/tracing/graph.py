@@ -23,6 +23,8 @@ LOOPS = ("sum", "list", "row", *MEANS)
 """Over the draws: the sum of a term times a weight; all the values of pairs of a node and a weight;
 and those weights added up by node, in a row as long as the last argument says."""
 _READS = ("read", "look", "lerp", "window")
+SHAPED = ("lerp", "window")
+"""The reads whose last number is a part of their structure."""
 _TRUTHS = frozenset({"lt", "le", "eq"})
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "lt", "le", "eq")},
@@ -221,9 +223,11 @@ class Graph:
         """The weighted sum of what `read` gives at `index` and `step` further on."""
         return self._unique("look", (index, *weights), (start, count, step))
 
-    def lerp(self, start: int, count: int, step: int, index: Node, position: Node) -> Node:
-        """Linear interpolation among the entries that are `step` apart from `index` on."""
-        return self._unique("lerp", (index, position), (start, count, step))
+    def lerp(
+        self, start: int, count: int, step: int, index: Node, position: Node, degree: int
+    ) -> Node:
+        """Bézier curves of a `degree` on the entries that are `step` apart from `index` on."""
+        return self._unique("lerp", (index, position), (start, count, step, degree))
 
     def window(
         self, start: int, count: int, step: int, index: Node, rows: list[Node], columns: list[Node]

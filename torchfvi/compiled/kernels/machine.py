@@ -60,6 +60,16 @@ def _rank(table: Any, guide: Any, bucket: float, x: float) -> int:
     return k
 
 
+@helper
+def _exchange(registers: Any, size: int, listed: int, start: int, stop: int, step: int) -> None:
+    """In every other register, swap each lane k with the one that the register `listed` names."""
+    for k in range(start, stop, step):
+        i = int(registers[listed + k])
+        for own in range(0, size, op.STRIDE):
+            if own != listed:
+                registers[own + i], registers[own + k] = registers[own + k], registers[own + i]
+
+
 @numba.cfunc(_SIGNATURE, cache=True, error_model="numpy")
 def machine(
     words: Any, stage: int, registers: Any, numbers: Any, data: Any, out: Any, n: int
@@ -107,12 +117,18 @@ def machine(
             for i in range(n if code == op.LOOK else 0):
                 k = fast.bits(d[i])
                 d[i] = fast.fma(c[i], beside[k], e[i] * table[k])
-            for i in range(n if code == op.LERP else 0):
+            degree, beyond = word[8] if code == op.LERP else 0, at(beside, r)
+            for i in range(n if degree else 0):
                 cell = fast.floor(b[i])
-                d[i], e[i] = _checked(fast.fma(cell, float(r), a[i]), high, b[i] - cell)
-            for i in range(n if code == op.LERP else 0):
+                d[i], e[i] = _checked(fast.fma(cell, float(r * degree), a[i]), high, b[i] - cell)
+            for i in range(n if degree == 1 else 0):
                 k, share = fast.bits(d[i]), e[i]
                 d[i] = fast.fma(share, beside[k], (1 - share) * table[k])
+            for i in range(n if degree == 2 else 0):
+                k, share = fast.bits(d[i]), e[i]
+                rest = 1 - share
+                near = fast.fma(share + share, beside[k], rest * table[k])
+                d[i] = fast.fma(share * share, beyond[k], rest * near)
         elif code == op.WINDOW:
             listed, high = at(words, word[8] + 2), float(q)
             rows, columns = words[word[8]], words[word[8] + 1]
@@ -180,9 +196,18 @@ def machine(
         elif code == op.SKIP:
             failures = 0
             for i in range(n):
-                d[i] = b[i]
                 failures += a[i] == 0
-            place = place if failures else q
+            place, k = place if failures else q, 0
+            for i in range(n if 0 < failures * p <= n else 0):
+                d[k], k = i, k + (a[i] == 0)
+            d[op.LANES], d[op.LANES + 1] = n, k
+            if k:
+                _exchange(registers, words[op.SCRATCH], word[1], 0, k, 1)
+                n = k
+        elif code == op.RESUME:
+            n, k = int(a[op.LANES]), int(a[op.LANES + 1])
+            if k:
+                _exchange(registers, words[op.SCRATCH], word[2], k - 1, -1, -1)
         elif code == op.LIBRARY:
             for i in range(n):
                 d[i] = _library(p, a[i], b[i])
