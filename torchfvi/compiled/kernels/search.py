@@ -89,10 +89,10 @@ def _advance(climb: Any, m: int, value: float, spacing: float, tolerance: float)
 @helper
 def _climb(frame: Any, rows: Any, climbs: Any, active: Any, count: int, grid: Any) -> bool:
     """Take the `count` climbs that are `active` to their ends. False if there was a fault."""
-    m, spacing, tolerance = grid
+    m, spacing, tolerance, steps = grid
     inputs, size = frame[0][op.ROW_INPUTS], climbs.shape[1]
-    while count:
-        kept = 0
+    while count and steps:
+        kept, steps = 0, steps - 1
         for first in range(0, count, LANES):
             n = min(LANES, count - first)
             for i in range(n):
@@ -240,7 +240,7 @@ def _keep_best(climbs: Any, count: int, m: int, point: Any, value: Any) -> None:
             copy(at(point, row * m), at(climb, _TRIAL + m), m)
 
 
-@kernel("b1(W, V, W, V, V, M, M, i8, i8, b1, f8, f8, V, M, M, V, M, V, V, i8, i8)")
+@kernel("b1(W, V, W, V, V, M, M, i8, i8, b1, f8, f8, i8, V, M, M, V, M, V, V, i8, i8)")
 def search(
     words: Any,
     numbers: Any,
@@ -254,6 +254,7 @@ def search(
     guided: bool,
     tolerance: float,
     slack: float,
+    steps: int,
     shift: Any,
     windows: Any,
     warm: Any,
@@ -269,11 +270,12 @@ def search(
     The guide's program scans the `points` [m, scan^m]; if `guided`, it only comes near the values.
     The result is no worse than `warm`. For one action, the `windows` [R, most] get the cells where
     a peak may hide, and a closer scan of those adds a row's `shift` to its points. Each of these
-    three may be empty. False if there was a fault.
+    three may be empty. A climb takes at most so many `steps`, unless that is negative. False if
+    there was a fault.
     """
     m, count = points.shape
     spacing, inputs = points[m - 1, 1], words[op.ROW_INPUTS]
-    grid, block = (m, spacing, tolerance), max(1, min(LANES, high - low, 2**16 // count))
+    grid, block = (m, spacing, tolerance, steps), max(1, min(LANES, high - low, 2**16 // count))
     registers, more = np.empty(words[op.REGISTERS]), np.empty(guide_words[op.REGISTERS])
     frame = frame_of(words, at(registers, 0), numbers, data)
     guide = frame_of(guide_words, at(more, 0), guide_numbers, data)
