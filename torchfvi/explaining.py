@@ -112,7 +112,9 @@ def explain(
         share = sum(map(len, wanted)) / (len(wanted) * operator.size)
         structure.append(f"only the {100 * share:.2g}% of nodes that can be reached are solved")
     seconds = _seconds(operator, outlook, settings, limits, keeps_rows, share)
+    memory = _memory(operator, outlook, reason is None, keeps_rows)
     if operator.discretisation.basis.trend is not None:
+        memory += WORKING
         structure.append("rounds of episodes first fit a trend, and place the nodes")
         seconds = 2 * seconds + _ROUNDS_SECONDS
     elif is_adaptive and problem.states.intervals:
@@ -127,7 +129,7 @@ def explain(
         operator.discretisation.backup.draws,
         operator.greedy.candidates,
         tuple(structure),
-        _memory(operator, outlook, reason is None, keeps_rows),
+        memory,
         seconds,
     )
 
@@ -235,6 +237,7 @@ def _seconds(
         needed = math.log(settings.tolerance * (1 - problem.discount)) / math.log(problem.discount)
         return start + (limits.iterations or max(needed, 1)) * (sweep + _ITERATION / 2)
     share = (limits.iterations or _POLICY_SWEEPS) / _POLICY_SWEEPS
+    share *= 3 if problem.recursive else 1  # A policy's value is then itself iterated for.
     if greedy.refines and limits.iterations is None and settings.multigrid and coarser(operator):
         # Coarse levels leave few sweeps to the finest, and fewest where it is very fine.
         longest = max((axis.count for axis in (backup.basis.axes or {}).values()), default=0)

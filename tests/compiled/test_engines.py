@@ -159,6 +159,19 @@ def test_discrete_actions_have_the_same_values(seed, never_declines):
     assert torch.equal(ours.policy(states), theirs.policy(states))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_given_actions_have_the_same_worth_under_bent_weights(seed):
+    nodes = {"s": np.linspace(0, 1, 15) ** (1 + seed % 2)}
+    solution = fvi.solve(Random(seed, continuous=True), fvi.Linear(fvi.Adaptive(nodes)))
+    record = record_of(solution)
+    greedy, outlook = record.greedy, record.outlooks.at(0)
+    s = torch.linspace(-0.1, 1.2, 131, dtype=torch.float64)
+    x = record.problem.with_period({"s": s, "regime": torch.full_like(s, 1.5)}, 0)
+    with torch.no_grad():
+        ours = greedy.engine.q(greedy, outlook, x, greedy.wanted(*greedy.all_candidates()))
+    np.testing.assert_allclose(ours, greedy.q(outlook, x, *greedy.all_candidates()), atol=1e-12)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_attitudes_to_risk_have_the_same_values(seed, never_declines):
     kinds = fvi.RiskSensitive(3), fvi.CVaR(0.3, 0.6), fvi.RiskSensitive(-1), fvi.CVaR(0.11)

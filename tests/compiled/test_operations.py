@@ -12,9 +12,10 @@ from torch import special
 from torchfvi.approximation.axis import piecewise_position
 from torchfvi.compiled.function import Function
 from torchfvi.compiled.loading import is_available
+from torchfvi.compiled.program import assemble
 from torchfvi.model.tensors import packed
 from torchfvi.tracing import elementwise, vectors
-from torchfvi.tracing.graph import Untraceable
+from torchfvi.tracing.graph import STATE, Graph, Untraceable
 
 SIZES = [0.0, 1e-310, 1e-17, 0.1, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 7.3, 30.0, 720.0, 1e150, math.inf]
 EDGES = torch.tensor([math.nan, *SIZES, *(-size for size in SIZES)], dtype=torch.float64)
@@ -127,6 +128,22 @@ def test_a_position_among_uneven_marks(spread):
     points = torch.cat([marks, marks.nextafter(marks - 1), marks[:-1].lerp(marks[1:], 0.3), EDGES])
     agree(lambda a: piecewise_position(marks, a), points)
     agree(lambda a: torch.bucketize(a, marks), points)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.01, 0.07, 0.5, 1.0])
+def test_an_exception_serves_its_own_lanes_and_leaves_the_others(share):
+    assert is_available()
+    graph, draws = Graph(), np.array([1.0, 2.0, 4.0])
+    x, y = graph.input(STATE), graph.input(STATE)
+    term = x * graph.draw(0, draws)
+    mean = graph.apply("sum", term.unless(y > share, term * term), 1 / 3)
+    outer = (x + 1).unless(x > share, mean + y)
+    plain = y.unless(y > share, x * y)
+    a, b = inputs = np.random.default_rng(0).random((2, 700))
+    terms = a[:, None] * draws
+    means = np.where(b[:, None] > share, terms, terms**2).mean(1)
+    expected = np.where(a > share, a + 1, means + b) * b, np.where(b > share, b, a * b) + a
+    np.testing.assert_allclose(assemble([outer * y, plain + x], [x, y])(inputs), expected)
 
 
 def test_new_numbers_reuse_a_layout_and_leave_nothing_stale(monkeypatch):
