@@ -18,7 +18,9 @@ FEW = fvi.Stratified(16)
     [
         (Drawdown(), fvi.Linear(100)),
         (Drawdown(horizon=5), fvi.Spline(100)),
+        (Drawdown(horizon=40), fvi.Linear()),
         (Rooms(2), fvi.Linear(12)),
+        (Rooms(2), fvi.Linear()),
         (Rooms(4, 20.0), fvi.Kernel(fvi.Sobol(64))),
     ],
 )

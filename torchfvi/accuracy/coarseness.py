@@ -15,7 +15,7 @@ from torchfvi.accuracy.adaptation import pilot_for
 from torchfvi.accuracy.boundary import Boundary
 from torchfvi.accuracy.box import action_changes
 from torchfvi.accuracy.episodes import Episodes, episodes_of
-from torchfvi.accuracy.visits import Subgrid, duration, thinned
+from torchfvi.accuracy.visits import Subgrid, duration, spread_over, thinned
 from torchfvi.approximation.bending import cells_of
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.search.objective import pairs_at
@@ -183,7 +183,11 @@ def _is_suspect(record: Record, grid: Subgrid) -> bool:
     """Whether the fit may be poor where the policy goes."""
     values, errors = record.iterate.values.view(-1, record.basis.size), _errors_on(grid)
     steps = _steps(record.problem)
-    typical = abs(record.gain or values[0].abs().nan_to_num(posinf=0.0).quantile(0.1).item())
+    live = values[0, :: record.basis.size // 2**20 + 1]
+    live = live[live.isfinite()]
+    # On a wide box, those who matter may have the smallest values of all.
+    crosses = live.min() * live.max() <= 0
+    typical = abs(record.gain or (live.abs().quantile(0.1) if crosses else live.abs().min()).item())
     allowed = _SUSPECT * _size(record, typical)
     rough = (errors * steps > allowed).nonzero()[:, 0]
     if not len(rough) or grid.most_time(rough) * steps * errors.max().item() <= allowed:
@@ -203,9 +207,21 @@ def _summed_error(grid: Subgrid) -> float:
 
 
 def _errors_on(grid: Subgrid) -> Tensor:
-    record = grid.boundary.record
-    values = record.iterate.values.view(-1, record.basis.size)
-    return _errors(record, values[grid.periods])[:, grid.nodes].reshape(-1)
+    """For each step, the largest of those of the nodes that it stands for."""
+    basis = (record := grid.boundary.record).basis
+    errors = _errors(record, record.iterate.values.view(-1, basis.size)[grid.periods])
+    for column, axis in (basis.axes or {}).items():
+        if axis.count > grid.per_axis:
+            kept = spread_over(axis, grid.per_axis)
+            own = errors.view(cells_of(basis, column, len(errors)).shape)
+            after = torch.bucketize(torch.arange(axis.count, device="cpu"), kept)
+            sides = kept[(after - 1).clamp(min=0)], kept[after.clamp(max=len(kept) - 1)]
+            errors = own
+            for side in sides:
+                places = side.to(own.device)[:, None].expand(own.shape)
+                errors = errors.scatter_reduce(1, places, own, "amax")
+            errors = errors.view(-1, basis.size)
+    return errors[:, grid.nodes].reshape(-1)
 
 
 def _errors(record: Record, values: Tensor) -> Tensor:

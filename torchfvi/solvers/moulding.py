@@ -16,6 +16,9 @@ from torchfvi.solvers.progress import Start, Task
 _STALE, _MOST = 0.02, 6
 """A mould is renewed if it is this far from the values' shape, and twice as far the next time."""
 
+_DILUTION = 4
+"""That is a mean over cells, of which those that matter are so much rarer with each axis."""
+
 
 class Moulding:
     """Holds the `discretisation` of a run. Plain iteration keeps the first mould."""
@@ -61,7 +64,7 @@ class Moulding:
         if values is self._shape.mould:
             return None
         fresh = Shape(self._net, values, dead_among(values))
-        most = self._allowed + _STALE * 2**self._renewals
+        most = self._allowed + _STALE * 2**self._renewals / _DILUTION ** (len(self._net.steps) - 1)
         return fresh if fresh.distance(self._shape) > most else None
 
     def _use(self, shape: Shape) -> None:

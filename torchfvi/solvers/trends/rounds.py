@@ -17,8 +17,11 @@ from torchfvi.model.tensors import Named, count_of, joined, rows_of
 from torchfvi.pacing import advanced
 from torchfvi.solvers.trends.scout import Actor, Scout, successors
 
-_ROUNDS, _ROUGH, _PATIENCE = 12, 3, 3
+_ROUNDS, _ROUGH, _PATIENCE = 16, 3, 3
 """The most rounds, the first few that fit a quadratic alone, and how many may gain nothing."""
+
+_FAIR = 0.05
+"""With an error above this share of the value's spread, the rounds go on to the last."""
 
 _PASSES, _SETTLED = 4, 0.3
 """The most passes through a horizon, and in deviations the shift of the states that ends them."""
@@ -73,23 +76,24 @@ def _policy_iteration(scout: Scout, regression: Regression, count: int) -> Found
         best = [_sweep(scout, actor, trend, few, 0)]
         actor, returns = _improved(scout, actor, trend, regression.frame, few, best)
         rounds.append((found := _judged(scout, trend, actor, few, best, count), returns))
-        errors = [own.error for own, _ in rounds]
-        recent, earlier = errors[-_PATIENCE:], errors[_ROUGH:-_PATIENCE]
-        if found.error <= EXACT * found.spread or (earlier and min(recent) > 0.85 * min(earlier)):
+        errors = _errors(rounds)
+        recent, earlier = min(errors[-_PATIENCE:]), min(errors[_ROUGH:-_PATIENCE], default=math.inf)
+        rests = recent > 0.85 * earlier and earlier < _FAIR * found.spread
+        if found.error <= EXACT * found.spread or rests:
             break
-    return _best_of(rounds)
+    return rounds[errors.index(min(errors))][0]
 
 
-def _best_of(rounds: list[tuple[Found, Tensor]]) -> Found:
-    """The closest fit among those whose greedy actors earned about the most."""
+def _errors(rounds: list[tuple[Found, Tensor]]) -> list[float]:
+    """Each fit's error, or inf if its greedy actor earned clearly less than another's."""
     top = max((returns for _, returns in rounds), key=lambda returns: returns.mean().item())
 
-    def rank(entry: tuple[Found, Tensor]) -> tuple[bool, float]:
-        gap = top - entry[1]
+    def trails(returns: Tensor) -> bool:
+        gap = top - returns
         luck = 3 * gap.std() / len(gap) ** 0.5 + EXACT * top.mean().abs()
-        return bool(gap.mean() > luck.nan_to_num()), entry[0].error
+        return bool(gap.mean() > luck.nan_to_num())
 
-    return min(rounds, key=rank)[0]
+    return [math.inf if trails(returns) else own.error for own, returns in rounds]
 
 
 def _backward_passes(scout: Scout, regression: Regression, count: int) -> Found:
