@@ -47,6 +47,11 @@ class Factor:
     def size(self) -> int:
         return self.nodes[0].shape[0]
 
+    @property
+    def is_local(self) -> bool:
+        """Whether a point has weight on a live node only if one of its `anchors` is live."""
+        return self.interpolates
+
     def weights(self, columns: list[Tensor]) -> Weights:
         """The weights of the points whose columns, all of the state's, are given."""
         raise NotImplementedError
@@ -158,6 +163,7 @@ class Basis:
         self.size = math.prod(self.sizes)
         self.width = math.prod(factor.width for factor in self.factors)
         self.interpolates = all(factor.interpolates for factor in self.factors)
+        self.is_local = self.continuous and all(factor.is_local for factor in self.factors)
 
     @cached_property
     def nodes(self) -> Named:

@@ -27,7 +27,7 @@ _STRAIGHT = 1e-3
 class _BezierAxis(AxisFactor):
     """The control points of an axis: its nodes, and one in each cell."""
 
-    width, interpolates = 3, False
+    width, interpolates, is_local = 3, False, True
 
     def __init__(self, column: int, ends: Axis) -> None:
         super().__init__(column, ends.resized(ends.count + ends.cells))

@@ -20,6 +20,9 @@ from torchfvi.tracing.graph import DRAW, LOOPS, Node, ordered
 from torchfvi.tracing.plan import addends
 from torchfvi.tracing.recorder import Recorder
 
+_COPIES = 3
+"""Where some nodes are dead: the values with NaN there, with zero there, and which are live."""
+
 
 def has_holes(future: object) -> bool:
     """Whether there are dead nodes that change the weights of their neighbours."""
@@ -143,16 +146,28 @@ class ActionValue:
             sorted((own.offsets[0] for own in placed), key=lambda node: node.reads),
             graph.constant(0),
         )
-        value = self._blend([own for own, _ in blended], base, 0, basis.size)
-        value = math.prod((scale for _, scale in blended), start=value)
+        room = self.size - 1
+
+        def fit(table: int) -> Node:
+            total = self._blend([own for own, _ in blended], base, table * room, basis.size)
+            return math.prod((scale for _, scale in blended), start=total)
+
+        value = fit(0)
         if not has_holes(future):
             return value
+        self.size = self._padded = 1 + _COPIES * room
         for table in node_tables(future):
             self.recorder.bind(table, partial(graph.read, self.size, len(table)))
             self.size += len(table)
         careful = self.recorder.node(self.recorder.trace(future.at, self.columns))
         self.recorder.sound()
         careful = careful.provided(self.valid)
+        if future.frontier is None and basis.is_local:
+            # The fit over the live nodes is a ratio, but for points within rounding of a dead one.
+            least = 1e-6 + 8 * sum(axis.rounding for axis in (basis.axes or {}).values())
+            is_dead = (live := fit(2)).equals(0)
+            ratio = is_dead.pick(-math.inf, fit(1) / live)
+            careful = ratio.unless(is_dead | (live > least), careful)
         # Only a continuous fit has weight on every node around a point.
         return value.unless(value.equals(value), careful) if basis.continuous else careful
 
@@ -202,7 +217,9 @@ class ActionValue:
             values = future.values.detach().numpy()
             data[1 : 1 + len(values)] = values
             if has_holes(future):  # NaN picks out the few points that touch a dead node.
-                data[1 : 1 + len(values)][values == -math.inf] = math.nan
+                dead, copies = values == -math.inf, data[1 : self._padded].reshape(_COPIES, -1)
+                marked = np.where(dead, math.nan, values), np.where(dead, 0, values), ~dead
+                copies[:, : len(values)] = marked
                 tables = [table.detach().numpy() for table in node_tables(future)]
                 data[self._padded : self.size] = np.concatenate(tables)
         return data
