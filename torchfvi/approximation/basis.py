@@ -139,6 +139,8 @@ class Basis:
 
     trend: Any = None
     """The `Trend`, if the averager has only what one leaves."""
+    is_product = True
+    """Whether the factors alone give the weights."""
 
     def __init__(
         self,

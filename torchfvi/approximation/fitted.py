@@ -36,7 +36,7 @@ class Fitted:
         """The values with zero for -inf, so that a zero weight does no harm."""
         binds = frontier is not None and self.dead is not None and frontier.min().item() < 0
         self.frontier = frontier if binds else None
-        self._by_cells = Cells.suits(basis) and (basis.continuous or not binds)
+        self._by_cells = Cells.suits(basis) and (basis.continuous or not binds) and basis.is_product
         self._window = None if self._by_cells or binds else Windows.factor_for(basis)
         self.width = 1 if self._by_cells else basis.width
         """The working memory of one look-up, in numbers."""
@@ -46,7 +46,7 @@ class Fitted:
 
     def at(self, columns: list[Tensor]) -> Tensor:
         """The value at points whose columns broadcast against each other."""
-        if tracing():
+        if tracing() or not self.basis.is_product:
             return self._by_weights(columns, self.dead)
         if self.dead is None or not self.basis.space.intervals:
             return self._quickly(columns)
@@ -89,11 +89,17 @@ class Fitted:
         if dead is None:
             return result
         lost = (take(dead, index) * weight).sum(0) > 0
-        if self.frontier is not None:
-            index, weight = self.basis.anchors(columns)
-            distance = (take(self.frontier, index) * weight).sum(0)
-            lost = lost | (distance < 0)
+        lost = lost if self.frontier is None else lost | self.is_dead_at(columns)
         return torch.where(lost, -math.inf, result)
+
+    def is_dead_at(self, columns: list[Tensor]) -> Tensor:
+        """Whether points have no live node around them, or lie beyond the frontier."""
+        assert self.dead is not None
+        index, weight = self.basis.anchors(columns)
+        lost = (~take(self.dead, index) * weight).sum(0) == 0
+        if self.frontier is None:
+            return lost
+        return lost | ((take(self.frontier, index) * weight).sum(0) < 0)
 
     def _quickly(self, columns: list[Tensor]) -> Tensor:
         if self.cells is not None:

@@ -17,6 +17,7 @@ from torchfvi.bellman.backup import Backup, Future, Pairs
 from torchfvi.bellman.density_backup import DensityBackup
 from torchfvi.bellman.expectation.exogenous import exogenous_groups, expectation_of
 from torchfvi.bellman.expectation.iid_sample import IIDSample
+from torchfvi.bellman.expectation.live_means import LiveMeans
 from torchfvi.bellman.expectation.preaveraging import Ahead, Bent, narrowing
 from torchfvi.bellman.expectation.structure import Structure
 from torchfvi.bellman.tabular_backup import TabularBackup
@@ -57,8 +58,8 @@ class Outlook:
     @property
     def dead(self) -> Tensor | None:
         """The dead nodes [N], if there are any."""
-        if isinstance(self.ahead, Bent):
-            return self.ahead.shape.dead
+        if self.ahead is not None and self.ahead.dead is not None:
+            return self.ahead.dead
         return self.future.dead if isinstance(self.future, Fitted) else None
 
     def q(self, pairs: Pairs) -> Tensor:
@@ -187,6 +188,7 @@ class Discretisation:
             groups = exogenous_groups(structure) if suits else []
         self.groups = groups
         self._averaged: dict[tuple[int, bool], tuple[Ahead, Backup] | None] = {}
+        self._live_means: dict[Any, tuple[LiveMeans, Backup]] = {}
         self.net, self._on_net = net, self.on(net.basis) if net else None
         self._shape: Shape | None = None
         self._bent: Bent | None = None
@@ -231,25 +233,30 @@ class Discretisation:
         other = Discretisation(structure, self.basis, self.density, engine, net=self.net)
         return other if self._shape is None else other.moulded(self._shape)
 
-    def _ahead(self, on_nodes: bool, alive: bool) -> tuple[Ahead, Backup] | None:
-        """What can be averaged before any look-up, and the backup that takes it from there.
-
-        Between the nodes, only discrete exogenous states can be. A kernel needs all nodes `alive`.
-        """
-        discretes = self.problem.states.discretes.keys()
-        groups = [group for group in self.groups if on_nodes or group <= discretes]
-        key = len(groups), alive
+    def _ahead(self, groups: list[frozenset[int]], narrows: bool) -> tuple[Ahead, Backup] | None:
+        """What can be averaged before any look-up, and the backup that takes it from there."""
+        key = len(groups), narrows
         if key not in self._averaged:
             with torch.no_grad():
                 found = {own: expectation_of(self.structure, self.basis, own) for own in groups}
                 held = frozenset().union(*(own for own, part in found.items() if part))
                 parts = [part for part in found.values() if part]
-                parts += narrowing(self.basis, held) if alive else []
-            ahead = Ahead(self.basis, parts)
+                narrowed = narrowing(self.basis, held) if narrows else []
+            ahead = Ahead(self.basis, parts + narrowed, bool(narrowed))
             self._averaged[key] = (
-                (ahead, Backup(self.structure, ahead.basis, held)) if parts else None
+                (ahead, Backup(self.structure, ahead.basis, held)) if ahead.parts else None
             )
         return self._averaged[key]
+
+    def _over_live(self, fitted: Fitted, ahead: Ahead, held: frozenset[int]) -> Outlook:
+        """With a kernel's sum taken `ahead` over the live nodes, once for each set of those."""
+        tables = (own for own in (fitted.dead, fitted.frontier) if own is not None)
+        key = ahead, *(own.numpy(force=True).tobytes() for own in tables)
+        if key not in self._live_means:
+            means = LiveMeans(ahead, fitted)
+            self._live_means[key] = means, Backup(self.structure, means.basis, held)
+        means, backup = self._live_means[key]
+        return Outlook(backup, means.fit(fitted.filled), means)
 
     def outlook(
         self, values: Tensor, on_nodes: bool = False, frontier: Tensor | None = None, t: int = 0
@@ -277,14 +284,21 @@ class Discretisation:
         is_positive = isinstance(self.problem.preferences, EpsteinZin) and bool(values.max() > 0)
         if is_positive and axes and all(axis.log for axis in axes):
             fitted = Geometric(self.basis, values, frontier)
-        if fitted.frontier is not None or self.problem.recursive is not None:
-            return Outlook(self.backup, fitted)
         wants_gradient = torch.is_grad_enabled() and bool(self.problem.parameters)
-        dead = fitted.dead
-        averaged = None if wants_gradient else self._ahead(on_nodes, dead is None)
-        if averaged is None or not (dead is None or averaged[0].commutes_with(dead)):
+        if wants_gradient or self.problem.recursive is not None:
+            return Outlook(self.backup, fitted)
+        # Between the nodes, only discrete exogenous states can be averaged ahead.
+        dead, discretes = fitted.dead, self.problem.states.discretes.keys()
+        groups = [group for group in self.groups if on_nodes or group <= discretes]
+        if fitted.frontier is not None:
+            groups = []
+        elif dead is not None and (exogenous := self._ahead(groups, False)):
+            groups = groups if exogenous[0].commutes_with(dead) else []
+        if (averaged := self._ahead(groups, not self.basis.interpolates)) is None:
             return Outlook(self.backup, fitted)
         ahead, backup = averaged
+        if dead is not None and ahead.narrows:
+            return self._over_live(fitted, ahead, backup.held)
         values = ahead.average(fitted.filled)
         if dead is not None:
             values = values.masked_fill(dead, -math.inf)

@@ -27,6 +27,14 @@ class Steering(fvi.SDP):
         return fvi.Transition(state, -(x.p**2 + x.q**2 + a.c**2))
 
 
+class Pitted(Steering):
+    """The corner of the box is a dead node."""
+
+    def transition(self, x: Any, a: Any, u: Any) -> fvi.Transition:
+        step = super().transition(x, a, u)
+        return fvi.Transition(step.state, step.reward + torch.log(6 - x.p - x.q))
+
+
 def problems() -> Iterator[tuple[str, fvi.SDP, int]]:
     for name, count in {
         "LinearQuadratic-v0": 100,
@@ -35,6 +43,7 @@ def problems() -> Iterator[tuple[str, fvi.SDP, int]]:
     }.items():
         yield name, lookup(name).make(), count
     yield "steering, five actions", Steering(fvi.Discrete([-1, -0.5, 0, 0.5, 1])), 60
+    yield "the same, one node dead", Pitted(fvi.Discrete([-1, -0.5, 0, 0.5, 1])), 30
     yield "steering, a continuous action", Steering(fvi.Interval(-1, 1)), 30
 
 
@@ -44,7 +53,7 @@ def solved(model: fvi.SDP, approximator: fvi.Kernel | fvi.Linear) -> tuple[Measu
     run = measure(solve)
     nodes = run.result.nodes
     exact = solve(tolerance=1e-9, initial=run.result).value(nodes)
-    return run, (run.result.value(nodes) - exact).abs().max().item()
+    return run, (run.result.value(nodes) - exact).nan_to_num(0).abs().max().item()
 
 
 def comparisons() -> Iterator[Comparison]:

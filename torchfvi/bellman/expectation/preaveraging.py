@@ -66,10 +66,13 @@ def narrowing(basis: Basis, skipped: frozenset[int]) -> list[Part]:
 
 
 class Ahead:
-    """The matrix M of some `parts`, which share no factor."""
+    """The matrix M of some `parts`, which share no factor. Some are a kernel's if it `narrows`."""
 
-    def __init__(self, basis: Basis, parts: list[Part]) -> None:
-        self.sizes, self.parts = basis.sizes, parts
+    dead: Tensor | None = None
+    """The dead nodes before averaging, if they are others after it."""
+
+    def __init__(self, basis: Basis, parts: list[Part], narrows: bool = False) -> None:
+        self.sizes, self.parts, self.narrows = basis.sizes, parts, narrows
         new = {k: factor for part in parts for k, factor in part.factors.items()}
         factors = [new.get(k, factor) for k, factor in enumerate(basis.factors)]
         self.basis = Basis(basis.space, factors, basis.axes, basis.averages, basis.continuous)
@@ -121,7 +124,7 @@ class Bent(Ahead):
     """From the values to the control points of a `shape`, and then through what is `ahead`."""
 
     def __init__(self, shape: Shape, ahead: Ahead | None) -> None:
-        self.shape, self.ahead = shape, ahead
+        self.shape, self.ahead, self.dead = shape, ahead, shape.dead
         self.basis = shape.net.basis if ahead is None else ahead.basis
         self.width = 2 ** len(shape.net.steps) * (1 if ahead is None else ahead.width)
 
