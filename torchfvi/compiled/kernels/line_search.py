@@ -10,7 +10,7 @@ from typing import Any
 
 from torchfvi.compiled.kernels.intrinsics import clamp, helper, inlined
 
-BEST, VALUES, RADIUS, LAST, BEFORE, STEPS, SIZE = 2, 5, 10, 11, 12, 13, 14
+BEST, VALUES, RADIUS, LAST, BEFORE, STEPS, WIDTH, SIZE = 2, 5, 10, 11, 12, 13, 14, 15
 """A search's numbers: five points in order, NaN where there is none; their values; the rest."""
 DONE = -1.0
 
@@ -26,6 +26,13 @@ def begin(line: Any, x: float, radius: float) -> None:
     for k in range(RADIUS):
         line[k] = math.nan
     line[BEST], line[RADIUS], line[LAST], line[BEFORE], line[STEPS] = x, radius, 2.0, 2.0, 0.0
+
+
+@inlined
+def finish(line: Any) -> None:
+    """Keep the `WIDTH` of the bracket, if there is one. A search nearby needs no narrower one."""
+    width = math.sqrt((line[BEST] - line[1]) * (line[3] - line[BEST]))
+    line[WIDTH] = width if width == width else 0.0
 
 
 @inlined

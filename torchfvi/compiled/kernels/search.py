@@ -15,7 +15,7 @@ from torchfvi.compiled.instructions import LANES
 from torchfvi.compiled.kernels import line_search as lines
 from torchfvi.compiled.kernels.frames import copy, frame_of, input_of, output_of, run
 from torchfvi.compiled.kernels.intrinsics import at, clamp, helper, hold, inlined, kernel
-from torchfvi.compiled.kernels.line_search import BEST, VALUES
+from torchfvi.compiled.kernels.line_search import BEST, VALUES, WIDTH
 from torchfvi.compiled.kernels.scan import load, spread
 
 # A climb's numbers. Then come its trial point, its best point, and a line search for each action.
@@ -61,9 +61,11 @@ def _advance(climb: Any, m: int, value: float, spacing: float, tolerance: float)
         if trial[j] != lines.DONE:
             return True
         trial[j], value, climb[_TURNS] = top[j], climb[_VALUE], climb[_TURNS] - 1
-        # A nested search must start further out than its inner one's tolerance can blur.
-        radius = spacing / 64 if climb[_TURNS] else clamp(1000 * tolerance, _NEAREST, spacing)
+        lines.finish(line)
         for k in range(m if climb[_TURNS] <= m else 0):
+            # A nested search must start further out than its inner one's tolerance can blur.
+            radius = clamp(max(1000 * tolerance, _line(climb, m, k)[WIDTH]), _NEAREST, spacing)
+            radius = spacing / 64 if climb[_TURNS] else radius
             lines.begin(_line(climb, m, k), top[k], radius if 0 < top[k] < 1 else _NEAREST)
     for level in range(m - 1, -1, -1):
         line = _line(climb, m, level)
@@ -78,7 +80,8 @@ def _advance(climb: Any, m: int, value: float, spacing: float, tolerance: float)
             trial[level] = point
             for j in range(level + 1, m):
                 trial[j] = top[j]
-                radius = clamp(abs(point - top[level]) / 8, _NEAREST, spacing)
+                radius = max(abs(point - top[level]) / 8, _line(climb, m, j)[WIDTH])
+                radius = clamp(radius, _NEAREST, spacing)
                 lines.begin(_line(climb, m, j), top[j], radius if 0 < top[j] < 1 else _NEAREST)
             return True
         # What an inner search leaves is noise to the one around it.
