@@ -26,6 +26,11 @@ _SEARCHER_BYTES = 32
 """What a `Searcher` keeps for each candidate at each node."""
 
 
+def _are_small(*blocks: Matrix) -> bool:
+    """Whether copying blocks of a policy's rows into one saves more in calls than it costs."""
+    return all(block.nbytes < 2**22 for block in blocks)
+
+
 class Operator:
     """The fitted operator on this process's share of the nodes. `budget` is in bytes.
 
@@ -140,7 +145,7 @@ class Operator:
                 part = self.iid.rows(nodes)
                 makers.append(partial(fresh, rows_of(x, part), own.rows(part)))
         room = max(self.budget - self.nbytes, WORKING // 2)
-        made, later = within(room, makers, Matrix.stacked)
+        made, later = within(room, makers, Matrix.stacked, _are_small)
         factor = self.problem.discount if self._conserves and discounted else 1.0
         chain = Chain(self.size, [*made, *later], factor, outlook.ahead, self.shard, self._on_host)
         chain.conserves, chain.room = self._conserves, room

@@ -122,7 +122,7 @@ def within(
     room: int,
     makers: list[Callable[[], Block]],
     stack: Callable[[list[Block]], Block],
-    continues: Callable[[Block, Block], bool] = lambda first, second: True,
+    continues: Callable[[Block, Block], bool],
 ) -> tuple[list[Block], list[Callable[[], Block]]]:
     """The blocks that fit `room` bytes, stacked into larger ones, and the makers of the rest."""
     kept: list[Block] = []

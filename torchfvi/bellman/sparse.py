@@ -116,6 +116,8 @@ class Matrix:
 
     def scaled(self, factors: Tensor) -> "Matrix":
         """Each row times its factor."""
+        if self.width:
+            return self.refilled(self.values.view(-1, self.width) * factors[:, None])
         return self.refilled(self.values * self._by_entry(factors))
 
     def refilled(self, values: Tensor) -> "Matrix":

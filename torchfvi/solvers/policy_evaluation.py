@@ -42,7 +42,7 @@ class LinearSolver:
         self.extrapolate, self.relative = extrapolate or relative, relative
         self._direct_cost, self._is_floor = 0.0, True
         """In products, and whether that is only a floor under it."""
-        self._direct_won = False
+        self._direct_won = self._light_won = False
         self._spent_in_vain = 0
         """The products of the rough solves that left much of their residual."""
         self.gave_up = False
@@ -61,16 +61,19 @@ class LinearSolver:
             return self._direct(chain.whole, b, damping)
         system = System(chain, damping, self._row_sum(chain, b, damping), self.relative)
         target = max(target, 4 * torch.finfo(b.dtype).eps * b.abs().max().item())
-        x, residual = system.sweeps(b, target, patience or _SWEEPS, hopeful=patience is None)
+        count = patience or (0 if self._light_won else _SWEEPS)
+        x, residual = system.sweeps(b, target, count, hopeful=patience is None)
         spent, size = _SWEEPS, system.norm(residual)
         if patience is not None:
             self._spent_in_vain += patience * (size > max(target, system.norm(b) / 8))
             return system.completed(x, residual)
         light = self._lightened(chain, b, damping) if size > target else None
+        self._light_won = False
         while light is not None and size > target:
             step = self._light.solve(light, residual, max(target / 2, size / 1000), damping)
             after = residual - system.apply(step)
-            if not system.norm(after) < size / 2:
+            self._light_won = system.norm(after) < size / 2
+            if not self._light_won:
                 break
             x, residual, size = x + step, after, system.norm(after)
         while size > target and spent < _MOST_PRODUCTS:
