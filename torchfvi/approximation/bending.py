@@ -13,6 +13,7 @@ a jump (Amat, Donat, Liandrat and Trillo, 2006). The axes are bent one after ano
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -137,7 +138,17 @@ class _Bend:
 
     share: Tensor
     peak: Tensor | None
-    bow: Tensor
+    start: Tensor
+    rise: Tensor
+    height: Tensor
+    """Of the middle above the chord."""
+
+    @cached_property
+    def bow(self) -> Tensor:
+        """The `height` as a share, which rounding cannot make large."""
+        limits = torch.finfo(self.start.dtype)
+        noise = 1e4 * limits.eps * self.start.abs() + limits.tiny
+        return self.height / (self.rise.abs() + self.height.abs() + noise)
 
 
 class Shape:
@@ -162,8 +173,7 @@ class Shape:
                 dead = cells.woven(dead, before & after)
             if unknown is not None:
                 unknown = cells.woven(unknown, torch.logical_or(*cells.ends(unknown)))
-            noise = 1e4 * torch.finfo(table.dtype).eps * start.abs() + torch.finfo(table.dtype).tiny
-            self._bends.append(_Bend(share, peak, bow / (rise.abs() + bow.abs() + noise)))
+            self._bends.append(_Bend(share, peak, start, rise, bow))
             if cells is not net.steps[-1]:
                 table = cells.woven(table, _middles(start, end, self._bends[-1]))
         self._dead_points = dead

@@ -9,7 +9,7 @@ second order where a smooth frontier crosses several.
 import itertools
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.bellman.search.settings import Search
-from torchfvi.model.tensors import joined, rows_of, take
+from torchfvi.model.tensors import Named, joined, rows_of, take
 
 EXACT = 54
 """The halvings of a cell that bring it down to rounding."""
@@ -35,33 +35,52 @@ def hair(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** (1 / 3)
 
 
-def find_frontier(
-    greedy: Greedy, outlook: Outlook, dead: Tensor, t: int = 0, halvings: int = EXACT
-) -> Tensor | None:
-    """The frontier [N] of the nodes that `outlook` leaves `dead`; None if it lies on them."""
-    discretisation, problem = greedy.discretisation, greedy.problem
-    basis, space = discretisation.basis, problem.states
-    if not basis.axes or discretisation.density:
-        return None
-    start, end = _crossings(basis, dead)
-    if not len(start):
-        return None
-    scan = Greedy(discretisation, Search(greedy.precision.scan, tolerance=1.0))
+class Frontiers:
+    """Finds them for one solve, in which the same nodes tend to stay dead."""
 
-    def alive(rows: slice | Tensor, shares: Tensor) -> Tensor:
-        points = [column.reshape(-1) for column in _between(basis, start[rows], end[rows], shares)]
-        x = problem.with_period(space.group(points), t)
-        return (mean_value(scan, outlook, x) > -math.inf).view(shares.shape)
+    def __init__(self, greedy: Greedy) -> None:
+        self.greedy = greedy
+        self._edges: tuple[Tensor, Tensor, Tensor, Named] | None = None
+        """The last dead nodes, their crossings, and the points on those a hair from the nodes."""
 
-    shares = torch.zeros_like(start, dtype=problem.dtype)
-    inside = ~alive(slice(None), shares[None] + hair(problem.dtype))[0]
-    if not inside.any():
-        return None
-    halvings = halvings if len(basis.axes) == 1 else min(halvings, CURVED)
-    # Each round asks about far fewer points than a large sweep does.
-    at_once = min(max(int(math.log2(max(basis.size / 16, 64) / int(inside.sum()))), 1), 6)
-    shares[inside] = _first_alive(partial(alive, inside), shares[inside] + 1, halvings, at_once)
-    return _level_set(basis, dead, start, end, _between(basis, start, end, shares))
+    @cached_property
+    def _scan(self) -> Greedy:
+        return Greedy(self.greedy.discretisation, Search(self.greedy.precision.scan, tolerance=1.0))
+
+    def find(
+        self, outlook: Outlook, dead: Tensor, t: int = 0, halvings: int = EXACT
+    ) -> Tensor | None:
+        """The frontier [N] of the nodes that `outlook` leaves `dead`; None if it lies on them."""
+        discretisation, problem = self.greedy.discretisation, self.greedy.problem
+        basis = discretisation.basis
+        if not basis.axes or discretisation.density:
+            return None
+
+        def states(start: Tensor, end: Tensor, shares: Tensor) -> Named:
+            return problem.states.group(
+                [c.reshape(-1) for c in _between(basis, start, end, shares)]
+            )
+
+        def lives(x: Named) -> Tensor:
+            return mean_value(self._scan, outlook, problem.with_period(x, t)) > -math.inf
+
+        if self._edges is None or not torch.equal(self._edges[0], dead):
+            start, end = _crossings(basis, dead)
+            near = torch.full_like(start, hair(problem.dtype), dtype=problem.dtype)
+            self._edges = dead, start, end, states(start, end, near)
+        _, start, end, beside = self._edges
+        if not len(start) or not (inside := ~lives(beside)).any():
+            return None
+
+        def alive(shares: Tensor) -> Tensor:
+            return lives(states(start[inside], end[inside], shares)).view(shares.shape)
+
+        halvings = halvings if len(basis.axes) == 1 else min(halvings, CURVED)
+        # Each round asks about far fewer points than a large sweep does.
+        at_once = min(max(int(math.log2(max(basis.size / 16, 64) / int(inside.sum()))), 1), 6)
+        shares = torch.zeros_like(start, dtype=problem.dtype)
+        shares[inside] = _first_alive(alive, shares[inside] + 1, halvings, at_once)
+        return _level_set(basis, dead, start, end, _between(basis, start, end, shares))
 
 
 def _level_set(

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfvi.bellman.backup import Backup, Pairs
 from torchfvi.bellman.discretisation import Outlook, chunk
 from torchfvi.bellman.expectation.structure import Structure
-from torchfvi.bellman.frontier import find_frontier
+from torchfvi.bellman.frontier import Frontiers
 from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.greedy import Greedy
@@ -166,7 +166,7 @@ def solve_nodes(
         dead = torch.zeros_like(table[row], dtype=torch.bool).index_put_(
             (nodes,), values.isneginf()
         )
-        if (found := find_frontier(greedy, outlook(on_nodes=False), dead, t)) is not None:
+        if (found := Frontiers(greedy).find(outlook(on_nodes=False), dead, t)) is not None:
             frontier[row, nodes] = found[nodes]
 
 

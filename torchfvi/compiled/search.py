@@ -7,7 +7,7 @@ import numpy as np
 
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.search.greedy import Request
-from torchfvi.bellman.search.line_search import CLOSER, rescue_points
+from torchfvi.bellman.search.line_search import CLOSER
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.compiled import instructions as op
 from torchfvi.compiled.loading import kernels
@@ -159,11 +159,13 @@ class _Search:
     def _rescued(self, rows: np.ndarray, peaks: Peaks) -> Peaks | None:
         """With a look for a feasible stretch that the scan stepped over."""
         lost = np.flatnonzero(peaks[1] == -math.inf)
-        points, radii = (own.numpy() for own in rescue_points(self.greedy.precision))
+        points, radii = self.sweep.rescue
         best = best_of(self.exact, self.data, rows.take(lost, 1), points.reshape(1, -1), _NO_MATRIX)
         if best is None:
             return None
         lost, at = lost[best[0] > -math.inf], best[1][best[0] > -math.inf]
+        if not len(lost):
+            return peaks
         warm = points[at], radii[at, 0] / 8
         return _merged(peaks, self._kernel(rows.take(lost, 1), Effort.LOCAL, warm), lost)
 

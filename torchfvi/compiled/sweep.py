@@ -1,7 +1,7 @@
 """The plan of a sweep for one kind of future: its programs, and the tables that they read."""
 
 import math
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.search.direction_set import scan_points
 from torchfvi.bellman.search.greedy import Greedy
+from torchfvi.bellman.search.line_search import rescue_points
 from torchfvi.compiled.action_value import ActionValue
 from torchfvi.compiled.post_decision import Table
 from torchfvi.compiled.program import Program, assemble
@@ -48,6 +49,10 @@ class Sweep:
         self.allowed = self._allowed()
         self._programs: dict[Any, Program] = {}
         self._periodic: dict[bool, tuple[Program, np.ndarray]] = {}
+
+    @cached_property
+    def rescue(self) -> list[np.ndarray]:
+        return [own.numpy() for own in rescue_points(self.greedy.precision)]
 
     def program(self, tables: list[Table]) -> Program:
         """The action value, with these tables in place of their expectations."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.bellman.frontier import find_frontier
+from torchfvi.bellman.frontier import Frontiers
 from torchfvi.bellman.mean_value import mean_value
 from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.present_bias import foreseen
@@ -48,7 +48,7 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
         known = values[t:] if wanted is None else Reached(operator.greedy, values[t:], limits)
         return Iterate(known, history, frontier=limits)
 
-    before, t = None, first
+    before, t, frontiers = None, first, Frontiers(operator.greedy)
     while t > 0:
         t -= 1
         last, limits = t + 1 == horizon, None
@@ -73,8 +73,9 @@ def backward_induction(operator: Operator, task: Task, start: Start) -> Iterate:
             previous, shown = shown, Fitted(basis, values[t]).at_nodes()
             history.append((shown - previous).abs().nan_to_num(0.0, 0.0).max().item())
         if wanted is None and basis.axes and (dead := values[t].isneginf()).any():
-            anywhere = outlook if last else discretisation.outlook(values[t + 1], False, limits)
-            if (found := find_frontier(operator.greedy, anywhere, dead, t)) is not None:
+            if outlook.backup.held & basis.axes.keys():  # That one serves the nodes alone.
+                outlook = discretisation.outlook(values[t + 1], False, limits)
+            if (found := frontiers.find(outlook, dead, t)) is not None:
                 frontier = torch.ones_like(values) if frontier is None else frontier
                 frontier[t] = found
         if task.report is not None:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchfvi.bellman.frontier import CURVED, EXACT, find_frontier, hair
+from torchfvi.bellman.frontier import CURVED, EXACT, Frontiers, hair
 from torchfvi.bellman.operator import Operator
 from torchfvi.errors import AccuracyWarning, warn
 
@@ -18,6 +18,7 @@ class Retreat:
         self._abandoned, self._quiet = False, 0
         """`_quiet` counts the sweeps since a node died."""
         self.frontier: Tensor | None = None
+        self._frontiers = Frontiers(operator.greedy)
 
     def abandon(self) -> None:
         """Go on as if each dead node were dead by itself."""
@@ -38,7 +39,7 @@ class Retreat:
         curved = len(discretisation.problem.states.intervals) > 1
         halvings = EXACT if self._moves < (512 if curved else 48) else 0
         outlook = discretisation.outlook(values, frontier=before)
-        found = find_frontier(self.operator.greedy, outlook, dead, 0, halvings)
+        found = self._frontiers.find(outlook, dead, 0, halvings)
         if found is None or before is None:
             moved = found is not before
         else:

@@ -32,6 +32,7 @@ class _ByMass(Basis):
         parts = [factor.weights(columns) for factor in self.factors]
         parts = [(i, w if w is None else w.clamp(min=least)) for i, w in parts]
         index, weight = product(parts, self.strides)
+        assert weight is not None
         weight, lost = take(self.mass, index) * weight, self.whole.is_dead_at(columns)
         weight = weight * torch.where(lost, 0.0, weight.sum(0).reciprocal())
         index = index.expand(weight.shape)
