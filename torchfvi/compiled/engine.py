@@ -198,8 +198,16 @@ class Compiled:
             return None
         if inner is not None and inner.width * inner.basis.size > _SMALL_CHAIN:
             return None
-        parts = rows.starts.numpy(), rows.columns.numpy(), rows.values.numpy()
-        return partial(_summed, (*_typed(*parts), *self._once(inner, lambda: _compressed(inner))))
+
+        def summed(b: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
+            own = _typed(rows.starts.numpy(), rows.columns.numpy(), rows.values.numpy())
+            x, term = np.zeros(len(b)), b.numpy().copy()
+            kernels().series(
+                *own, *self._once(inner, lambda: _compressed(inner)), x, term, *options
+            )
+            return torch.from_numpy(x), torch.from_numpy(term)
+
+        return summed
 
     @property
     def _is_in_use(self) -> bool:
@@ -247,19 +255,20 @@ class Compiled:
         given = program.words, program.numbers, sweep.data(outlook, t, []), inputs, entries, size
         widest = entries if 0 < entries <= 4 else min(entries or size, size)
 
-        def part(low: int, high: int) -> Matrix | None:
+        def part(low: int, high: int) -> tuple[np.ndarray, ...] | None:
             starts, room = np.empty(high - low + 1, np.int32), (high - low) * widest
             columns, weights = np.empty(room, np.int32), np.empty(room)
             if not kernels().transitions(*given, starts, columns, weights, low, high):
                 return None
-            used = (
-                own[: starts[-1]].copy() if starts[-1] < room else own for own in (columns, weights)
-            )
-            tensors = [torch.from_numpy(own) for own in (starts, *used)]
-            return Matrix(tensors[0], tensors[1], tensors[2], size)
+            return np.diff(starts), columns[: starts[-1]], weights[: starts[-1]]
 
         parts = in_parts(part, (), count_of(x), program.cost + 15 * (entries or size))
-        return Matrix.stacked(parts) if all(parts) else None
+        if not all(parts):
+            return None
+        counts, columns, weights = map(np.concatenate, zip(*parts, strict=True))
+        starts = np.concatenate([[0], counts.cumsum()], dtype=np.int32)
+        tensors = [torch.from_numpy(own) for own in (starts, columns, weights)]
+        return Matrix(tensors[0], tensors[1], tensors[2], size)
 
 
 def _sound(
@@ -288,12 +297,6 @@ def _placing(trace: Trace) -> Program:
     """The actions, from the states, options and shares."""
     outputs = [node.provided(trace.bounds_are_sound) for node in trace.actions]
     return assemble(outputs, trace.states + trace.options + trace.shares)
-
-
-def _summed(matrices: tuple[np.ndarray, ...], b: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
-    x, term = np.zeros(len(b)), b.numpy().copy()
-    kernels().series(*matrices, x, term, *options)
-    return torch.from_numpy(x), torch.from_numpy(term)
 
 
 def _typed(starts: Any, columns: Any, values: Any) -> tuple[np.ndarray, ...]:
