@@ -6,6 +6,7 @@ error is measured against the same specialist on a far finer grid.
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -168,7 +169,8 @@ def arbitrage(prices: Array) -> float:
     return value[50]
 
 
-def saving(stocks: bool) -> Comparison:
+def saving(stocks: bool) -> Iterator[Comparison]:
+    """Beside the specialist's usual grid, and one as accurate as ours if that is far finer."""
     gamma, beta, top, n = (5.0, 0.96, 60, 7) if stocks else (3.0, 0.95, 20, 9)
     (income, p), (gross, q) = lognormal_rule(-0.02, 0.2, n), lognormal_rule(0.045, 0.16, n)
     rule = np.tile(income, n), np.repeat(gross - SAFE, n), np.outer(q, p).ravel()
@@ -178,15 +180,18 @@ def saving(stocks: bool) -> Comparison:
         kept = top * np.linspace(0, 1, points) ** (3 if stocks else 2)
         return np.interp(at, *euler_steps(kept, *rule, gamma, beta, 40 if stocks else 10**4)[:2])
 
-    model, truth = Saver(gamma, beta, top, stocks), specialist(4000)
-    ours, theirs = (
-        measure(lambda: fvi.solve(model, sampler=fvi.Quadrature(n))),
-        measure(lambda: specialist(257)),
-    )
-    found = ours.result.policy(at[:, None])[:, 0].numpy(), theirs.result
-    errors = [np.abs(own / truth - 1).max() for own in found]
+    def error(found: Array) -> float:
+        return np.abs(found / truth - 1).max()
+
+    model, truth = Saver(gamma, beta, top, stocks), specialist(8000)
+    ours = measure(lambda: fvi.solve(model, sampler=fvi.Quadrature(n)))
+    own = error(ours.result.policy(at[:, None])[:, 0].numpy())
     name = "Life-cycle portfolio, 40 periods" if stocks else "Saver, choosing consumption"
-    return Comparison(name, "Endogenous grids in Numba", ours, theirs, (errors[0], errors[1]), 1e-2)
+    equal = next(points for points in range(257, 8000, 64) if error(specialist(points)) <= own)
+    for points in (257, equal) if equal > 2 * 257 else (257,):
+        theirs = measure(partial(specialist, points))
+        peer = f"Endogenous grids in Numba, {points:,} points"
+        yield Comparison(name, peer, ours, theirs, (own, error(theirs.result)), 1e-2)
 
 
 def household() -> Comparison:
@@ -242,8 +247,8 @@ def panel() -> Comparison:
 
 def comparisons() -> Iterator[Comparison]:
     with warnings.catch_warnings(action="ignore", category=fvi.BoxWarning):
-        yield saving(stocks=False)
-        yield saving(stocks=True)
+        yield from saving(stocks=False)
+        yield from saving(stocks=True)
         yield household()
         yield battery()
         yield panel()
