@@ -9,7 +9,7 @@ import warnings
 from typing import Any
 
 import torchfvi as fvi
-from scripts.known_answers import Drawdown, Economy, Rooms, Warehouse, truth
+from scripts.closed_forms import Drawdown, Economy, Rooms, Warehouse, truth
 from scripts.reproductions.drawing import print_table
 
 MODELS = {

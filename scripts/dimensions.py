@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 import torchfvi as fvi
-from scripts.known_answers import Rooms, truth
+from scripts.closed_forms import Rooms, truth
 from scripts.reproductions.drawing import figure, print_table
 from torchfvi_envs.operations.pipeline import Pipeline
 

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 import torchfvi as fvi
+from scripts.closed_forms import Drawdown, Economy, JobSearch, Rooms, Warehouse
 from scripts.error_coverage import EVEN, riccati
-from scripts.known_answers import Drawdown, Economy, JobSearch, Rooms, Warehouse
 from torchfvi_envs.economics.linear_quadratic import ADJUSTMENT_COST, LinearQuadratic
 
 

@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Normal
 
 import torchfvi as fvi
-from scripts.known_answers import Drawdown, Economy, JobSearch, Rooms, Warehouse, truth
+from scripts.closed_forms import Drawdown, Economy, JobSearch, Rooms, Warehouse, truth
 from tests.small_models import close, model_of
 
 FEW = fvi.Stratified(32)

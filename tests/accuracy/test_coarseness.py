@@ -6,7 +6,7 @@ import torch
 from torch.distributions import Bernoulli, Gamma
 
 import torchfvi as fvi
-from scripts.known_answers import Drawdown, Rooms, truth
+from scripts.closed_forms import Drawdown, Rooms, truth
 from tests.small_models import model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfvi.BoxWarning")

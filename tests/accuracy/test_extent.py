@@ -8,7 +8,7 @@ import torch
 from torch.distributions import LogNormal, Normal
 
 import torchfvi as fvi
-from scripts.known_answers import Drawdown, Economy, Warehouse, truth
+from scripts.closed_forms import Drawdown, Economy, Warehouse, truth
 from tests.small_models import model_of
 
 

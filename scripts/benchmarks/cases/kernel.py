@@ -43,7 +43,7 @@ def problems() -> Iterator[tuple[str, fvi.SDP, int]]:
     }.items():
         yield name, lookup(name).make(), count
     yield "steering, five actions", Steering(fvi.Discrete([-1, -0.5, 0, 0.5, 1])), 60
-    yield "the same, one node dead", Pitted(fvi.Discrete([-1, -0.5, 0, 0.5, 1])), 30
+    yield "steering, a dead node", Pitted(fvi.Discrete([-1, -0.5, 0, 0.5, 1])), 30
     yield "steering, a continuous action", Steering(fvi.Interval(-1, 1)), 30
 
 
