@@ -59,6 +59,7 @@ def errors(case: int, seed: int) -> tuple[float, float]:
     _, model, truth, approximator, sampler = CASES[case]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fvi.BoxWarning)
+        warnings.simplefilter("ignore", fvi.AccuracyWarning)
         solution = fvi.solve(model, approximator=approximator, sampler=sampler, seed=seed)
     states, exact = truth(model)
     true = (solution.value(states) - exact).abs().max().item()
