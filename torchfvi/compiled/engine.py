@@ -198,16 +198,15 @@ class Compiled:
             return None
         if inner is not None and inner.width * inner.basis.size > _SMALL_CHAIN:
             return None
+        return partial(self._summed, rows, inner)
 
-        def summed(b: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
-            own = _typed(rows.starts.numpy(), rows.columns.numpy(), rows.values.numpy())
-            x, term = np.zeros(len(b)), b.numpy().copy()
-            kernels().series(
-                *own, *self._once(inner, lambda: _compressed(inner)), x, term, *options
-            )
-            return torch.from_numpy(x), torch.from_numpy(term)
-
-        return summed
+    def _summed(
+        self, rows: Matrix, inner: Ahead | None, b: Tensor, *options: Any
+    ) -> tuple[Tensor, Tensor]:
+        own = _typed(rows.starts.numpy(), rows.columns.numpy(), rows.values.numpy())
+        x, term = np.zeros(len(b)), b.numpy().copy()
+        kernels().series(*own, *self._once(inner, lambda: _compressed(inner)), x, term, *options)
+        return torch.from_numpy(x), torch.from_numpy(term)
 
     @property
     def _is_in_use(self) -> bool:
