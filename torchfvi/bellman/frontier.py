@@ -9,6 +9,7 @@ second order where a smooth frontier crosses several.
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -35,52 +36,87 @@ def hair(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** (1 / 3)
 
 
+@dataclass
+class _Edges:
+    """The crossings [S] of some `dead` nodes, and the share of each that has been given up."""
+
+    dead: Tensor
+    start: Tensor
+    end: Tensor
+    shares: Tensor
+    beside: Named
+    """The points on them that are a hair from the dead nodes."""
+
+
 class Frontiers:
     """Finds them for one solve, in which the same nodes tend to stay dead."""
 
     def __init__(self, greedy: Greedy) -> None:
-        self.greedy = greedy
-        self._edges: tuple[Tensor, Tensor, Tensor, Named] | None = None
-        """The last dead nodes, their crossings, and the points on those a hair from the nodes."""
+        self.greedy, self.problem, self.basis = greedy, greedy.problem, greedy.discretisation.basis
+        self._edges: _Edges | None = None
 
     @cached_property
     def _scan(self) -> Greedy:
         return Greedy(self.greedy.discretisation, Search(self.greedy.precision.scan, tolerance=1.0))
 
     def find(
-        self, outlook: Outlook, dead: Tensor, t: int = 0, halvings: int = EXACT
+        self,
+        outlook: Outlook,
+        dead: Tensor,
+        t: int = 0,
+        halvings: int = EXACT,
+        margin: float | None = None,
     ) -> Tensor | None:
-        """The frontier [N] of the nodes that `outlook` leaves `dead`; None if it lies on them."""
-        discretisation, problem = self.greedy.discretisation, self.greedy.problem
-        basis = discretisation.basis
-        if not basis.axes or discretisation.density:
-            return None
+        """The frontier [N] of the nodes that `outlook` leaves `dead`; None if it lies on them.
 
-        def states(start: Tensor, end: Tensor, shares: Tensor) -> Named:
-            return problem.states.group(
-                [c.reshape(-1) for c in _between(basis, start, end, shares)]
-            )
+        With a `margin` it goes on from the last one. It then regains no ground, which could go
+        round in a cycle, and gives up none for less than that share of a cell.
+        """
+        problem, basis = self.problem, self.basis
+        if not basis.axes or self.greedy.discretisation.density:
+            return None
+        edges = self._edges_of(dead)
+        start, end, shares, first = edges.start, edges.end, edges.shares.clone(), edges.beside
+        if not len(start):
+            return None
 
         def lives(x: Named) -> Tensor:
             return mean_value(self._scan, outlook, problem.with_period(x, t)) > -math.inf
 
-        if self._edges is None or not torch.equal(self._edges[0], dead):
-            start, end = _crossings(basis, dead)
-            near = torch.full_like(start, hair(problem.dtype), dtype=problem.dtype)
-            self._edges = dead, start, end, states(start, end, near)
-        _, start, end, beside = self._edges
-        if not len(start) or not (inside := ~lives(beside)).any():
-            return None
-
         def alive(shares: Tensor) -> Tensor:
-            return lives(states(start[inside], end[inside], shares)).view(shares.shape)
+            return lives(self._states(start[inside], end[inside], shares)).view(shares.shape)
 
-        halvings = halvings if len(basis.axes) == 1 else min(halvings, CURVED)
-        # Each round asks about far fewer points than a large sweep does.
-        at_once = min(max(int(math.log2(max(basis.size / 16, 64) / int(inside.sum()))), 1), 6)
-        shares = torch.zeros_like(start, dtype=problem.dtype)
-        shares[inside] = _first_alive(alive, shares[inside] + 1, halvings, at_once)
+        if margin is not None:
+            further = torch.where(shares > 0, shares + margin, hair(problem.dtype))
+            first = self._states(start, end, further.clamp(max=1))
+        if count := int((inside := ~lives(first)).sum()):
+            halvings = halvings if len(basis.axes) == 1 else min(halvings, CURVED)
+            # Each round asks about far fewer points than a large sweep does.
+            at_once = min(max(int(math.log2(max(basis.size / 16, 64) / count)), 1), 6)
+            found = _first_alive(alive, shares.new_ones(count), halvings, at_once)
+            shares[inside] = found.maximum(shares[inside])
+        if margin is not None:
+            edges.shares = shares
+        if not (count or shares.any()):
+            return None
         return _level_set(basis, dead, start, end, _between(basis, start, end, shares))
+
+    def _states(self, start: Tensor, end: Tensor, shares: Tensor) -> Named:
+        columns = _between(self.basis, start, end, shares)
+        return self.problem.states.group([column.reshape(-1) for column in columns])
+
+    def _edges_of(self, dead: Tensor) -> _Edges:
+        if (old := self._edges) is not None and torch.equal(old.dead, dead):
+            return old
+        (start, end), size = _crossings(self.basis, dead), self.basis.size
+        shares = torch.zeros_like(start, dtype=self.problem.dtype)
+        if old is not None and old.shares.any():
+            known, order = (old.start * size + old.end).sort()
+            at = torch.searchsorted(known, keys := start * size + end).clamp(max=len(known) - 1)
+            shares = old.shares[order[at]] * (known[at] == keys)
+        beside = self._states(start, end, torch.full_like(shares, hair(self.problem.dtype)))
+        self._edges = _Edges(dead, start, end, shares, beside)
+        return self._edges
 
 
 def _level_set(

@@ -39,13 +39,10 @@ class Retreat:
         curved = len(discretisation.problem.states.intervals) > 1
         halvings = EXACT if self._moves < (512 if curved else 48) else 0
         outlook = discretisation.outlook(values, frontier=before)
-        found = self._frontiers.find(outlook, dead, 0, halvings)
-        if found is None or before is None:
-            moved = found is not before
-        else:
-            # A curved one never quite stops trembling, which counts for less the longer it lasts.
-            least = self._quiet * 2.0**-CURVED if curved else hair(values.dtype)
-            moved = (found - before).abs().max().item() > least
+        # A curved one never quite stops creeping, which counts for less the longer it lasts.
+        margin = self._quiet * 2.0**-CURVED if curved else hair(values.dtype)
+        found = self._frontiers.find(outlook, dead, 0, halvings, margin)
+        moved = found is not before if found is None or before is None else not found.equal(before)
         if moved:
             self.frontier, self._moves = found, self._moves + 1
         self._rests = not (moved or died)
