@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import optimize
 
 import torchfvi as fvi
 from tests.small_models import FAMILIES, close, model_of, solve
@@ -77,6 +78,51 @@ def test_stored_and_exported_policies_keep_the_frontier(tmp_path):
     close(loaded.policy([3.49, 3.51])[:, 0], [0.5, 1], 0)
     actor = traceable(record.rule, record.problem.with_period(record.basis.nodes, 0))
     close(actor(observations), solution.predict(observations.numpy())[0], 0)
+
+
+def habit(**rest):
+    """Growth, where utility is of what consumption exceeds 0.6 of the last period's."""
+
+    def transition(x, a, u):
+        capital = x.k**0.36 * (u.z if rest else 1) + 0.9 * x.k - a.c
+        return {"k": capital, "h": a.c}, (a.c - 0.6 * x.h).clamp(min=0).log()
+
+    half_line = fvi.Interval(0, math.inf)
+    return model_of(
+        {"k": half_line, "h": half_line},
+        {"c": half_line},
+        transition,
+        0.96,
+        action_bounds=lambda x, a: {"c": (0, x.k**0.36 + 0.9 * x.k)},
+        initial_state=lambda: {"k": 4.0, "h": 1.0},
+        **rest,
+    )
+
+
+def test_a_curved_frontier_comes_to_rest_and_the_policy_follows_the_euler_equation():
+    steady = ((1 / 0.96 - 0.9) / 0.36) ** (-1 / 0.64)
+
+    def residuals(path):
+        k = np.r_[4, path, [steady] * 2]
+        c = k[:-1] ** 0.36 + 0.9 * k[:-1] - k[1:]
+        direct = 1 / (c - 0.6 * np.r_[1, c[:-1]])
+        marginal = direct[:-1] - 0.96 * 0.6 * direct[1:]
+        return marginal[:-1] - 0.96 * marginal[1:] * (0.36 * path**-0.64 + 0.9)
+
+    kept = optimize.fsolve(residuals, np.linspace(4, steady, 100))[0]
+    close(fvi.solve(habit()).policy([[4.0, 1.0]]), 4**0.36 + 3.6 - kept, 0, 2e-3)
+    nodes = {"k": np.r_[0, np.geomspace(0.05, 180, 24)], "h": np.r_[0, np.geomspace(0.1, 220, 24)]}
+    assert solve(habit(), approximator=fvi.Linear(nodes)).iterations < 40
+
+
+def test_the_engines_agree_on_which_draws_cross_a_frontier():
+    model = habit(shocks=lambda x, a: {"z": torch.distributions.Uniform(1.0, 1.5)})
+    nodes = {"k": np.linspace(0, 8, 9), "h": np.linspace(0, 6, 9)}
+    options = {"approximator": fvi.Linear(nodes), "sampler": fvi.Sobol(8)}
+    ours, theirs = (solve(model, engine=name, **options) for name in ("compiled", "torch"))
+    states = np.random.default_rng(0).uniform(0, [8, 6], (200, 2))
+    assert record_of(ours).iterate.frontier is not None
+    close(ours.value(states), theirs.value(states), 1e-3)
 
 
 @pytest.mark.slow

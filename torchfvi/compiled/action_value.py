@@ -17,7 +17,7 @@ from torchfvi.compiled.instructions import SPAN
 from torchfvi.compiled.preferences import preferred
 from torchfvi.model.screening import towering
 from torchfvi.tracing.graph import DRAW, LOOPS, Node, ordered
-from torchfvi.tracing.plan import addends
+from torchfvi.tracing.plan import addends, extreme_terms
 from torchfvi.tracing.recorder import Recorder
 
 _COPIES = 3
@@ -110,7 +110,12 @@ class ActionValue:
         if carry.reads & DRAW:
             later, carry = (carry > 0).pick(carry * later, carry), self.graph.constant(1)
         self.sums.append(trace.expect(later))
-        later = (carry > 0).pick(carry * self.sums[1], carry)
+        later = self.sums[1]
+        if later.op == "sum" and isinstance(future, Fitted) and future.frontier is not None:
+            # Many actions end in death there, which an extreme draw shows at once.
+            signs = (own.equals(-math.inf) for own in [self.reward, *extreme_terms(later)])
+            later = self.graph.constant(-math.inf).unless(reduce(Node.__or__, signs), later)
+        later = (carry > 0).pick(carry * later, carry)
         self.q = self._screened(lambda reward: reward + later)
 
     def _screened(self, total: Callable[[Node], Node]) -> Node:

@@ -197,7 +197,8 @@ class _Assembler:
     def exception(self, node: Node, known: dict[Node, int]) -> int:
         sources = [self.register(arg, known) for arg in node.args[:2]]
         words, before, loops = [0, 0], self.repeats, len(self.loops)
-        lanes, self.repeats = self.emit(op.SKIP, sources[:1], words), 0
+        lanes = self.emit(op.SKIP, sources[:1], words)
+        self.repeats *= node.args[1].op == "const"  # That is a short cut, and the rest is usual.
         sources += self.block(node.args[2:], dict(known))
         words[:], self.repeats = (1 if len(self.loops) > loops else _FEW, len(self.code)), before
         self.emit(op.RESUME, [lanes], [])

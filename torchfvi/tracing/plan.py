@@ -113,3 +113,22 @@ def addends(node: Node) -> tuple[Node, Node]:
             p, u = parts[own.args[0]]
             parts[own] = p * own.args[1], u * own.args[1]
     return parts[node]
+
+
+def extreme_terms(total: Node) -> list[Node]:
+    """The terms of a sum at the draws where one of its first two shocks is least or most."""
+    graph, (term, chance) = total.graph, total.args
+    draws = [node for node in ordered([term, chance]) if node.op == "draw"]
+    if any(arg.reads & DRAW for node in draws for arg in node.args):
+        return []
+
+    def at(node: Node, k: int) -> Node:
+        return node.args[k] if node.args else graph.constant(graph.tables[node.data[1]][k])
+
+    found = []
+    for shock in [node for node in draws if node is not chance][:2]:
+        table = None if shock.args else graph.tables[shock.data[1]]
+        for k in (0, -1) if table is None else (int(table.argmin()), int(table.argmax())):
+            changes = {own: at(own, k if own.data[0] == shock.data[0] else 0) for own in draws}
+            found += graph.substituted([term * chance], changes)
+    return found
