@@ -152,7 +152,8 @@ class Census:
                 f"A population lives on a grid, and {self.problem.name} was solved on scattered "
                 "nodes. Solve it on a grid, or use simulate."
             )
-        most, axes = max(1, int((_NODES / basis.size) ** (1 / len(basis.axes)))), {}
+        room = _NODES / (basis.size * self.record.iid.count**0.5)  # Draws spread people anyway.
+        most, axes = max(1, int(room ** (1 / len(basis.axes)))), {}
         for i, axis in basis.axes.items():
             cuts = min(most, _CELLS // max(axis.cells, 1))
             finer = axis.count + axis.cells * (cuts - 1)
