@@ -191,3 +191,36 @@ def test_foreseen_present_bias_settles_with_no_options():
     )
     saved = 0.7 * 0.297 / (1 - 0.297 + 0.7 * 0.297)
     close(solve(model).policy([1.0, 2.0])[:, 0], [1 - saved, 2 - 2 * saved], 1e-4)
+
+
+def biased_cake(horizon):
+    """In dollars, with the share that the first self eats."""
+    dollars, worth = fvi.Interval(0, math.inf), 0.0
+    for _ in range(horizon or 500):
+        later = 0.9 / 1.04 * worth
+        share = 1 / (1 + (0.5 * later) ** 0.5)
+        worth = 1 / share + (later and later / (1 - share))
+    return share, model_of(
+        {"w": dollars},
+        {"c": dollars},
+        lambda x, a, u: ({"w": 1.04 * (x.w - a.c)}, -1e8 / a.c),
+        horizon=horizon,
+        preferences=fvi.PresentBias(0.5),
+        action_bounds=lambda x, a: {"c": (0, x.w)},
+        initial_state=lambda: {"w": 5e4},
+    )
+
+
+@pytest.mark.parametrize(("horizon", "error"), [(30, 0.005), (None, 0.02)])
+def test_foreseen_present_bias_grows_no_ripple_on_the_default_nodes(horizon, error):
+    (share, model), wealth = biased_cake(horizon), np.linspace(2e4, 6e4, 21)
+    close(fvi.solve(model).policy(wealth)[:, 0], share * wealth, 0, error)
+
+
+@pytest.mark.parametrize("approximator", [fvi.Linear(fvi.Adaptive(2000)), fvi.Spline(60)])
+def test_foreseen_present_bias_on_narrow_or_wide_cells_is_reported(approximator):
+    (share, model), wealth = biased_cake(30), np.linspace(2e4, 6e4, 21)
+    with pytest.warns(UserWarning) as caught:
+        solution = fvi.solve(model, approximator)
+    assert any("hang on the nodes" in str(warning.message) for warning in caught)
+    assert np.abs(solution.policy(wealth)[:, 0].numpy() / wealth / share - 1).max() > 0.05

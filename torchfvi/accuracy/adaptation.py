@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfvi.accuracy.extent import Extent, early_states, reached
 from torchfvi.accuracy.occupancy import Occupancy, occupancy_of
-from torchfvi.accuracy.placement import Spread, first_spread, spreads
+from torchfvi.accuracy.placement import Spread, first_spread, spreads, steady_spread
 from torchfvi.approximation.approximator import Adaptive, Approximator, Layout
 from torchfvi.approximation.axis import Axis
 from torchfvi.approximation.linear import Linear
@@ -100,12 +100,23 @@ def adapted(plan: Plan, limits: Limits, shard: Shard, watcher: Watcher | None) -
 
 
 def pilot_for(record: Record) -> Record | None:
-    """A rough solve of the same problem on nodes that suit it, in the same box."""
+    """A rough solve of the same problem on nodes that suit it, in the same box.
+
+    Selves who foresee their bias take long to settle, so theirs goes on from the `record`.
+    """
     problem, settings = record.problem, record.settings
     layout = Layout.of(Linear(), problem.states)
     pilots = _Pilots(problem, settings, layout, Limits.to_check(record, 1), Shard(), None)
-    found = pilots.run({}, widens=False)
-    return found[0] if found and found[0].converged else None
+    found = pilots.run({}, widens=False, start=record if problem.foresees_bias else None)
+    return found[0] if found and (found[0].converged or problem.foresees_bias) else None
+
+
+def _steady(problem: Problem, counts: dict[str, int]) -> dict[str, Spread]:
+    """The spreads of a problem whose nodes must not follow its values; else none."""
+    if not problem.foresees_bias or len(problem.states.intervals) > 1:
+        return {}
+    closed = [n for n in counts if n not in problem.open or math.isfinite(problem.open[n].low)]
+    return {name: steady_spread(_variable(problem, name)) for name in closed}
 
 
 def _variable(problem: Problem, name: str) -> Interval:
@@ -197,11 +208,12 @@ class _Pilots:
         start = kept.start if isinstance(kept.start, Record) else None
         if (found := self._solved(kept.problem, nodes, start)) is None:
             return False
-        wanted = spreads(found[1], self._unwrapped(self.counts))
+        counts = self._unwrapped(self.counts)
+        wanted = _steady(kept.problem, counts) or spreads(found[1], counts)
         return not Extent(self.starts).wider(found[1]) and self._suit(wanted, _KEPT_WASTE)
 
     def run(
-        self, counts: dict[str, int], widens: bool = True
+        self, counts: dict[str, int], widens: bool = True, start: Record | None = None
     ) -> tuple[Record, dict[str, Spread]] | None:
         """The last pilot that gave an answer, and where it would have so many nodes."""
         problem, found, tries = self.problem, None, 0
@@ -210,11 +222,12 @@ class _Pilots:
         depth = 1e-3 if alone else 0.1
         wanted = {n: first_spread(_variable(problem, n), seen[n], depth) for n in counts}
         while True:
+            wanted = _steady(problem, counts) or wanted
             nodes = {name: own.nodes(self.counts[name]) for name, own in wanted.items()}
-            if (solved := self._solved(problem, nodes, found and found[0])) is None:
+            if (solved := self._solved(problem, nodes, found[0] if found else start)) is None:
                 return found
             record, occupancy = solved
-            wanted, tries = spreads(occupancy, counts), tries + 1
+            wanted, tries = _steady(problem, counts) or spreads(occupancy, counts), tries + 1
             found = record, wanted
             # Wide cells scatter the chain far beyond where the model goes, so they come first.
             if tries < _MOST_PILOTS and not self._suit(wanted, _WASTE):

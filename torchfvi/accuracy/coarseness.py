@@ -34,8 +34,9 @@ last is the share of the rewards' swing that a gross one also exceeds."""
 _SEARCHES, _GLANCE = 1024, 16
 """The searches that the episodes may make, and their steps where nothing has raised suspicion."""
 
-_OFF, _RUINED = 0.1, 0.1
-"""The share by which an action is grossly off, and that of episodes which may end in ruin."""
+_OFF, _UNSTEADY, _RUINED = 0.1, 0.05, 0.1
+"""The share by which an action is grossly off, that by which a present-biased one may hang on the
+nodes, and that of episodes which may end in ruin."""
 
 _WARY = 2.0
 """A margin on the gap that the first steps point to."""
@@ -52,6 +53,8 @@ def coarseness(grid: Subgrid) -> str | None:
     if not (record.converged and record.basis.averages):
         return None
     try:
+        if problem.foresees_bias and len(problem.states.intervals) == 1:
+            return _unsteady(grid)
         if grid.count and not _is_suspect(record, grid):
             return None
         brief = not grid.count or slowness(problem.model) > 1
@@ -139,8 +142,27 @@ def _unlike_a_pilot(grid: Subgrid) -> str | None:
     rows, time = thinned(times[1], 256)
     x = rows_of(better.steps.x, rows)
     changes = action_changes(record, pilot, x, x, time, _OFF) if record.greedy.dimension else {}
-    moves = [f"{label} by {change:.2g}" for label, change in changes.items()]
-    return f"better nodes change the action {' and '.join(moves)} on average" if moves else None
+    return f"better nodes change the action {_listed(changes)} on average" if changes else None
+
+
+def _unsteady(grid: Subgrid) -> str | None:
+    """Foreseen present bias can go wrong on cells that are too narrow, as on those too wide."""
+    record = grid.boundary.record
+    if not (grid.count and record.greedy.dimension) or (pilot := pilot_for(record)) is None:
+        return None
+    rows, time = thinned(_where_it_matters(grid), 256)
+    x = rows_of(grid.steps.x, rows)
+    if not len(rows) or not (changes := action_changes(record, pilot, x, x, time, _UNSTEADY)):
+        return None
+    return (
+        f"The present-biased choices of {grid.problem.name} hang on the nodes: others change the "
+        f"action {_listed(changes)} on average. Leave out the approximator, if you gave one. "
+        "The true policy may also jump to and fro, and more noise or a temperature smooths that."
+    )
+
+
+def _listed(changes: dict[str, float]) -> str:
+    return " and ".join(f"{label} by {change:.2g}" for label, change in changes.items())
 
 
 def _where_it_matters(grid: Subgrid) -> Tensor:

@@ -124,6 +124,17 @@ def first_spread(variable: Interval, starts: Tensor, depth: float) -> Spread:
     return Spread(variable, marks, _whole(np.sum(shares, 0)))
 
 
+def steady_spread(variable: Interval) -> Spread:
+    """Cells that grow by one ratio from the lower end, whatever the values do.
+
+    Under foreseen present bias an error in the value's slope enters the value before it. So a
+    ripple grows from period to period, the faster the narrower its cells, and draws in more nodes.
+    """
+    (low, high), steps = variable.span, np.linspace(0, 1, 65)
+    steps = steps if variable.log else np.sinh(steps * np.arcsinh(1 / _FINEST)) * _FINEST
+    return Spread(variable, np.r_[low + (high - low) * steps[:-1], high], np.full(64, 1 / 64))
+
+
 def spreads(occupancy: Occupancy, counts: dict[str, int]) -> dict[str, Spread]:
     """For the variables in `counts`, which will have so many nodes. A vector's entries share."""
     states, found = occupancy.basis.space, {}

@@ -100,6 +100,7 @@ class Problem(Caller):
         self.recursive = own if isinstance(own, Recursive) else None
         """The preferences, if their action values are not linear in the next value."""
         self.bias = own.bias if isinstance(own, PresentBias) else 1.0
+        self.foresees_bias = isinstance(own, PresentBias) and not own.naive
         self.bounded = defines(model, "action_bounds")
         self._shocked = defines(model, "shocks")
         self.reads_period = False

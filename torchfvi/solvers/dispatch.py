@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from torchfvi.bellman.operator import Operator
-from torchfvi.model.preferences import PresentBias
 from torchfvi.solvers import multigrid, undiscounted
 from torchfvi.solvers.backward import backward_induction
 from torchfvi.solvers.discounted import policy_iteration, value_iteration
@@ -20,7 +19,7 @@ def iterate(operator: Operator, task: Task, start: Start, coarse_levels: bool) -
     problem = operator.problem
     if problem.horizon is not None:
         return backward_induction(operator, task, start)
-    if isinstance(problem.preferences, PresentBias) and not problem.preferences.naive:
+    if problem.foresees_bias:
         return successive_selves(Run(operator, task, start))
     averages = operator.discretisation.basis.averages
     plain = task.method == "value" or not averages

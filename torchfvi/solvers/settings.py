@@ -17,7 +17,7 @@ from torchfvi.approximation.stratified import Stratified
 from torchfvi.bellman.expectation.structure import draw_sample, probe_point
 from torchfvi.bellman.search.settings import Search
 from torchfvi.errors import require_choice, require_count, require_positive
-from torchfvi.model.preferences import EpsteinZin, PresentBias
+from torchfvi.model.preferences import EpsteinZin
 from torchfvi.model.problem import Problem
 from torchfvi.model.shocks.laws import FiniteLaw
 
@@ -105,11 +105,14 @@ class Settings:
                     f"The Density sampler needs a continuous state; {problem.name} has none."
                 )
             return Layout.of(Nearest(density_nodes(self.sampler)), problem.states)
-        own, is_few = problem.preferences, 0 < len(problem.states.intervals) <= MOST_ADAPTED
+        dimension = len(problem.states.intervals)
+        is_few = 0 < dimension <= MOST_ADAPTED
         default: Approximator = Linear(Adaptive() if is_few else None)
-        if isinstance(own, PresentBias) and not own.naive and problem.horizon is None and is_few:
-            # Each self exploits the next one's kinks and narrow cells, and then they never agree.
-            default = Spline()
+        # Each self exploits the next one's kinks and narrow cells, and then they never agree.
+        if problem.foresees_bias and problem.horizon is None and is_few:
+            default = Spline(Adaptive() if dimension == 1 else None)
+        elif problem.foresees_bias and dimension == 1:
+            default = Linear(Adaptive(129))
         return Layout.of(self.approximator or default, problem.states)
 
     def net(self, problem: Problem, basis: Basis) -> Net | None:
