@@ -85,3 +85,32 @@ def test_a_target_adds_nodes_at_the_kink_alone():
     widths = solution.nodes[:, 0].diff()
     assert len(widths) < 100
     assert widths.min() < widths.max() / 30
+
+
+def parking(box, discount, goal):
+    """Bring a cart to rest near the `goal`, from 4 away. That takes 40 steps, at a cost of 0.1."""
+
+    def transition(x, a, u):
+        is_there = ((x.place - goal).abs() < 0.15) & (x.speed.abs() < 0.15)
+        place = x.place + 0.1 * x.speed + 0.005 * a.force
+        return {"place": place, "speed": x.speed + 0.1 * a.force}, -0.1, is_there
+
+    states, start = dict.fromkeys(("place", "speed"), fvi.Interval(-box, box)), goal + 4.0
+    return model_of(
+        states,
+        {"force": fvi.Discrete([-1, 0, 1])},
+        transition,
+        discount,
+        initial_state=lambda: {"place": start, "speed": 0.0},
+    )
+
+
+@pytest.mark.parametrize(("box", "goal"), [(100, 0), (float("inf"), 0), (10, 3)])
+def test_a_small_goal_is_found(box, goal):
+    solution = fvi.solve(parking(box, 1.0, goal))
+    assert fvi.evaluate(solution, episodes=1, steps=100).lengths[0] <= 44
+
+
+def test_a_goal_between_the_nodes_is_reported():
+    with pytest.warns(fvi.AccuracyWarning, match="the goal lies between the nodes"):
+        fvi.solve(parking(100, 0.99, 40.7))

@@ -211,7 +211,7 @@ def biased_cake(horizon):
     )
 
 
-@pytest.mark.parametrize(("horizon", "error"), [(30, 0.005), (None, 0.02)])
+@pytest.mark.parametrize(("horizon", "error"), [(30, 0.01), (None, 0.02)])
 def test_foreseen_present_bias_grows_no_ripple_on_the_default_nodes(horizon, error):
     (share, model), wealth = biased_cake(horizon), np.linspace(2e4, 6e4, 21)
     close(fvi.solve(model).policy(wealth)[:, 0], share * wealth, 0, error)

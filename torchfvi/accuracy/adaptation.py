@@ -21,6 +21,7 @@ from torchfvi.bellman.shard import Shard
 from torchfvi.errors import withheld
 from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import initial_states
+from torchfvi.model.tensors import read
 from torchfvi.model.variables import Interval
 from torchfvi.solvers.fixed_point import (
     Limits,
@@ -85,7 +86,13 @@ def adapted(plan: Plan, limits: Limits, shard: Shard, watcher: Watcher | None) -
             return replace(kept, like=pilots.like(kept.problem, settings.sampler))
     start = None if isinstance(plan.start, Start) and plan.start.placed else plan.start
     start = None if isinstance(start, Start) and start.values is None else start
-    if (last := pilots.run(free)) is None:
+    last = pilots.run(free)
+    if last is not None and _met_no_goal(last[0]) and not problem.open:
+        # As many even nodes as the solve has are the likeliest to meet it.
+        pilots.counts |= free
+        last = pilots.run(free, is_even=True)
+        last = None if last is None or _met_no_goal(last[0]) else last
+    if last is None:
         return replace(plan, problem=problem, start=start)
     record, found = last
     problem = record.problem
@@ -97,6 +104,13 @@ def adapted(plan: Plan, limits: Limits, shard: Shard, watcher: Watcher | None) -
     is_plain = settings.method == "value" or limits.iterations or not settings.multigrid
     start = record if start is None and not is_plain and record.converged else start
     return Plan(problem, settings, start, pilots.like(problem, settings.sampler), record)
+
+
+def _met_no_goal(record: Record) -> bool:
+    """Whether a pilot has one value at all its nodes, or with no discount none at all."""
+    least, most = read(*record.iterate.table.view(-1, record.basis.size)[0].aminmax())
+    is_flat = most - least <= torch.finfo(record.problem.dtype).eps ** 0.7 * abs(most)
+    return is_flat or (record.problem.total_reward and not record.converged)
 
 
 def pilot_for(record: Record) -> Record | None:
@@ -213,7 +227,11 @@ class _Pilots:
         return not Extent(self.starts).wider(found[1]) and self._suit(wanted, _KEPT_WASTE)
 
     def run(
-        self, counts: dict[str, int], widens: bool = True, start: Record | None = None
+        self,
+        counts: dict[str, int],
+        widens: bool = True,
+        start: Record | None = None,
+        is_even: bool = False,
     ) -> tuple[Record, dict[str, Spread]] | None:
         """The last pilot that gave an answer, and where it would have so many nodes."""
         problem, found, tries = self.problem, None, 0
@@ -221,12 +239,15 @@ class _Pilots:
         seen = self.starts if alone else early_states(problem)
         depth = 1e-3 if alone else 0.1
         wanted = {n: first_spread(_variable(problem, n), seen[n], depth) for n in counts}
+        wanted = {n: own.even() for n, own in wanted.items()} if is_even else wanted
         while True:
             wanted = _steady(problem, counts) or wanted
-            nodes = {name: own.nodes(self.counts[name]) for name, own in wanted.items()}
+            nodes = {name: own.nodes(self.counts[name], [0.0]) for name, own in wanted.items()}
             if (solved := self._solved(problem, nodes, found[0] if found else start)) is None:
                 return found
             record, occupancy = solved
+            if found and _met_no_goal(record) and not _met_no_goal(found[0]):
+                return found
             wanted, tries = _steady(problem, counts) or spreads(occupancy, counts), tries + 1
             found = record, wanted
             # Wide cells scatter the chain far beyond where the model goes, so they come first.

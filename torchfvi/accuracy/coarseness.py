@@ -18,13 +18,13 @@ from torchfvi.accuracy.episodes import Episodes, episodes_of
 from torchfvi.accuracy.visits import Subgrid, duration, spread_over, thinned
 from torchfvi.approximation.bending import cells_of
 from torchfvi.approximation.fitted import Fitted
-from torchfvi.bellman.search.objective import pairs_at
+from torchfvi.bellman.search.objective import pairs_at, taken_pairs
 from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import slowness
 from torchfvi.model.simulator import initial_entries
-from torchfvi.model.tensors import rows_of
+from torchfvi.model.tensors import lifted, rows_of
 from torchfvi.solvers.record import Record
 
 _SUSPECT, _GROSS, _OF_SWING = 0.05, 0.2, 0.5
@@ -34,9 +34,11 @@ last is the share of the rewards' swing that a gross one also exceeds."""
 _SEARCHES, _GLANCE = 1024, 16
 """The searches that the episodes may make, and their steps where nothing has raised suspicion."""
 
-_OFF, _UNSTEADY, _RUINED = 0.1, 0.05, 0.1
-"""The share by which an action is grossly off, that by which a present-biased one may hang on the
-nodes, and that of episodes which may end in ruin."""
+_OFF, _RUINED = 0.1, 0.1
+"""The share by which an action is grossly off, and that of episodes which may end in ruin."""
+
+_CHEAP = 2000
+"""The look-ups of a search that whole episodes can afford at every step."""
 
 _WARY = 2.0
 """A margin on the gap that the first steps point to."""
@@ -55,6 +57,12 @@ def coarseness(grid: Subgrid) -> str | None:
     try:
         if problem.foresees_bias and len(problem.states.intervals) == 1:
             return _unsteady(grid)
+        if _misses_a_goal(grid):
+            return (
+                f"The policy of {problem.name} finds no way from the initial states to an end. If "
+                "there is one, the goal lies between the nodes: give the approximator nodes "
+                "around it, or use a smaller box."
+            )
         if grid.count and not _is_suspect(record, grid):
             return None
         brief = not grid.count or slowness(problem.model) > 1
@@ -69,6 +77,20 @@ def coarseness(grid: Subgrid) -> str | None:
     return found and f"The fit of {problem.name} is too coarse: {found}. {cure}"
 
 
+def _misses_a_goal(grid: Subgrid) -> bool:
+    """Whether the initial states are worth the least of all: their first reward, for ever."""
+    record, problem = grid.boundary.record, grid.problem
+    if problem.horizon or problem.iid or not record.discretisation.structure.carry.state:
+        return False
+    least, x = record.iterate.values.min().item(), rows_of(grid.starts, slice(16))
+    near = max(1e-6, torch.finfo(problem.dtype).eps ** 0.5) * abs(least)
+    if not -math.inf < least <= 0 or record.value(x, 0).max() > least + near:
+        return False
+    step = record.discretisation.backup.outcomes(taken_pairs(x, lifted(record.rule.act(x))))
+    carry = step.carry()
+    return bool(((carry > 0) & ((step.reward + (carry - 1) * least).abs() <= near)).all())
+
+
 def _broken_promise(record: Record, brief: bool) -> str | None:
     """Unless `brief`, the episodes run on if their first steps point to a gross gap."""
     problem = record.problem
@@ -76,8 +98,12 @@ def _broken_promise(record: Record, brief: bool) -> str | None:
         return None
     episodes = episodes_of(record, _SEARCHES // 2, 0, _GLANCE)
     times = max(_steps(problem) / _GLANCE, 1.0)
-    if episodes is not None and not brief and _is_gross(record, episodes, _WARY * times):
-        episodes = episodes_of(record, _SEARCHES, 0)
+    work = record.greedy.candidates * record.discretisation.backup.entries
+    is_cheap = not record.greedy.refines and record.settings.lookahead == 1 and work <= _CHEAP
+    # A greedy policy can be caught short of a goal, where the nodes' own actions are not.
+    may_stall = is_cheap and record.placed and record.discretisation.structure.carry.state
+    if episodes and not brief and (may_stall or _is_gross(record, episodes, _WARY * times)):
+        episodes = episodes_of(record, _SEARCHES * (20 if is_cheap else 1), 0)
     if episodes is None or not _is_gross(record, episodes, 1.0):
         return None
     promised, earned = episodes.promised.mean().item(), episodes.earned
@@ -152,7 +178,7 @@ def _unsteady(grid: Subgrid) -> str | None:
         return None
     rows, time = thinned(_where_it_matters(grid), 256)
     x = rows_of(grid.steps.x, rows)
-    if not len(rows) or not (changes := action_changes(record, pilot, x, x, time, _UNSTEADY)):
+    if not len(rows) or not (changes := action_changes(record, pilot, x, x, time, _OFF)):
         return None
     return (
         f"The present-biased choices of {grid.problem.name} hang on the nodes: others change the "

@@ -60,6 +60,9 @@ class Spread:
         below = self._graded(count)[1][:: len(_CUTS)]
         return float(max((np.diff(below) ** 3).sum() * count**2, *(widths / self.ends / 8)))
 
+    def even(self) -> "Spread":
+        return Spread(self.variable, self.marks, _whole(np.diff(self.marks)))
+
     def reaching(self, wider: Interval) -> "Spread":
         """On a `wider` interval, in whose new parts the cells grow as fast as they may."""
         marks = np.union1d(self.marks, wider.span)

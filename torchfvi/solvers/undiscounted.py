@@ -130,6 +130,8 @@ def _undamped(run: Run, solver: LinearSolver, epsilon: float, bound: float) -> I
                 f"policy never ends, and its total reward {fate} without limit. Let episodes "
                 "terminate, or give the model a discount below 1, a horizon or average_reward=True."
             )
+            if run.problem.states.intervals and run.operator.discretisation.structure.carry.state:
+                failure += " If a small goal lies between the nodes, put some around it."
             return run.result(False, math.inf, failure)
     if not run.task.coarse:
         # What each equation is still off by, rounding included, adds up over an episode's steps.
