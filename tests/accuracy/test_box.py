@@ -149,7 +149,7 @@ def test_the_warning_names_the_variable_and_the_side(shift, side, horizon, avera
 )
 def test_no_warning_where_the_box_costs_nothing(after, settings, horizon, recwarn):
     fvi.solve(leaving(after, horizon=horizon, **settings), fvi.Linear(5), FEW)
-    assert fvi.BoxWarning not in [own.category for own in recwarn]
+    assert all("is too coarse" in str(own.message) for own in recwarn)
 
 
 def test_a_coarse_fit_that_strays_where_the_model_never_goes_does_not_warn(recwarn):
@@ -163,4 +163,4 @@ def test_a_coarse_fit_that_strays_where_the_model_never_goes_does_not_warn(recwa
         initial_state=lambda: {"s": [0.5, 0.5, 0.5]},
     )
     fvi.solve(model, fvi.Spline(4), fvi.Sobol(8))
-    assert fvi.BoxWarning not in [own.category for own in recwarn]
+    assert all("is too coarse" in str(own.message) for own in recwarn)

@@ -37,7 +37,7 @@ from torchfvi.solvers.settings import DEFAULT_SAMPLER, MOST_ADAPTED, Settings, d
 _PILOT = {1: (65, 4.0), 2: (25, 2.6), 3: (13, 2.0)}
 """By dimension, a pilot's fewest nodes on an axis, and how many times more the solve has."""
 
-_WASTE, _KEPT_WASTE = {1: 16.0, 2: 2.5}, {1: 24.0, 2: 10.0}
+_WASTE, _KEPT_WASTE = {1: 16.0, 2: 2.5, 3: 2.0}, {1: 24.0, 2: 10.0, 3: 8.0}
 """By dimension, the waste at which a pilot is the last, and that at which nodes at hand serve."""
 
 _SPARING = 4
@@ -263,7 +263,7 @@ class _Pilots:
         return {n: count for n, count in counts.items() if not _variable(self.problem, n).periodic}
 
     def _suit(self, wanted: dict[str, Spread], limits: dict[int, float]) -> bool:
-        most = limits.get(self.dimension, 0.8 * limits[2])
+        most = limits.get(self.dimension, limits[3])
         return all(spread.waste <= most for spread in wanted.values())
 
     def _solved(

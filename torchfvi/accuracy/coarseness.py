@@ -15,13 +15,12 @@ from torchfvi.accuracy.adaptation import pilot_for
 from torchfvi.accuracy.boundary import Boundary
 from torchfvi.accuracy.box import action_changes
 from torchfvi.accuracy.episodes import Episodes, episodes_of
-from torchfvi.accuracy.visits import Subgrid, duration, spread_over, thinned
+from torchfvi.accuracy.visits import Subgrid, counted_steps, spread_over, thinned
 from torchfvi.approximation.bending import cells_of
 from torchfvi.approximation.fitted import Fitted
 from torchfvi.bellman.search.objective import pairs_at, taken_pairs
 from torchfvi.errors import ModelError
 from torchfvi.model.checks import probe_points
-from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import slowness
 from torchfvi.model.simulator import initial_entries
 from torchfvi.model.tensors import lifted, rows_of
@@ -44,6 +43,8 @@ _WARY = 2.0
 """A margin on the gap that the first steps point to."""
 
 _FEW_CELLS = {1: 32, 2: 8}
+"""By dimension, fewer cells than a pilot would put where the error is."""
+
 _ROUGH_PAIRS = 1000
 """With two continuous states, the fewest nodes beside which a rough solve costs little."""
 
@@ -82,9 +83,11 @@ def _misses_a_goal(grid: Subgrid) -> bool:
     record, problem = grid.boundary.record, grid.problem
     if problem.horizon or problem.iid or not record.discretisation.structure.carry.state:
         return False
-    least, x = record.iterate.values.min().item(), rows_of(grid.starts, slice(16))
+    if not -math.inf < (least := record.iterate.values.min().item()) <= 0:
+        return False
+    x = rows_of(grid.starts, slice(16))
     near = max(1e-6, torch.finfo(problem.dtype).eps ** 0.5) * abs(least)
-    if not -math.inf < least <= 0 or record.value(x, 0).max() > least + near:
+    if record.value(x, 0).max() > least + near:
         return False
     step = record.discretisation.backup.outcomes(taken_pairs(x, lifted(record.rule.act(x))))
     carry = step.carry()
@@ -97,7 +100,7 @@ def _broken_promise(record: Record, brief: bool) -> str | None:
     if problem.preferences is not None:
         return None
     episodes = episodes_of(record, _SEARCHES // 2, 0, _GLANCE)
-    times = max(_steps(problem) / _GLANCE, 1.0)
+    times = max(counted_steps(problem) / _GLANCE, 1.0)
     work = record.greedy.candidates * record.discretisation.backup.entries
     is_cheap = not record.greedy.refines and record.settings.lookahead == 1 and work <= _CHEAP
     # A greedy policy can be caught short of a goal, where the nodes' own actions are not.
@@ -129,9 +132,9 @@ def _is_gross(record: Record, episodes: Episodes, times: float) -> bool:
     return times * sure > max(_GROSS * size, _OF_SWING * swing) and sure > _noise(record)
 
 
-def _has_few_cells(grid: Subgrid) -> bool:
-    """Whether the error comes from so few cells of some axis that a pilot would have more there."""
-    errors = (_where_it_matters(grid) * _errors_on(grid)).view(-1, *grid.basis.sizes)
+def _has_few_cells(grid: Subgrid, errors: Tensor) -> bool:
+    """Whether the `errors` are in so few cells of some axis that a pilot would have more there."""
+    errors = errors.view(-1, *grid.basis.sizes)
     axes = grid.boundary.basis.axes or {}
     for k, factor in enumerate(grid.basis.factors):
         if (axis := axes.get(factor.columns[0])) is not None and not axis.periodic:
@@ -146,13 +149,14 @@ def _unlike_a_pilot(grid: Subgrid) -> str | None:
     """A policy that a coarse fit holds on its nodes keeps its promise, and is still wrong."""
     record, dimension = grid.boundary.record, len(grid.problem.states.intervals)
     cheap = dimension == 1 or (dimension == 2 and record.basis.size >= _ROUGH_PAIRS)
-    if record.placed or not cheap or not _has_few_cells(grid):
+    if record.placed or not cheap:
         return None
-    if (pilot := pilot_for(record)) is None:
+    errors = _weighted_errors(grid)
+    if not _has_few_cells(grid, errors) or (pilot := pilot_for(record)) is None:
         return None
     better, own = (Subgrid(Boundary(pilot, exact=False)) for _ in range(2))
     # A pilot has few nodes, and where the value is rough all over they are no better.
-    if not better.count or 2 * _summed_error(better) > _summed_error(grid):
+    if not better.count or 2 * _weighted_errors(better).sum() > errors.sum():
         return None
     problem = grid.problem
     own.steps = replace(own.steps, a=problem.actions.split(record.rule.act(own.steps.x)))
@@ -219,18 +223,14 @@ def _noise(record: Record) -> float:
     x = x | {"t": torch.zeros_like(x["t"])} if "t" in x else x
     worth = record.outlooks.at(0).q(pairs_at(problem, x, wanted)).abs()
     size = worth.masked_fill(worth.isinf(), math.nan).nanmedian().nan_to_num().item()
-    rounding = 256 * torch.finfo(problem.dtype).eps * size * _steps(problem)
+    rounding = 256 * torch.finfo(problem.dtype).eps * size * counted_steps(problem)
     return rounding + (record.iterate.bound or 0.0)
-
-
-def _steps(problem: Problem) -> float:
-    return 1.0 if problem.average_reward else duration(problem)
 
 
 def _is_suspect(record: Record, grid: Subgrid) -> bool:
     """Whether the fit may be poor where the policy goes."""
     values, errors = record.iterate.values.view(-1, record.basis.size), _errors_on(grid)
-    steps = _steps(record.problem)
+    steps = counted_steps(record.problem)
     live = values[0, :: record.basis.size // 2**20 + 1]
     live = live[live.isfinite()]
     # On a wide box, those who matter may have the smallest values of all.
@@ -250,8 +250,8 @@ def _is_suspect(record: Record, grid: Subgrid) -> bool:
     return suspect and error > _noise(record)
 
 
-def _summed_error(grid: Subgrid) -> float:
-    return (_where_it_matters(grid) @ _errors_on(grid)).item()
+def _weighted_errors(grid: Subgrid) -> Tensor:
+    return _where_it_matters(grid) * _errors_on(grid)
 
 
 def _errors_on(grid: Subgrid) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfvi.accuracy.error import ErrorEstimate, estimate_on_box
 from torchfvi.accuracy.reference import quadrature_dimension, sweep_work
 from torchfvi.accuracy.residuals import Residuals
-from torchfvi.accuracy.visits import duration
+from torchfvi.accuracy.visits import counted_steps
 from torchfvi.approximation.approximator import Approximator
 from torchfvi.approximation.chebyshev import Chebyshev
 from torchfvi.approximation.linear import Linear
@@ -173,7 +173,7 @@ def _cuts(
         return None
     errors = joined([found.numbers["approximation"].abs() for found in measured])
     # The worst cells may be met only once, and milder ones in every step.
-    steps = 1 if record.problem.average_reward else duration(record.problem)
+    steps = counted_steps(record.problem)
     allowed = min(errors.max().item(), 2 * estimate.parts["approximation"] / steps) / excess
     errors, order = errors / allowed, 2 if record.discretisation.net is None else 3
     for i, axis in axes.items():

@@ -44,6 +44,11 @@ def duration(problem: Problem) -> float:
     return problem.horizon or 1 / (1 - min(problem.discount, _LONGEST))
 
 
+def counted_steps(problem: Problem) -> float:
+    """How often an error in one step enters the value, or the gain."""
+    return 1.0 if problem.average_reward else duration(problem)
+
+
 class Subgrid:
     """Some of a solution's nodes in some of its periods, with the actions that it stored there.
 
@@ -178,7 +183,7 @@ class Subgrid:
             mass = np.bincount(index[now].ravel(), flows.ravel(), size)
         return self._on_steps(spent)
 
-    @property
+    @cached_property
     def time_for_good(self) -> Tensor:
         """`time` with no discount. Without a horizon, that is the long run's."""
         time = _on_host(self.time).astype(float).reshape(len(self.periods), -1)

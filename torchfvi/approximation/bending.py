@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchfvi.approximation.axis import Axis
 from torchfvi.approximation.basis import AxisFactor, Basis, Weights, steps_like
+from torchfvi.model.tensors import same
 
 _STRAIGHT = 1e-3
 """As a share of a cell's rise, a bow so slight that a change in it is none."""
@@ -180,8 +181,7 @@ class Shape:
 
     def suits(self, dead: Tensor | None) -> bool:
         """Whether it was made for values with these dead nodes."""
-        own = self.dead
-        return own is dead if own is None or dead is None else torch.equal(own, dead)
+        return same(self.dead, dead)
 
     def distance(self, other: "Shape") -> float:
         """The mean share by which the two differ in their bows."""

@@ -88,8 +88,10 @@ class Fitted:
         result = (take(self.filled, index) * weight).sum(0)
         if dead is None:
             return result
-        lost = (take(dead, index) * weight).sum(0) > 0
-        lost = lost if self.frontier is None else lost | self.is_dead_at(columns)
+        if self.frontier is None:
+            lost = (take(dead, index) * weight).sum(0) > 0
+        else:
+            lost = self.is_dead_at(columns)
         return torch.where(lost, -math.inf, result)
 
     def is_dead_at(self, columns: list[Tensor]) -> Tensor:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from torchfvi.approximation.fitted import Fitted
@@ -15,7 +14,7 @@ from torchfvi.bellman.rows import Table
 from torchfvi.bellman.search import post_decision
 from torchfvi.bellman.search.greedy import Greedy
 from torchfvi.bellman.sparse import Matrix
-from torchfvi.model.tensors import Named, count_of, rows_of, slices
+from torchfvi.model.tensors import Named, count_of, rows_of, same, slices
 from torchfvi.pacing import advanced
 
 Block = TypeVar("Block", Matrix, Table)
@@ -78,8 +77,7 @@ class Store:
     def _serves(self, outlook: Outlook) -> bool:
         if self._built_for is None or self._built_for[0] is not outlook.backup:
             return False
-        before, dead = self._built_for[1], renormalised(outlook)
-        return before is dead if before is None or dead is None else torch.equal(before, dead)
+        return same(self._built_for[1], renormalised(outlook))
 
     def _built(self, outlook: Outlook, x: Named) -> list[Table]:
         greedy, backup, count = self.greedy, outlook.backup, count_of(x)

@@ -1,5 +1,6 @@
 """Sparse rows of transition weights."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
@@ -109,16 +110,15 @@ class Matrix:
         entries = self.columns[first:last], self.values[first:last]
         return Matrix(starts - first if first else starts, *entries, self.shape[1], self.width)
 
-    def _by_entry(self, per_row: Tensor) -> Tensor:
+    def _by_row(self, op: Callable[..., Tensor], entries: Tensor, per_row: Tensor) -> Tensor:
+        """`op` of each of the `entries` and its row's number."""
         if self.width is not None:
-            return per_row[:, None].expand(-1, self.width).reshape(-1)
-        return per_row.index_select(0, self._rows)
+            return op(entries.view(self.shape[0], self.width), per_row[:, None]).reshape(-1)
+        return op(entries, per_row.index_select(0, self._rows))
 
     def scaled(self, factors: Tensor) -> "Matrix":
         """Each row times its factor."""
-        if self.width:
-            return self.refilled(self.values.view(-1, self.width) * factors[:, None])
-        return self.refilled(self.values * self._by_entry(factors))
+        return self.refilled(self._by_row(torch.mul, self.values, factors))
 
     def refilled(self, values: Tensor) -> "Matrix":
         """The same places, with other values."""
@@ -133,7 +133,7 @@ class Matrix:
 
     def shifted(self, shifts: Tensor) -> "Matrix":
         """Each row moved to the right by its shift."""
-        columns = self.columns + self._by_entry(shifts)
+        columns = self._by_row(torch.add, self.columns, shifts)
         return Matrix(self.starts, columns, self.values, self.shape[1], self.width)
 
     def summed(self, count: int) -> "Matrix":

@@ -254,20 +254,19 @@ class Compiled:
         given = program.words, program.numbers, sweep.data(outlook, t, []), inputs, entries, size
         widest = entries if 0 < entries <= 4 else min(entries or size, size)
 
-        def part(low: int, high: int) -> tuple[np.ndarray, ...] | None:
+        def part(low: int, high: int) -> Matrix | None:
             starts, room = np.empty(high - low + 1, np.int32), (high - low) * widest
             columns, weights = np.empty(room, np.int32), np.empty(room)
             if not kernels().transitions(*given, starts, columns, weights, low, high):
                 return None
-            return np.diff(starts), columns[: starts[-1]], weights[: starts[-1]]
+            used = (
+                own[: starts[-1]].copy() if starts[-1] < room else own for own in (columns, weights)
+            )
+            tensors = [torch.from_numpy(own) for own in (starts, *used)]
+            return Matrix(tensors[0], tensors[1], tensors[2], size)
 
         parts = in_parts(part, (), count_of(x), program.cost + 15 * (entries or size))
-        if not all(parts):
-            return None
-        counts, columns, weights = map(np.concatenate, zip(*parts, strict=True))
-        starts = np.concatenate([[0], counts.cumsum()], dtype=np.int32)
-        tensors = [torch.from_numpy(own) for own in (starts, columns, weights)]
-        return Matrix(tensors[0], tensors[1], tensors[2], size)
+        return Matrix.stacked(parts) if all(parts) else None
 
 
 def _sound(

@@ -106,6 +106,11 @@ def common_shape(shapes: list[Any]) -> tuple[int, ...]:
     return tuple(shape)
 
 
+def same(one: Tensor | None, other: Tensor | None) -> bool:
+    """Whether both are None, or both are equal tensors."""
+    return one is other if one is None or other is None else torch.equal(one, other)
+
+
 def read(*numbers: Tensor) -> list[float]:
     """Tensors of one entry as Python's numbers, with a single wait for their device."""
     return [n.item() for n in numbers] if numbers[0].is_cpu else torch.stack(numbers).tolist()

@@ -5,6 +5,7 @@ from torch import Tensor
 from torchfvi.bellman.frontier import CURVED, EXACT, Frontiers, hair
 from torchfvi.bellman.operator import Operator
 from torchfvi.errors import AccuracyWarning, warn
+from torchfvi.model.tensors import same
 
 
 class Retreat:
@@ -42,7 +43,7 @@ class Retreat:
         # A curved one never quite stops creeping, which counts for less the longer it lasts.
         margin = self._quiet * 2.0**-CURVED if curved else hair(values.dtype)
         found = self._frontiers.find(outlook, dead, 0, halvings, margin)
-        moved = found is not before if found is None or before is None else not found.equal(before)
+        moved = not same(found, before)
         if moved:
             self.frontier, self._moves = found, self._moves + 1
         self._rests = not (moved or died)

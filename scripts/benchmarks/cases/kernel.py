@@ -53,7 +53,8 @@ def solved(model: fvi.SDP, approximator: fvi.Kernel | fvi.Linear) -> tuple[Measu
     run = measure(solve)
     nodes = run.result.nodes
     exact = solve(tolerance=1e-9, initial=run.result).value(nodes)
-    return run, (run.result.value(nodes) - exact).nan_to_num(0).abs().max().item()
+    found = run.result.value(nodes)
+    return run, (found - exact).where(found != exact, 0).abs().max().item()
 
 
 def comparisons() -> Iterator[Comparison]:
