@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from click.testing import CliRunner
-from torch.distributions import Normal
+from torch.distributions import LogNormal, Normal
 
 import torchfvi as fvi
 from tests import small_models
@@ -76,10 +76,26 @@ PORTFOLIO = model_of(
 )
 
 
+def saving(reward, spread=lambda a: 0.2, kept=lambda a: 1.02 * a.s):
+    return model_of(
+        {"m": fvi.Interval(0.2, 8)},
+        {"s": fvi.Interval(0, 8), "w": fvi.Discrete(2)},
+        lambda x, a, u: ({"m": kept(a) + u.y}, reward(x, a) - 0.2 * a.w),
+        shocks=lambda x, a: {"y": LogNormal(0.3 * a.w - 0.01 * a.s, spread(a))},
+        action_bounds=lambda x, a: {"s": (0, x.m)},
+    )
+
+
 @pytest.mark.parametrize(
     ("model", "approximator", "waits"),
-    [(cake(fvi.Interval(0.01, 1)), fvi.Linear(60), 18), (PORTFOLIO, fvi.Spline(20), 55)],
-    ids=["one action", "two"],
+    [
+        (Saver(), fvi.Linear(50), 5),
+        (saving(lambda x, a: (x.m - a.s - 1e-15).log()), fvi.Linear(40), 6),
+        (cake(fvi.Interval(0.01, 1)), fvi.Linear(60), 8),
+        (cake(fvi.Interval(0, 1)), fvi.Kernel(20), 12),
+        (PORTFOLIO, fvi.Spline(20), 20),
+    ],
+    ids=["smooth", "a pole", "several peaks", "dead nodes", "two actions"],
 )
 def test_what_a_search_asks_of_the_device(monkeypatch, model, approximator, waits):
     """The sweeps that refine their actions, without the policy's evaluation."""
@@ -96,6 +112,27 @@ def test_what_a_search_asks_of_the_device(monkeypatch, model, approximator, wait
     monkeypatch.setattr(Operator, "sweep", counted)
     close(solve(model, device=DEVICE, **options).value(here.nodes), here.value(here.nodes), 1e-5)
     assert np.median(counts) <= waits, counts
+
+
+def holed(a):
+    """NaN in a stretch that no scan meets, and that the refinement must."""
+    return 0 * ((a.s - 0.103).abs() - 0.002).sqrt()
+
+
+@pytest.mark.parametrize(
+    ("reward", "rest", "message"),
+    [
+        (holed, {}, "a NaN reward"),
+        (lambda a: 0, {"kept": lambda a: a.s + holed(a)}, "a next m that is NaN"),
+        (lambda a: 0, {"spread": lambda a: 0.2 + holed(a)}, "'y' of Toy is no distribution"),
+    ],
+)
+def test_a_search_that_put_off_its_checks_still_names_the_fault(reward, rest, message):
+    model = saving(lambda x, a: reward(a) - 99 * (a.s - 0.103) ** 2, **rest)
+    options = FEW | {"approximator": fvi.Linear(2), "device": DEVICE}
+    solve(model, search=fvi.Search(33, 0.5), iterations=1, **options)
+    with pytest.raises(fvi.ModelError, match=message):
+        solve(model, **options)
 
 
 def test_the_command_for_a_gpus_owner(monkeypatch):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfvi.approximation.basis import Basis
 from torchfvi.approximation.cells import Cells
 from torchfvi.approximation.windows import Windows
+from torchfvi.model.speculation import speculating
 from torchfvi.model.tensors import joined, slices, take, tracing
 
 _ENTRIES = 2**19
@@ -52,12 +53,15 @@ class Fitted:
             return self._quickly(columns)
         if torch.is_grad_enabled() or not (self.frontier is None or self._by_cells):
             return self._by_weights(columns, self.dead)
+        few = _ENTRIES // self.basis.width
+        if speculating() and torch.broadcast_tensors(*columns)[0].numel() <= few:
+            return self._by_weights(columns, self.dead)
         # Dead nodes are NaN in the table, which picks out the few points that touch one.
         result = self._quickly(columns)
         touched = result.isnan().nonzero(as_tuple=True)
         if len(touched[0]):
             picked = [column.expand(result.shape)[touched] for column in columns]
-            parts = slices(len(touched[0]), _ENTRIES // self.basis.width)
+            parts = slices(len(touched[0]), few)
             result[touched] = joined(
                 [self._by_weights([c[p] for c in picked], self.dead) for p in parts]
             )

@@ -12,7 +12,7 @@ from torchfvi.errors import ModelError
 from torchfvi.model.calls import names_read
 from torchfvi.model.problem import Problem
 from torchfvi.model.space import Space
-from torchfvi.model.tensors import Named, passes, take, tracing
+from torchfvi.model.tensors import Named, branchless, passes, take
 from torchfvi.model.variables import Discrete, Interval
 
 Range = tuple[Tensor, Tensor]
@@ -116,7 +116,7 @@ def place(problem: Problem, x: Named, wanted: list[Tensor], position: Position) 
                 _check_finite(problem, x, column.label, high - low)
             placed.ranges[i] = low, high
             placed.columns[i] = position(column.variable, wanted[i], low, high)
-        if allowed is not None and (tracing() or not allowed.all()):
+        if allowed is not None and (branchless() or not allowed.all()):
             placed.allowed = allowed if placed.allowed is None else placed.allowed & allowed
     return placed
 
@@ -211,7 +211,7 @@ def _check_order(
         right = low <= high + 16 * torch.finfo(low.dtype).eps * size
         return right if placed.allowed is None else right | ~placed.allowed
 
-    if (tracing() or not (low <= high).all()) and not passes(in_order):
+    if (branchless() or not (low <= high).all()) and not passes(in_order):
         wrong = ~in_order()
         earlier = dict(zip(problem.actions.labels[:i], placed.columns, strict=False))
         first, last = (end.expand_as(wrong)[wrong][0] for end in (low, high))

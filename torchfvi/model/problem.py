@@ -35,6 +35,7 @@ from torchfvi.model.shocks.laws import Law, empirical_law, scalar_law
 from torchfvi.model.shocks.parameters import has_integer_parameter, invalid_parameter, leniently
 from torchfvi.model.shocks.supports import REACHED
 from torchfvi.model.space import Space
+from torchfvi.model.speculation import speculating
 from torchfvi.model.tensors import Named, number, with_rank
 from torchfvi.model.variables import LONGEST_VECTOR, Interval, Variable
 
@@ -106,6 +107,8 @@ class Problem(Caller):
         self.reads_period = False
         self.delivery = device
         """Where the user gets results, which need not be where they are worked out."""
+        self.refuted: set[str] = set()
+        """The claims that `speculated` has found false of this model."""
         self._adapted, self._lenient = adapted, False
         self._varying: set[str] = set()
         self.dependences: dict[str, Dependence] = {}
@@ -174,7 +177,7 @@ class Problem(Caller):
     def _invoke(
         self, name: str, method: Callable[..., Any], inputs: dict[str, Named]
     ) -> tuple[Any, tuple[int, ...], list[View]]:
-        if self._lenient and name == "shocks":
+        if name == "shocks" and (self._lenient or speculating()):
             method = partial(leniently, method)
         result, shape, views = self._apply(f"{self.name}.{name}", method, inputs)
         self.reads_period |= "t" in names_read(views[0])
@@ -268,7 +271,7 @@ class Problem(Caller):
                 if not self._lenient and has_integer_parameter(law):
                     self._lenient = True
                     return self._shocks(x, a, dependent)
-            if self._lenient and (found := invalid_parameter(law)) is not None:
+            if (self._lenient or speculating()) and (found := invalid_parameter(law)) is not None:
                 fault, wrong = found
                 place = f" at {self.place(wrong, **inputs)}" if wrong.ndim == 2 else ""
                 raise ModelError(

@@ -16,7 +16,8 @@ from torchfvi.errors import ModelError
 from torchfvi.model.bounds import overshot
 from torchfvi.model.problem import Problem, Step
 from torchfvi.model.space import Space
-from torchfvi.model.tensors import SUSPICIONS, Named, passes, read, tracing, with_rank
+from torchfvi.model.speculation import assumed, speculating
+from torchfvi.model.tensors import SUSPICIONS, Named, branchless, passes, read, tracing, with_rank
 
 
 @dataclass
@@ -57,6 +58,9 @@ class Screen:
         """The maximum, or NaN, of the reward (at -1) and of each continuous column, in one wait."""
         if tracing():
             return {}
+        if speculating():
+            modest = assumed("no pole", lambda: step.reward < towering(step.reward.dtype))
+            return {-1: -math.inf if modest else math.inf}
         outputs = {-1: step.reward} | {
             i: step.state[i].abs() if variable.periodic else step.state[i]
             for i, variable in self.problem.states.intervals.items()
@@ -107,7 +111,7 @@ class Screen:
         inner = torch.where(on_bound | ~reward.isfinite(), 0, reward.abs()).amax(-2, keepdim=True)
         singular = reward.isnan() | ((reward > huge * inner) & (inner > 0) & (reward < math.inf))
         singular = singular & on_bound
-        return torch.where(singular, -math.inf, reward) if tracing() or singular.any() else reward
+        return reward.where(~singular, -math.inf) if branchless() or singular.any() else reward
 
     def _terminated(self, flags: Tensor) -> Tensor:
         if flags.dtype != torch.bool and not tracing():
@@ -136,7 +140,7 @@ class Screen:
         label = states.labels[i]
         if i in states.discretes:
             variable = states.discretes[i]
-            wrong = variable.strays(values)
+            wrong = ~variable.holds(values) if speculating() else variable.strays(values)
             if wrong is not None:
                 fault = f"a next {label} that is not one of its values {variable.listing()}"
                 cure = "Clamp or round it, add the value, or exclude the action in action_bounds."
@@ -150,15 +154,21 @@ class Screen:
         low = states.columns[i].variable.low
         return values.nan_to_num(low, low, low) if values.is_floating_point() else values
 
-    def _refuse(self, wrong: Tensor, fault: str, cure: str, values: Tensor | None = None) -> None:
-        if not wrong.any():
-            return
+    def _mattering(self, wrong: Tensor) -> Tensor:
         for mask in [*self.relevant(), *(condition() for condition in self._conditions)]:
             mask = with_rank(mask, wrong.ndim)
             # An output that ignores a shock is at fault if it matters for any draw of that shock.
             ignored = [axis for axis in range(wrong.ndim - 2) if wrong.shape[axis] == 1]
             wrong = wrong & (mask.any(ignored, keepdim=True) if ignored else mask)
-        if not wrong.any():
+        return wrong
+
+    def _refuse(self, amiss: Tensor, fault: str, cure: str, values: Tensor | None = None) -> None:
+        if (
+            assumed("nothing amiss", lambda: ~amiss)
+            or assumed("nothing amiss where it matters", lambda: ~self._mattering(amiss))
+            or not amiss.any()
+            or not (wrong := self._mattering(amiss)).any()
+        ):
             return
         place = self.problem.place(wrong, state=self.x, action=self.a, shock=self.u)
         found = "" if values is None else f" ({values.expand_as(wrong)[wrong][0]:g})"

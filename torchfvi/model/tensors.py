@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfvi.errors import withheld
 from torchfvi.memory import require_memory
+from torchfvi.model.speculation import assumed, speculating
 
 Named = dict[str, Tensor]
 """One tensor per variable. A vector variable has one more axis, the last."""
@@ -26,12 +27,17 @@ def tracing() -> bool:
     return exporting() or SUSPICIONS.get() is not None
 
 
+def branchless() -> bool:
+    """Whether to do without a shortcut that would have to ask a tensor."""
+    return tracing() or speculating()
+
+
 def passes(check: Callable[[], Tensor]) -> bool:
     """Whether a mask is true throughout. A trace takes it to be, and a recording keeps the mask."""
     if exporting():
         return True
     if (suspicions := SUSPICIONS.get()) is None:
-        return bool(check().all())
+        return assumed("the checks pass", check) or bool(check().all())
     suspicions.append(~check())
     return True
 

@@ -8,6 +8,7 @@ R brackets are one tensor [7, R]: the centre, the radius, the three values, and 
 slopes just outside, on the left and on the right (NaN where they are not known).
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchfvi.bellman.search.settings import ROUNDINGS
-from torchfvi.model.tensors import joined
+from torchfvi.model.tensors import joined, read
 
 _FEW = 2**14
 """Up to this many numbers, a call of the function costs the same whatever their count."""
@@ -60,8 +61,7 @@ class Precision:
 
     def spares_waits(self, f: Line) -> bool:
         """Whether many needless points cost less than waiting to learn which are needed."""
-        is_small = 2 * _WIDE_ZOOM * f.work <= _FEW_ON_DEVICE
-        return self.sweeping and self.device.type != "cpu" and is_small
+        return self.device.type != "cpu" and 2 * _WIDE_ZOOM * f.work <= _FEW_ON_DEVICE
 
     def steps(self, start: float, stop: float, count: int) -> Tensor:
         """Even points [count, 1]."""
@@ -108,15 +108,24 @@ class Peak(NamedTuple):
 def highest(peaks: Peak, rows: Tensor, count: int) -> Peak:
     """For each of `count` functions, the first of its best `peaks`, which belong to `rows`."""
     top = peaks.value.new_full((count,), -math.inf).scatter_reduce_(0, rows, peaks.value, "amax")
-    best = where(~(peaks.value < top[rows]))
+    best = torch.arange(len(rows), device=rows.device).masked_fill_(
+        peaks.value < top[rows], len(rows)
+    )
     return peaks.select(
-        rows.new_zeros(count).scatter_reduce_(0, rows[best], best, "amin", include_self=False)
+        rows.new_zeros(count).scatter_reduce_(0, rows, best, "amin", include_self=False)
     )
 
 
 def where(mask: Tensor) -> Tensor:
     """The numbers of the true entries of a mask [R]."""
     return mask.nonzero().view(-1)
+
+
+def which(mask: Tensor, count: int) -> Tensor:
+    """`where`, with no wait, for a mask that is known to have `count` true entries."""
+    if not count:
+        return mask.new_empty(0, dtype=torch.int64)
+    return where(mask) if mask.is_cpu else mask.byte().argsort(stable=True)[-count:]
 
 
 def columns(table: Tensor, rows: Tensor) -> Tensor:
@@ -172,39 +181,56 @@ def best_of(bracket: Tensor) -> Peak:
 
 def refined(f: Line, bracket: Tensor, precision: Precision) -> Peak:
     """Narrow each bracket until nothing is left to gain."""
+    bracket = (_together if precision.spares_waits(f) else _apart)(f, bracket, precision)
+    wide = precision.smooth and precision.slack > 0
+    return _topped(f, bracket, precision) if wide else best_of(bracket)
+
+
+def _is_done(bracket: Tensor, best: Tensor, precision: Precision) -> Tensor:
+    gain = torch.add(bracket[2] + bracket[4], bracket[3], alpha=-2).abs_()
+    # Written so that a NaN, from a neighbour of -inf, leaves the bracket open.
+    done = gain.sub_(best.abs(), alpha=precision.noise) <= precision.slack
+    return done | (bracket[1] <= precision.tolerance) | (best == -math.inf)
+
+
+def _together(f: Line, bracket: Tensor, precision: Precision) -> Tensor:
+    """Zoom all the brackets, and only ask after the rounds that a smooth peak takes."""
+    most = math.log(precision.spacing / precision.tolerance, _WIDE_ZOOM)
+    blind = min(2 if precision.slack else 4, most)
+    for made in itertools.count():
+        done = _is_done(bracket, bracket[2:5].amax(0), precision)
+        if made >= blind and done.all():
+            break
+        bracket = bracket.where(done, zoomed(f, bracket, _WIDE_ZOOM, precision))
+    return bracket
+
+
+def _apart(f: Line, bracket: Tensor, precision: Precision) -> Tensor:
+    """Drop each bracket as it is done."""
     finished: list[tuple[Tensor, Tensor]] = []
-    whole, rows, together = f, None, precision.spares_waits(f)
+    rows = None
     while True:
         best = bracket[2:5].amax(0)
-        gain = torch.add(bracket[2] + bracket[4], bracket[3], alpha=-2).abs_()
-        # Written so that a NaN, from a neighbour of -inf, leaves the bracket open.
-        done = gain.sub_(best.abs(), alpha=precision.noise) <= precision.slack
-        done |= (bracket[1] <= precision.tolerance) | (best == -math.inf)
-        count = int(done.count_nonzero())
+        done = _is_done(bracket, best, precision)
+        # Beside an infeasible point there is no shape to go by.
+        shapely = (bracket[2:5].amin(0) > -math.inf) > done
+        count, shapes = map(int, read(done.count_nonzero(), shapely.count_nonzero()))
         if count == done.shape[0]:
             break
-        if together:
-            bracket = bracket.where(done, zoomed(f, bracket, _WIDE_ZOOM, precision))
-            continue
         if count:
-            ended, kept = where(done), where(~done)
+            ended, kept = which(done, count), which(~done, len(done) - count)
             finished.append((ended if rows is None else rows[ended], columns(bracket, ended)))
             rows = kept if rows is None else rows[kept]
             f, bracket, best = f.select(kept), columns(bracket, kept), best[kept]
-        # Beside an infeasible point there is no shape to go by.
-        if precision.smooth and bracket[2:5].amin(0).max() > -math.inf:
+        if precision.smooth and shapes:
             bracket = _jumped(f, bracket, best, precision)
         else:
             bracket = zoomed(f, bracket, max(8, _zoom(f, precision)), precision)
-    if rows is not None:
-        finished.append((rows, bracket))
-        bracket, rows = (
-            joined([part for _, part in finished], 1),
-            joined([at for at, _ in finished]),
-        )
-        bracket = torch.empty_like(bracket).scatter_(1, rows.expand(7, -1), bracket)
-    wide = precision.smooth and precision.slack > 0
-    return _topped(whole, bracket, precision) if wide else best_of(bracket)
+    if rows is None:
+        return bracket
+    finished.append((rows, bracket))
+    bracket, rows = joined([part for _, part in finished], 1), joined([at for at, _ in finished])
+    return torch.empty_like(bracket).scatter_(1, rows.expand(7, -1), bracket)
 
 
 def _topped(f: Line, bracket: Tensor, precision: Precision) -> Peak:
@@ -239,7 +265,7 @@ def _aim(bracket: Tensor, precision: Precision) -> tuple[Tensor, Tensor]:
     # No narrower than the slack needs, nor than the parabola's error, which is about radius².
     share = (0.8 * precision.slack / curvature).sqrt_().clamp_(max=0.25)
     share = torch.maximum(share, (2 * bracket[1]).clamp_(1 / 128, 1 / 16)).nan_to_num_(1 / 16)
-    if not kinked.any():
+    if kinked.is_cpu and not kinked.any():
         return tilt.div_(curvature).div_(2), share
     shift = torch.where(kinked, (tilt - rise - fall) / (rise - fall), tilt / curvature / 2)
     return shift, torch.where(kinked, miss.mul_(8).clamp_(2.0**-12, 0.25), share)
@@ -256,9 +282,8 @@ def _jumped(f: Line, bracket: Tensor, best: Tensor, precision: Precision) -> Ten
     torch.div(narrow[4] - bracket[4], moved - shrunk, out=narrow[6])
     landed = holds(narrow, precision)
     landed &= narrow[2:5].amax(0) >= torch.add(best, best.abs(), alpha=-precision.noise)
-    if landed.all():
+    if not len(missed := where(~landed)):
         return narrow
-    missed = where(~landed)
     f = f.select(missed)
     wide = zoomed(f, columns(bracket, missed), _zoom(f, precision), precision)
     return narrow.scatter_(1, missed.expand(7, -1), wide)

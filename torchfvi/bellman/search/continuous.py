@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from torchfvi.bellman.search.bracket import Peak, Precision, where
 from torchfvi.bellman.search.objective import Objective
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.model.bounds import inactions
+from torchfvi.model.devices import HOST
+from torchfvi.model.speculation import speculated
 from torchfvi.model.tensors import Named, count_of
 
 
@@ -69,9 +72,25 @@ class Searcher:
         warm: tuple[Tensor, Tensor] | None,
         scanned: Tensor | None,
     ) -> Peak:
+        climbs = effort is Effort.LOCAL and warm is not None
+        # What is kept for later sweeps is not made on speculation.
+        estimates = self._estimates(f, precision) if scanned is None and not climbs else None
+        work = partial(self._peak, f, precision, effort, warm, scanned, estimates)
+        problem = f.outlook.backup.problem
+        return work() if problem.device == HOST else speculated(work, problem.refuted)
+
+    def _peak(
+        self,
+        f: Objective,
+        precision: Precision,
+        effort: Effort,
+        warm: tuple[Tensor, Tensor] | None,
+        scanned: Tensor | None,
+        estimates: Tensor | None,
+    ) -> Peak:
         if effort is Effort.LOCAL and warm is not None:
             peak = direction_set.climb(f, *warm, precision)
-        elif scanned is None and (estimates := self._estimates(f, precision)) is not None:
+        elif estimates is not None:
             if effort is Effort.SCAN:
                 return direction_set.best_estimated(f, estimates, self.dimension, precision)
             peak = direction_set.screened_search(f, estimates, self.dimension, precision, warm)

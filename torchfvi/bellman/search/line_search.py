@@ -17,9 +17,11 @@ from torchfvi.bellman.search.bracket import (
     holds,
     refined,
     where,
+    which,
     zoomed,
 )
 from torchfvi.bellman.search.settings import ROUNDINGS
+from torchfvi.model.tensors import read
 
 PEAKS = 4
 """So many of the scan's highest peaks are followed in any case."""
@@ -34,7 +36,7 @@ _REACH = 2
 def search(f: Line, precision: Precision, scanned: Tensor | None = None) -> Peak:
     """The global maxima, as far as the scan can see. `scanned` [scan, R] saves making it."""
     values = f(precision.steps(0, 1, precision.scan)) if scanned is None else scanned
-    at, doubtful = survey(values)
+    at, doubtful, lost = survey(values)
     count, brackets = len(at), around(values, at, 0.0, precision.spacing)
     if precision.spacing > precision.tolerance and len(doubtful):
         rows, rivals = _rivals(f.select(doubtful), columns(values, doubtful), precision)
@@ -49,14 +51,14 @@ def search(f: Line, precision: Precision, scanned: Tensor | None = None) -> Peak
         peak.radius.masked_fill_(peak.radius == 0, precision.spacing / CLOSER)
     else:
         peak = refined(f, brackets, precision)
-    lost = where(peak.value == -math.inf)
     return peak.improved(_rescue(f.select(lost), precision), lost) if len(lost) else peak
 
 
-def survey(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The best entry of each column of `values` [K, R], and the columns where another could win.
+def survey(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The best entry of each column of `values` [K, R], the doubtful columns, and the lost ones.
 
-    Those have several peaks, or bend upwards near the top, which a peak between two points causes.
+    The doubtful have several peaks, or bend upwards near the top, which a peak between two points
+    causes. The lost have no feasible entry.
     """
     rises = (values[1:] > values[:-1]).view(torch.uint8)
     best, bends = values.amax(0), values.diff(n=2, dim=0)
@@ -64,11 +66,13 @@ def survey(values: Tensor) -> tuple[Tensor, Tensor]:
     near = torch.maximum(values[:-2], values[2:]).add_(bends, alpha=_REACH) >= best
     upwards = (near & (bends > noise) & (bends < math.inf)).view(torch.uint8)
     # A second peak needs a rise after a step that is none. With one, the rises count its place.
-    doubtful = where(((rises[1:] & ~rises[:-1]) | upwards).amax(0))
+    doubts, lost = ((rises[1:] & ~rises[:-1]) | upwards).amax(0), best == -math.inf
+    counts = read(doubts.count_nonzero(), lost.count_nonzero())
+    doubtful, lost = (which(m, int(n)) for m, n in zip((doubts, lost), counts, strict=True))
     at = rises.sum(0, dtype=torch.uint8 if len(rises) < 256 else torch.int64).long()
     if len(doubtful):
         at[doubtful] = columns(values, doubtful).max(0).indices
-    return at, doubtful
+    return at, doubtful, lost
 
 
 def _rivals(f: Line, values: Tensor, precision: Precision) -> tuple[Tensor, Tensor]:
@@ -165,7 +169,7 @@ def screened_search(
 
     Where the estimates show one peak, the true function is climbed from there.
     """
-    at, several = survey(estimates)
+    at, several, _ = survey(estimates)
     if start is None or radius is None:
         start, _, radius = estimated_peak(estimates, precision)
     point = at.to(estimates.dtype) * precision.spacing

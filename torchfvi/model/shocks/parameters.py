@@ -17,7 +17,7 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.overrides import TorchFunctionMode
 
-from torchfvi.model.tensors import exporting, passes, tracing
+from torchfvi.model.tensors import branchless, exporting, passes
 
 
 class _KeepFloats(TorchFunctionMode):
@@ -101,7 +101,7 @@ def invalid_parameter(given: Any) -> tuple[str, Tensor] | None:
         if dist.constraints.is_dependent(constraint):
             continue
         valid = partial(_nearly_valid, value, constraint)
-        if (tracing() or not constraint.check(value).all()) and not passes(valid):
+        if (branchless() or not constraint.check(value).all()) and not passes(valid):
             return f"its {name} is not {constraint}", ~valid()
     return None
 
