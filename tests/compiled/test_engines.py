@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ import torchfvi as fvi
 from tests.compiled.traces import why_untraced
 from tests.small_models import model_of
 from torchfvi import solving
+from torchfvi.bellman.operator import Operator
 from torchfvi.bellman.search.post_decision import ScanEstimate
 from torchfvi.compiled import engine, pool
 from torchfvi.model.registry import lookup, registrations
@@ -308,7 +310,7 @@ def test_a_dead_node_follows_a_live_one_in_a_policy_evaluation():
 def test_results_do_not_depend_on_the_threads(monkeypatch):
     alone = fvi.solve(Saver("share last"), fvi.Linear(40), fvi.Quadrature(3))
     monkeypatch.setattr(pool, "_WORTH_A_THREAD", 10.0)
-    monkeypatch.setattr(pool.torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(pool, "thread_count", lambda: 3)
     assert torch.equal(
         values_of(fvi.solve(Saver("share last"), fvi.Linear(40), fvi.Quadrature(3))),
         values_of(alone),
@@ -388,3 +390,17 @@ def test_a_large_simulation_blurs_no_jump_and_searches_beyond_the_box():
     exact = solution.policy(stock[:, None])[:, 0]
     assert stock.min() < -1 and torch.equal(order == 0, exact == 0)
     np.testing.assert_allclose(order, exact, atol=0.01)
+
+
+def test_torch_has_its_threads_back_after_a_solve_that_is_interrupted(monkeypatch):
+    before, seen = torch.get_num_threads(), []
+
+    def interrupted(*arguments, **keywords):
+        with ThreadPoolExecutor(1) as other:
+            seen.extend([pool.thread_count(), other.submit(torch.get_num_threads).result()])
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Operator, "sweep", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fvi.solve(Saver(), fvi.Linear(40), fvi.Quadrature(3))
+    assert [*seen, torch.get_num_threads()] == [before] * 3

@@ -10,9 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
-import torch
-
 from torchfvi.pacing import advanced
+from torchfvi.threads import thread_count
 
 _PARTS = 2
 _WORTH_A_THREAD = 1.5e6
@@ -34,7 +33,7 @@ def in_parts(kernel: Callable[..., Any], arguments: Any, count: int, cost: float
     work = count * cost
     if work < 2 * _WORTH_A_THREAD:
         return [kernel(*arguments, 0, count)]
-    threads = max(1, min(torch.get_num_threads(), int(work / _WORTH_A_THREAD), count))
+    threads = max(1, min(thread_count(), int(work / _WORTH_A_THREAD), count))
     # Rows differ in cost, so each thread takes several parts, as it comes free.
     each = min(_PARTS, int(work / (threads * _WORTH_A_THREAD))) if threads > 1 else 1
     parts = min(count, threads * max(each, 1 + int(work / (threads * LONGEST_PART))))

@@ -1,5 +1,6 @@
 """Choosing the method that a problem needs."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -10,12 +11,27 @@ from torchfvi.solvers.discounted import policy_iteration, value_iteration
 from torchfvi.solvers.progress import Iterate, Start, Task
 from torchfvi.solvers.recursive import successive_selves
 from torchfvi.solvers.run import Run
+from torchfvi.threads import lending_threads
 
 _COARSE_ITERATIONS = 50
+_FEW_ENTRIES = 2**21
 
 
 def iterate(operator: Operator, task: Task, start: Start, coarse_levels: bool) -> Iterate:
     """Iterate to the fixed point. A failure is told in the result, and not raised."""
+    with lending_threads() if _leaves_torch_little(operator) else contextlib.nullcontext():
+        return _by_its_method(operator, task, start, coarse_levels)
+
+
+def _leaves_torch_little(operator: Operator) -> bool:
+    greedy, discretisation = operator.greedy, operator.discretisation
+    entries = operator.size * operator.iid.count * discretisation.backup.entries
+    if not greedy.refines or entries > _FEW_ENTRIES or discretisation.engine is None:
+        return False
+    return greedy.is_compiled(discretisation.blank_outlook())
+
+
+def _by_its_method(operator: Operator, task: Task, start: Start, coarse_levels: bool) -> Iterate:
     problem = operator.problem
     if problem.horizon is not None:
         return backward_induction(operator, task, start)
