@@ -75,6 +75,8 @@ def coarseness(grid: Subgrid) -> str | None:
         cure = "Try other seeds, or axes on which the value is smoother, such as log=True."
     elif record.placed is None and not record.settings.density:
         cure = "Leave out the approximator, so that the solver places the nodes, or give it more."
+    elif record.placed is not None:
+        cure = "Use more nodes, or log=True for a state that shrinks towards zero."
     return found and f"The fit of {problem.name} is too coarse: {found}. {cure}"
 
 
@@ -95,7 +97,7 @@ def _misses_a_goal(grid: Subgrid) -> bool:
 
 
 def _broken_promise(record: Record, brief: bool) -> str | None:
-    """Unless `brief`, the episodes run on if their first steps point to a gross gap."""
+    """Unless `brief`, the episodes run on if there may be a gross gap."""
     problem = record.problem
     if problem.preferences is not None:
         return None
@@ -103,9 +105,8 @@ def _broken_promise(record: Record, brief: bool) -> str | None:
     times = max(counted_steps(problem) / _GLANCE, 1.0)
     work = record.greedy.candidates * record.discretisation.backup.entries
     is_cheap = not record.greedy.refines and record.settings.lookahead == 1 and work <= _CHEAP
-    # A greedy policy can be caught short of a goal, where the nodes' own actions are not.
-    may_stall = is_cheap and record.placed and record.discretisation.structure.carry.state
-    if episodes and not brief and (may_stall or _is_gross(record, episodes, _WARY * times)):
+    # Nodes that were placed err only in a few places, such as a goal, which episodes reach late.
+    if episodes and not brief and (record.placed or _is_gross(record, episodes, _WARY * times)):
         episodes = episodes_of(record, _SEARCHES * (20 if is_cheap else 1), 0)
     if episodes is None or not _is_gross(record, episodes, 1.0):
         return None

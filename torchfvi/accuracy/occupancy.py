@@ -31,10 +31,18 @@ class Occupancy:
     """The mean value of the initial states, or the gain."""
 
     @cached_property
+    def _swings(self) -> Tensor:
+        return self.times[0] * (self.values - self.level).abs().nan_to_num(posinf=0.0)
+
+    @cached_property
+    def swing(self) -> Tensor:
+        """The mean distance of the value from `level`, over the discounted time."""
+        return self._swings.sum()
+
+    @cached_property
     def stakes(self) -> Tensor:
-        """Each node's share of the discounted time, times its value's distance from `level`."""
-        swing = self.times[0] * (self.values - self.level).abs().nan_to_num(posinf=0.0)
-        return (swing / swing.sum()).nan_to_num(0.0)
+        """Each node's share of the `swing`."""
+        return (self._swings / self.swing).nan_to_num(0.0)
 
     @property
     def is_usable(self) -> bool:

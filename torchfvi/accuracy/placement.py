@@ -32,6 +32,9 @@ _BRINK, _CLEARANCE = 0.1, 0.05
 """A dead end's cell may hold this share of the value, over the count squared. It is no wider than
 this share of the way to the states, or they would make for its flat fit."""
 
+_LURE, _STEEPER = 0.02, 1.4
+"""A leap at an end is this share of the swing, and so many times steeper than the next cell."""
+
 _SHARPEST = -2.5
 """The power of the count that is the share of the box to which a crowd's place is resolved."""
 
@@ -179,6 +182,8 @@ class _Errors(NamedTuple):
     """The share of the value that comes from there."""
     brink: np.ndarray
     """How many cells lie between a dead node and a live one."""
+    rise: np.ndarray
+    """Of the value, as a share of its swing, for the discounted time along the other axes."""
 
     @classmethod
     def of(cls, occupancy: Occupancy, column: int) -> "_Errors":
@@ -199,7 +204,9 @@ class _Errors(NamedTuple):
             torch.add(*cells.ends(own.reshape(-1))) * brink
             for own in (occupancy.times[1], occupancy.stakes)
         ]
-        table = torch.stack([*rows, *beside, brink.to(values.dtype)]).sum((1, 3))
+        across = occupancy.times[0].view(cells.shape).sum(1, keepdim=True) / occupancy.swing
+        rise = ((end - start) * whole * across).nan_to_num_(0.0, 0.0, 0.0)
+        table = torch.stack([*rows, *beside, brink.to(values.dtype), rise]).sum((1, 3))
         return cls(*table.double().cpu().numpy())
 
     def shares(self, marks: np.ndarray, count: int) -> np.ndarray:
@@ -234,6 +241,7 @@ class _Errors(NamedTuple):
         """The widest that the first cell may be, or with a `sign` of -1 the last.
 
         The fit is flat beside a dead end, and takes those beside a live one to be partly on it.
+        That lures a policy where the value leaps up at an end that is neared but never reached.
         """
         now, lasting, stake = (own[::sign] for own in (self.now, self.lasting, self.stake))
         ways = np.abs(marks - marks[::sign][0])[::sign][1:]
@@ -243,6 +251,9 @@ class _Errors(NamedTuple):
         widest = ways[0] / depth if depth > 1 else math.inf
         if self.brink[::sign][0]:
             widest = min(widest, _CLEARANCE * ways[now.cumsum().searchsorted(now.sum() / 10)])
+        falls = -sign * self.rise[::sign]
+        if falls[0] > max(_LURE, _STEEPER * falls[1] * ways[0] / (ways[1] - ways[0])):
+            widest = min(widest, ways[0] / (_DEEPEST**0.5 if now[0] > _LURE else 1))
         return float(widest)
 
 

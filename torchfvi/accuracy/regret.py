@@ -25,6 +25,8 @@ _PERIODS = 6, 64
 """The most that are tested, with continuous actions and without."""
 
 _BLAMED = 16
+_UNKEPT = 0.1
+"""The share of the rewards' swing by which episodes may fall short before that counts as a loss."""
 
 
 @dataclass(frozen=True)
@@ -76,13 +78,20 @@ def regret_of(reference: Reference, budget: float) -> Regret | None:
         actions[name] = sum(own) / (len(own) * total)
     luck = episodes.earned - episodes.promised
     promised = episodes.promised.mean().item()
+    error = luck.std(correction=0).item() / math.sqrt(max(len(luck) - 1, 1))
+    swing = episodes.swing(record.discretisation.structure.can_end)
+    if (unkept := -luck.mean().item() - 4 * error) > _UNKEPT * swing and record.gain is None:
+        starts = rows_of(episodes.x, slice(len(luck)))
+        shared = unkept + rival.value(starts, 0).mean().item() - promised
+        # A rival that promises much the same in vain has the same illusion, and is no judge of it.
+        loss = max(loss, min(shared, unkept)) if shared > unkept / 2 else loss
     return Regret(
         math.inf if episodes.ruined else loss,
         actions,
         promised,
         promised + luck.mean().item(),
-        luck.std(correction=0).item() / math.sqrt(max(len(luck) - 1, 1)),
-        episodes.swing(record.discretisation.structure.can_end),
+        error,
+        swing,
         max(sizes, key=sizes.__getitem__) if record.converged else "iteration",
     )
 
