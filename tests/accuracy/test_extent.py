@@ -73,3 +73,19 @@ def test_an_open_model_is_an_environment():
     observation, _ = env.reset(seed=0)
     assert observation in env.observation_space
     assert torch.tensor(env.step(np.array([2e4], np.float32))[0]).isfinite().all()
+
+
+def test_a_box_is_not_widened_to_where_no_path_goes():
+    """Euler's steps for Van der Pol's oscillator blow up far from its cycle."""
+
+    def transition(x, a, u):
+        pull = (1 - x.p**2) * x.v - x.p + a.push
+        return {"p": x.p + 0.1 * x.v, "v": x.v + 0.1 * pull}, -(x.p**2 + x.v**2 + a.push**2)
+
+    def value(side):
+        states, push = {"p": side, "v": side}, {"push": fvi.Interval(-0.3, 1)}
+        model = model_of(states, push, transition, 0.98, initial_state=lambda: {"p": 0.0, "v": 1.0})
+        return fvi.solve(model).value([[0.0, 1.0]])
+
+    found = value(fvi.Interval(-math.inf, math.inf))
+    assert found == pytest.approx(value(fvi.Interval(-3, 3)), rel=1e-3)

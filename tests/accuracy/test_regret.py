@@ -123,3 +123,26 @@ def test_a_dead_start_is_not_measured(quick):
     )
     estimate = fvi.estimate_error(fvi.solve(model))
     assert math.isnan(estimate.expected_loss) and "not measured" in str(estimate)
+
+
+def test_the_loss_of_a_target_that_is_narrower_than_the_cells():
+    """The lander keeps its promise on any nodes. Gradient descent on its path earns -121.96."""
+
+    def transition(x, a, u):
+        lift = a.burn - 1.62
+        return {"h": x.h + x.v + lift / 2, "v": x.v + lift}, -a.burn
+
+    model = model_of(
+        {"h": fvi.Interval(-500, 2500), "v": fvi.Interval(-120, 30)},
+        {"burn": fvi.Interval(0, 5)},
+        transition,
+        1.0,
+        horizon=40,
+        initial_state=lambda: {"h": 2000.0, "v": -50.0},
+        final_value=lambda x: -(x.h**2) / 10 - 10 * x.v**2,
+    )
+    solution = fvi.solve(model)
+    loss = -121.96 - fvi.evaluate(solution, model, 1).returns[0]
+    assert loss / 3 < fvi.estimate_error(solution).expected_loss < 3 * loss
+    finer = fvi.solve(model, fvi.Linear(fvi.Adaptive(129)))
+    assert fvi.evaluate(finer, model, 1).returns[0] > -121.96 - loss / 4

@@ -224,7 +224,7 @@ class _Pilots:
             return False
         counts = self._unwrapped(self.counts)
         wanted = _steady(kept.problem, counts) or spreads(found[1], counts)
-        return not Extent(self.starts).wider(found[1]) and self._suit(wanted, _KEPT_WASTE)
+        return not Extent(self.starts).wider(*found) and self._suit(wanted, _KEPT_WASTE)
 
     def run(
         self,
@@ -253,7 +253,7 @@ class _Pilots:
             # Wide cells scatter the chain far beyond where the model goes, so they come first.
             if tries < _MOST_PILOTS and not self._suit(wanted, _WASTE):
                 continue
-            if not widens or (box := self.extent.wider(occupancy)) is None:
+            if not widens or (box := self.extent.wider(record, occupancy)) is None:
                 return found
             problem, tries = problem.with_box(box), _MOST_PILOTS - 3
             wanted = {n: own.reaching(_variable(problem, n)) for n, own in wanted.items()}

@@ -62,6 +62,9 @@ def episodes_of(
     starts = rows_of(starts, record.value(starts, 0).isfinite().nonzero()[:, 0])
     if not count_of(starts):
         return None
+    is_certain = not record.discretisation.structure.sample.every_axis and not problem.temperature
+    if is_certain and all((own == own[:1]).all() for own in starts.values()):
+        starts, searched = rows_of(starts, slice(1)), steps
 
     def run(rule: DecisionRule, searched: int = searched) -> Episodes:
         rules = [rule] * searched + [stored_rule(record)] * (steps - searched)
@@ -70,8 +73,7 @@ def episodes_of(
         except ModelError:  # The model need not hold beyond its box.
             return _run(record, starts, rules, random, clamped=True)
 
-    is_certain = not record.discretisation.structure.sample.every_axis and not problem.temperature
-    is_exact = is_certain and searched == steps and not greedy.dimension
+    is_exact = is_certain and searched == steps
     episodes = run(record.rule)
     if episodes.ruined and searched < steps:  # The interpolated actions may be to blame.
         starts = rows_of(starts, slice(_EPISODES[0]))

@@ -2,12 +2,15 @@
 
 import contextlib
 import math
+from functools import cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfvi.accuracy.boundary import Boundary
 from torchfvi.accuracy.occupancy import Occupancy
+from torchfvi.accuracy.visits import simulated
 from torchfvi.approximation.approximator import Layout
 from torchfvi.errors import ConvergenceError, ModelError
 from torchfvi.model.bounds import along
@@ -15,11 +18,15 @@ from torchfvi.model.open_ends import Box, around
 from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import advance, initial_states
 from torchfvi.model.tensors import Named, joined
+from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
 
 _EPISODES, _STEPS = 64, 4
 _OUTER, _SLIGHT, _LASTING = 0.25, 1e-4, 1e-3
 """Past this share of the way to an end, these shares of what matters may lie."""
+
+_EARLY = 0.9
+"""A path has turned back if it goes furthest within this share of its discounted time."""
 
 _FACTOR, _MOST, _MOST_FOR_LASTING = 8.0, 4, 2
 """The first widening, whose powers are the later ones, and how many there may be."""
@@ -66,14 +73,15 @@ class Extent:
         self.starts, self._levels = starts, list[float]()
         self._last: Occupancy | None = None
 
-    def wider(self, occupancy: Occupancy) -> Box | None:
-        """The next box to try, if the `occupancy` calls for one. Raises if that has no end."""
+    def wider(self, record: Record, occupancy: Occupancy) -> Box | None:
+        """The next box to try, if a pilot calls for one. Raises if that has no end."""
         problem, count, self._last = occupancy.problem, len(self._levels), occupancy
-        box, worst = problem.box, (0.0, "", 0)
+        box, worst, paths = problem.box, (0.0, "", 0), cache(partial(self._paths, record))
         for name, side, centre, way in self._sides(occupancy):
             outer = way > _OUTER * way.max()
             now, lasting = ((own * outer).sum().item() for own in _stakes(occupancy))
-            if now > _SLIGHT or (lasting > _LASTING and count < _MOST_FOR_LASTING):
+            is_called_for = now > _SLIGHT or (lasting > _LASTING and count < _MOST_FOR_LASTING)
+            if is_called_for and not _stays(paths(), name, side, centre, _OUTER * way.max()):
                 ends = list(box[name])
                 ends[side] = centre + (ends[side] - centre) * _FACTOR ** (count + 1)
                 box[name], worst = (ends[0], ends[1]), max(worst, (now, name, side))
@@ -90,9 +98,17 @@ class Extent:
                 f"{'grows' if worst[2] else 'falls'} without end, and discounting does not keep "
                 f"up. As the box was widened to {problem.box[worst[1]][worst[2]]:.2g}, the "
                 f"value from the initial states was {', '.join(f'{v:.3g}' for v in levels)}. "
-                "Lower the discount or the rate of growth, or give the model a horizon."
+                "Lower the discount or the rate of growth, or give the model a horizon. If it "
+                "is only unstable where no policy goes, give the Interval finite ends."
             )
         return None
+
+    def _paths(self, record: Record) -> Named | None:
+        """The states of its episodes in order, if there are no shocks whose tails they can miss."""
+        problem = record.problem
+        if record.discretisation.structure.sample.every_axis or problem.temperature:
+            return None
+        return simulated(Boundary(record, exact=False), problem.with_period(self.starts, 0))[0].x
 
     def trimmed(self) -> Problem:
         """The last problem in the least box that holds what matters, for nodes that lie evenly."""
@@ -118,6 +134,17 @@ class Extent:
                 way = ((2 * side - 1) * (nodes[name] - centre)).view(len(nodes[name]), -1).amax(1)
                 found += [(name, side, centre, way)] if math.isinf(ends[side]) else []
         return found
+
+
+def _stays(paths: Named | None, name: str, side: int, centre: float, limit: Tensor) -> bool:
+    """Whether the `paths` turn back within the `limit`, so that only the wide cells lead past it.
+
+    Widening for those can run away, since far out a model may be unstable.
+    """
+    if paths is None:
+        return False
+    way = ((2 * side - 1) * (paths[name] - centre)).view(len(paths[name]), -1).amax(1)
+    return bool(way.max() < limit and way.argmax() < _EARLY * len(way))
 
 
 def _stakes(occupancy: Occupancy) -> tuple[Tensor, Tensor]:

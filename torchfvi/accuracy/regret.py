@@ -25,8 +25,8 @@ _PERIODS = 6, 64
 """The most that are tested, with continuous actions and without."""
 
 _BLAMED = 16
-_UNKEPT = 0.1
-"""The share of the rewards' swing by which episodes may fall short before that counts as a loss."""
+_PLAIN, _UNKEPT = 0.01, 0.1
+"""As shares of the rewards' swing, a rival's gain and a promise's miss that count as a loss."""
 
 
 @dataclass(frozen=True)
@@ -66,11 +66,15 @@ def regret_of(reference: Reference, budget: float) -> Regret | None:
     # Where the rival is the coarser, most of the distance is its own error.
     loss, *distances = (sums * min(factor, 1.0)).tolist()
     loss *= min(factor, 1.0)
-    if episodes.replay is not None and loss > 0 and factor > 1:
-        # Between equally good actions the rival has preferences too. What it earns has none.
+    swing = episodes.swing(record.discretisation.structure.can_end)
+    if episodes.replay is not None and factor > 1:
         gained = (episodes.replay(rival.rule).earned - episodes.earned).nan_to_num(0.0, loss, 0.0)
-        shown = min(1.0, 2 * gained.clamp(min=0).mean().item() / loss)
-        loss, distances = loss * shown, [distance * math.sqrt(shown) for distance in distances]
+        if loss > 0 and not record.greedy.dimension:
+            # Between equally good actions the rival has preferences too. What it earns has none.
+            shown = min(1.0, 2 * gained.clamp(min=0).mean().item() / loss)
+            loss, distances = loss * shown, [distance * math.sqrt(shown) for distance in distances]
+        if (sure := gained.mean().item()) > _PLAIN * swing:
+            loss = max(loss, sure)
     total, columns = episodes.time.sum().item(), record.problem.actions.columns
     actions = {}
     for name in record.problem.actions.variables:
@@ -79,17 +83,17 @@ def regret_of(reference: Reference, budget: float) -> Regret | None:
     luck = episodes.earned - episodes.promised
     promised = episodes.promised.mean().item()
     error = luck.std(correction=0).item() / math.sqrt(max(len(luck) - 1, 1))
-    swing = episodes.swing(record.discretisation.structure.can_end)
-    if (unkept := -luck.mean().item() - 4 * error) > _UNKEPT * swing and record.gain is None:
+    gap = luck.mean().item()
+    if _UNKEPT * swing < abs(gap) - 4 * error < math.inf and record.gain is None:
         starts = rows_of(episodes.x, slice(len(luck)))
-        shared = unkept + rival.value(starts, 0).mean().item() - promised
-        # A rival that promises much the same in vain has the same illusion, and is no judge of it.
-        loss = max(loss, min(shared, unkept)) if shared > unkept / 2 else loss
+        # A rival whose own promise is nearly as far out is no judge.
+        if (shared := 1 - (rival.value(starts, 0).mean().item() - promised) / gap) > 1 / 2:
+            loss = max(loss, min(shared, 1) * abs(gap))
     return Regret(
         math.inf if episodes.ruined else loss,
         actions,
         promised,
-        promised + luck.mean().item(),
+        promised + gap,
         error,
         swing,
         max(sizes, key=sizes.__getitem__) if record.converged else "iteration",
