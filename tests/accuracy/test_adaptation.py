@@ -158,3 +158,20 @@ def test_a_model_that_fails_far_in_the_tail_gets_draws_of_equal_weight():
     assert fvi.solve(model).value([[0]]).item() == pytest.approx(-0.2148, rel=0.03)
     with pytest.raises(fvi.ModelError, match="NaN"):
         fvi.solve(model, sampler=fvi.Stratified(256))
+
+
+@pytest.mark.parametrize("steps", [52, 365])
+def test_short_steps_are_as_exact(steps):
+    discount, drift, risk = 0.96 ** (1 / steps), 0.05 / steps, 0.15 / steps**0.5
+    model = model_of(
+        {"w": fvi.Interval(0, math.inf)},
+        {"c": fvi.Interval(0, math.inf)},
+        lambda x, a, u: ({"w": (x.w - a.c) * u.e.exp()}, -1 / a.c),
+        discount,
+        shocks=lambda x, a: {"e": Normal(drift, risk)},
+        action_bounds=lambda x, a: {"c": (0, x.w)},
+        initial_state=lambda: {"w": 5e5},
+    )
+    share = 1 - (discount * math.exp(risk**2 / 2 - drift)) ** 0.5
+    wealth = np.array([[3e5], [5e5], [1e6]])
+    close(fvi.solve(model).policy(wealth), share * wealth, 0, 0.005)

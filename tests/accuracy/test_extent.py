@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import linalg, special
 from torch.distributions import LogNormal, Normal
 
 import torchfvi as fvi
@@ -89,3 +90,42 @@ def test_a_box_is_not_widened_to_where_no_path_goes():
 
     found = value(fvi.Interval(-math.inf, math.inf))
     assert found == pytest.approx(value(fvi.Interval(-3, 3)), rel=1e-3)
+
+
+def test_a_first_box_that_reaches_past_all_control_is_narrowed():
+    """Beyond 10,000 no push holds the state, so the gain there is another."""
+    model = model_of(
+        {"s": fvi.Interval(-math.inf, math.inf)},
+        {"push": fvi.Interval(-500, 500)},
+        lambda x, a, u: ({"s": 1.05 * x.s + a.push + u.e}, -(x.s**2 + 4 * a.push**2)),
+        1.0,
+        average_reward=True,
+        shocks=lambda x, a: {"e": Normal(0.0, 12.0)},
+        initial_state=lambda: {"s": 0.0},
+    )
+    riccati = linalg.solve_discrete_are(1.05, 1, 1, 4).item()
+    assert fvi.solve(model).gain == pytest.approx(-144 * riccati, rel=1e-4)
+
+
+@pytest.mark.parametrize("box", [(-math.inf, math.inf), (-1e4, 4e4)])
+def test_miller_and_orrs_cash(box):
+    """Its bounds cross far out, and its value is flat outside a band, where the mould is noise."""
+    model = model_of(
+        {"cash": fvi.Interval(*box)},
+        {"moved": fvi.Interval(-1e6, 1e6)},
+        lambda x, a, u: (
+            {"cash": x.cash + a.moved + u.e},
+            -50.0 * (a.moved != 0) - 2e-4 * (x.cash + a.moved),
+        ),
+        1.0,
+        average_reward=True,
+        shocks=lambda x, a: {"e": Normal(0.0, 2000.0)},
+        action_bounds=lambda x, a: {"moved": (-x.cash, 1e6)},
+        initial_state=lambda: {"cash": 1e4},
+    )
+    cash = np.arange(-1e4, 4e4, 100) + 50
+    moves, values = special.softmax(-(((cash - cash[:, None]) / 2000) ** 2) / 2, 1), 0 * cash
+    for _ in range(500):
+        kept = np.where(cash >= 0, moves @ (values - values[0]) - 2e-4 * cash, -np.inf)
+        values = np.maximum(kept, kept.max() - 50)
+    assert fvi.solve(model).gain == pytest.approx(values[0], rel=0.005)

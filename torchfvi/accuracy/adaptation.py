@@ -43,6 +43,7 @@ _WASTE, _KEPT_WASTE = {1: 16.0, 2: 2.5, 3: 2.0}, {1: 24.0, 2: 10.0, 3: 8.0}
 _SPARING = 4
 """A pilot has the draws that so many times its nodes would."""
 
+_MOST_RETREATS = 4
 _MOST_PILOTS, _TOLERANCE, _ITERATIONS, _STARTS = 6, 1e-2, 60, 256
 
 
@@ -87,6 +88,12 @@ def adapted(plan: Plan, limits: Limits, shard: Shard, watcher: Watcher | None) -
     start = None if isinstance(plan.start, Start) and plan.start.placed else plan.start
     start = None if isinstance(start, Start) and start.values is None else start
     last = pilots.run(free)
+    for _ in range(_MOST_RETREATS):
+        # A model need not hold, nor have one gain, as far out as the first guess reaches.
+        if last is not None or (box := pilots.extent.narrower(pilots.problem)) is None:
+            break
+        pilots.problem = problem.with_box(box)
+        last = pilots.run(free)
     if last is not None and _met_no_goal(last[0]) and not problem.open:
         # As many even nodes as the solve has are the likeliest to meet it.
         pilots.counts |= free
@@ -281,6 +288,8 @@ class _Pilots:
                     operator, settings, self.limits, begin, self._watch, is_pilot=True
                 )
                 self._last = [record]
+                if problem.open and problem.average_reward and not record.converged:
+                    return None
                 occupancy = occupancy_of(record, self.starts)
         except ValueError:
             return None

@@ -18,6 +18,7 @@ from torchfvi.model.open_ends import Box, around
 from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import advance, initial_states
 from torchfvi.model.tensors import Named, joined
+from torchfvi.model.variables import Interval
 from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import Settings
 
@@ -103,6 +104,22 @@ class Extent:
             )
         return None
 
+    def narrower(self, problem: Problem) -> Box | None:
+        """The box to try after a first that gave no answer, while it holds the initial states."""
+        box = problem.box
+        for name, declared in problem.open.items():
+            centre, ends = self._centre(name, declared), list(box[name])
+            least = 2 * (self.starts[name] - centre).abs().max().item()
+            for side, end in enumerate((declared.low, declared.high)):
+                if math.isinf(end) and abs(ends[side] - centre) / _FACTOR > least:
+                    ends[side] = centre + (ends[side] - centre) / _FACTOR
+            box[name] = ends[0], ends[1]
+        return None if box == problem.box else box
+
+    def _centre(self, name: str, declared: Interval) -> float:
+        finite = filter(math.isfinite, (declared.low, declared.high))
+        return next(finite, self.starts[name].median().item())
+
     def _paths(self, record: Record) -> Named | None:
         """The states of its episodes in order, if there are no shocks whose tails they can miss."""
         problem = record.problem
@@ -128,8 +145,7 @@ class Extent:
         """Each open side, with the point that it is measured from and how far each node is [N]."""
         found, nodes = [], occupancy.basis.nodes
         for name, declared in occupancy.problem.open.items():
-            ends = declared.low, declared.high
-            centre = next(filter(math.isfinite, ends), self.starts[name].median().item())
+            ends, centre = (declared.low, declared.high), self._centre(name, declared)
             for side in (0, 1):
                 way = ((2 * side - 1) * (nodes[name] - centre)).view(len(nodes[name]), -1).amax(1)
                 found += [(name, side, centre, way)] if math.isinf(ends[side]) else []

@@ -3,6 +3,7 @@
 Between two renewals the operator is one contraction, and the last one's is the answer.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -16,6 +17,9 @@ from torchfvi.solvers.progress import Start, Task
 _STALE, _MOST = 0.02, 6
 """A mould is renewed if it is this far from the values' shape, and twice as far the next time."""
 
+_BRISK, _MOST_EXTRA = 0.02, 7
+"""Short steps add up a stale mould's error. Each halving of 1 − β below this earns a renewal."""
+
 _DILUTION = 4
 """That is a mean over cells, of which those that matter are so much rarer with each axis."""
 
@@ -27,7 +31,11 @@ class Moulding:
         self.discretisation, problem = operator.discretisation, operator.problem
         self._net = self.discretisation.net
         self._shape: Shape | None = None
+        self._owed: Shape | None = None
+        """That for which the last sweep did not stand. The values may not have moved to it."""
         self._near, self._renewals, self._allowed = False, 0, 0.0
+        if 1 - _BRISK < problem.discount < 1:
+            self._renewals = -min(int(math.log2(_BRISK / (1 - problem.discount))), _MOST_EXTRA)
         if self._net is None or task.method == "value" or task.iterations is not None:
             self._renewals = _MOST
         if self._net is not None:
@@ -47,8 +55,8 @@ class Moulding:
         """Before a sweep on `values`."""
         if self._net is None or self._shape is None:
             return
-        if (fresh := self._fresher(values)) is not None:
-            self._renewals, self._allowed = self._renewals + 1, 0.0
+        if (fresh := self._fresher(values) or self._owed) is not None:
+            self._renewals, self._allowed, self._owed = self._renewals + 1, 0.0, None
             self._use(fresh)
         elif not self._shape.suits(dead := dead_among(values)):
             self._use(Shape(self._net, self._shape.mould, dead))
@@ -56,7 +64,8 @@ class Moulding:
     def stands(self, values: Tensor, is_last: bool, is_near: Callable[[], bool]) -> bool:
         """After a sweep that gave `values`: false if it cannot be the last with this mould."""
         self._near = self._renewals < _MOST and is_near()
-        return not is_last or self._fresher(values) is None
+        self._owed = self._fresher(values) if is_last else None
+        return self._owed is None
 
     def _fresher(self, values: Tensor) -> Shape | None:
         if not self._near or self._net is None or self._shape is None:
