@@ -393,14 +393,17 @@ def test_a_large_simulation_blurs_no_jump_and_searches_beyond_the_box():
 
 
 def test_torch_has_its_threads_back_after_a_solve_that_is_interrupted(monkeypatch):
-    before, seen = torch.get_num_threads(), []
+    def counts():
+        with ThreadPoolExecutor(1) as other:
+            return pool.thread_count(), other.submit(torch.get_num_threads).result()
+
+    before = counts()
 
     def interrupted(*arguments, **keywords):
-        with ThreadPoolExecutor(1) as other:
-            seen.extend([pool.thread_count(), other.submit(torch.get_num_threads).result()])
+        assert counts() == before
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Operator, "sweep", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fvi.solve(Saver(), fvi.Linear(40), fvi.Quadrature(3))
-    assert [*seen, torch.get_num_threads()] == [before] * 3
+    assert counts() == before

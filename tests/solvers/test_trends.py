@@ -1,6 +1,7 @@
 """Many states: a trend fitted where the episodes go, against answers found in other ways."""
 
 import functools
+import math
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torch import nn
 from torch.distributions import Independent, Normal, Uniform
 
 import torchfvi as fvi
+from tests.small_models import model_of
 from torchfvi.solvers.trends import planning
 
 
@@ -168,3 +170,24 @@ def test_a_poor_fit_is_reported():
 def test_explain_tells_of_the_trend_without_fitting_one(monkeypatch):
     monkeypatch.delattr(planning, "find_trend")
     assert "fit a trend" in repr(fvi.explain(Chain(20)))
+
+
+@pytest.mark.slow
+def test_episodes_that_lie_on_one_curve():
+    """A craft with drag and one start. Gradient descent on its path earns -266.79."""
+
+    def transition(x, a, u):
+        drag = 0.01 * (x.speed.square().sum(-1, keepdim=True) + 1e-6).sqrt() * x.speed
+        cost = x.place.square().sum(-1) / 100 + 5 * a.push.square().sum(-1)
+        return {"place": x.place + x.speed, "speed": x.speed + a.push - drag}, -cost
+
+    anywhere = fvi.Interval(-math.inf, math.inf, size=2)
+    model = model_of(
+        {"place": anywhere, "speed": anywhere},
+        {"push": fvi.Interval(-1, 1, size=2)},
+        transition,
+        0.95,
+        initial_state=lambda: {"place": [60.0, -20.0], "speed": [0.0, 5.0]},
+    )
+    earned = fvi.evaluate(fvi.solve(model), episodes=1, steps=100).discounted_mean
+    assert earned == pytest.approx(-266.79, rel=0.01)

@@ -23,6 +23,9 @@ _ROUNDS, _ROUGH, _PATIENCE = 16, 3, 3
 _FAIR = 0.05
 """With an error above this share of the value's spread, the rounds go on to the last."""
 
+_STRAYED = 0.05
+"""A greedy actor has strayed if it earns less than a shorter step does by this share."""
+
 _PASSES, _SETTLED = 4, 0.3
 """The most passes through a horizon, and in deviations the shift of the states that ends them."""
 
@@ -74,7 +77,8 @@ def _policy_iteration(scout: Scout, regression: Regression, count: int) -> Found
         trend = regression.fitted(own, rewards, _TURNS * (k >= _ROUGH), (after, chances))
         few = rows_of(x, slice(count // _FEW))
         best = [_sweep(scout, actor, trend, few, 0)]
-        actor, returns = _improved(scout, actor, trend, regression.frame, few, best)
+        actor, returns, strayed = _improved(scout, actor, trend, regression.frame, few, best)
+        scout.reblur(strayed)
         rounds.append((found := _judged(scout, trend, actor, few, best, count), returns))
         errors = _errors(rounds)
         recent, earlier = min(errors[-_PATIENCE:]), min(errors[_ROUGH:-_PATIENCE], default=math.inf)
@@ -157,10 +161,11 @@ def _sweep(scout: Scout, actor: Actor, trend: Trend | None, x: Named, t: int) ->
 
 def _improved(
     scout: Scout, actor: Actor, trend: Trend, frame: Trend, x: Named, best: list[Choice]
-) -> tuple[Actor, Tensor]:
+) -> tuple[Actor, Tensor, bool]:
     """The actor after the step towards the greedy one that earns most, and the latter's returns.
 
-    A full step can leave the states that the fit knows, and the rounds then swing to and fro.
+    A full step can leave the states that the fit knows, and the rounds then swing to and fro. The
+    last result says whether it did.
     """
     states, before = scout.states, trend.coefficients
     old = torch.stack([scout.shares(actor, x, t) for t in range(len(best))])
@@ -185,7 +190,8 @@ def _improved(
         if tried and returns.mean() <= tried[-1][1].mean() > -math.inf:
             break
         tried.append((moved, returns))
-    return tried[-1][0], tried[0][1]
+    (actor, most), greedy = tried[-1], tried[0][1]
+    return actor, greedy, bool(most.mean() - greedy.mean() > _STRAYED * most.mean().abs())
 
 
 def _judged(

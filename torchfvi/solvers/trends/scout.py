@@ -24,6 +24,8 @@ _MOST_STEPS, _TRIALS = 100, 256
 _EXPLORING, _INSIDE = 0.05, 1e-4
 """The chance of a random option, and how far shares keep from the bounds, where poles may lie."""
 
+_LEAST_BLUR, _MOST_BLUR = 0.5, 2.0
+
 _HABITS, _STARTS, _ELITE = 128, 8, 16
 """How many constant policies are tried at once, from how many states, and how many are kept."""
 
@@ -73,6 +75,12 @@ class Scout:
         scan = 9 if len(problem.actions.intervals) == 1 else 3
         self.greedy = Greedy(self.own, Search(scan, 1e-4), sweeping=True)
         self.steps = problem.horizon or math.ceil(2 / max(1 - problem.discount, 2 / _MOST_STEPS))
+        self.blur = 1.0 if problem.horizon else _MOST_BLUR
+        """In deviations. Episodes from one start can lie on a thin curve, and tell little."""
+
+    def reblur(self, strayed: bool) -> None:
+        """Blur more after a greedy policy has `strayed` from what the fit knew, and else less."""
+        self.blur = min(max(self.blur * (2 if strayed else 0.7), _LEAST_BLUR), _MOST_BLUR)
 
     def outlook(self, trend: Trend | None, t: int, rough: bool = False) -> Outlook:
         """From the period `t`, on a trend alone."""
@@ -164,8 +172,7 @@ class Scout:
         met, time, _ = self.episodes(actor, starts, self.seed(), explores=True)
         chances = time.double().cpu().numpy()
         unit = _unit(states, met)[random.choice(len(chances), count, p=chances / chances.sum())]
-        # A policy's evaluation bears less blur than a fit of one period does.
-        blur = random.uniform(0, 1 if self.problem.horizon else 0.5, (count, 1))
+        blur = random.uniform(0, self.blur, (count, 1))
         spread = np.where(unit.std(0) > 1e-9, unit.std(0), 0.1)
         unit = unit + blur * spread * random.standard_normal(unit.shape)
         return states.from_unit(torch.from_numpy(np.abs(1 - np.abs(1 - unit) % 2)))
