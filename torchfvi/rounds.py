@@ -66,7 +66,7 @@ class Rounds:
 
     def _trended(self, plan: Plan) -> Plan:
         is_gridded = bool(self.limits.iterations or self.target_error)
-        settings = with_trend(plan.problem, plan.settings, is_gridded)
+        settings = with_trend(plan.problem, plan.settings, self.limits, is_gridded)
         if settings is plan.settings:
             return plan
         return Plan(plan.problem, settings, None if isinstance(plan.start, Start) else plan.start)

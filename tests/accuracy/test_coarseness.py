@@ -113,4 +113,4 @@ def test_a_small_goal_is_found(box, goal):
 
 def test_a_goal_between_the_nodes_is_reported():
     with pytest.warns(fvi.AccuracyWarning, match="the goal lies between the nodes"):
-        fvi.solve(parking(100, 0.99, 40.7))
+        fvi.solve(parking(100, 0.99, 61.9))

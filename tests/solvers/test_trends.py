@@ -93,6 +93,39 @@ def test_a_regulator_is_exact_however_far_out(n):
     assert solution.value(states).tolist() == approx(values, rel=0.005)
 
 
+def test_both_engines_find_the_same_trend():
+    (model, compiled), states = solved(Chain, 4), some_states(4)
+    assert fvi.explain(model).engine == "compiled"
+    in_torch = fvi.solve(model, engine="torch")
+    assert compiled.history[0] == approx(in_torch.history[0], rel=0.01)
+    assert in_torch.value(states).tolist() == approx(compiled.value(states).tolist(), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("end", [10.0, math.inf])
+def test_an_unstable_regulator_that_no_constant_push_holds(end):
+    random = np.random.default_rng(1)
+    a, b = random.standard_normal((4, 4)), random.standard_normal((4, 2)) / 2
+    a *= 1.2 / abs(np.linalg.eigvals(a)).max()
+
+    def transition(x, action, u):
+        s = x.s @ torch.tensor(a.T) + action.push @ torch.tensor(b.T) + u.e
+        return {"s": s}, -x.s.square().sum(-1) - 0.1 * action.push.square().sum(-1)
+
+    model = model_of(
+        {"s": fvi.Interval(-end, end, size=4)},
+        {"push": fvi.Interval(-20, 20, size=2)},
+        transition,
+        0.95,
+        shocks=lambda x, a: {"e": Independent(Normal(torch.zeros(4), 0.1), 1)},
+        initial_state=lambda: {"s": Uniform(-1.0, 1.0)},
+    )
+    p = linalg.solve_discrete_are(0.95**0.5 * a, 0.95**0.5 * b, np.eye(4), 0.1 * np.eye(2))
+    gains = np.linalg.solve(0.1 * np.eye(2) + 0.95 * b.T @ p @ b, 0.95 * b.T @ p @ a)
+    states = some_states(4)
+    assert fvi.solve(model).policy(states).numpy() == approx(-states @ gains.T, abs=0.03)
+
+
 def test_up_to_six_states_results_are_listed_on_the_default_grid():
     solution = solved(Chain, 4)[1]
     assert solution.nodes.shape == (13**4, 4)

@@ -65,12 +65,12 @@ def rival_of(
         search = Search(scan, 1 / (scan - 1))
     if parts["search"] > slight:
         changes["search"] = search
-    factor = 1.0
+    factor, limits = 1.0, Limits.to_check(record, _MOST_ITERATIONS)
     if isinstance(settings.approximator, Trended):
         # Other states, ridges and draws err in other ways.
         changes |= {"seed": reference.seed, "sampler": Stratified(2 * max(settings.sampler.n, 16))}
         other = replace(settings, approximator=None, **changes)
-        changes["approximator"] = trended(problem, other)[0]
+        changes["approximator"] = trended(problem, other, limits)[0]
     elif settings.density:
         count = settings.sampler.n * min(2 * max(room, 1) ** 0.5, _MORE_DRAWS)
         changes["sampler"] = replace(settings.sampler, n=2 ** round(math.log2(count)))
@@ -85,7 +85,6 @@ def rival_of(
         if axes:
             changes["approximator"], factor = _approximator(record, episodes, room)
     settings = replace(settings, method="policy", interpolate_policy=False, **changes)
-    limits = Limits.to_check(record, _MOST_ITERATIONS)
     with withheld():  # They would be about a solve that is not the user's.
         operator, settings = plan_operator(problem, settings, limits, Shard())
         start = starting_point(operator, record if record.converged else None, None)

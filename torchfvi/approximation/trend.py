@@ -52,9 +52,12 @@ class Trend:
         """The working memory of one look-up, in numbers."""
         return 2 * len(self.centre) + self.directions.shape[1]
 
+    @property
+    def parts(self) -> tuple[Tensor, ...]:
+        return self.centre, self.scale, self.directions, self.coefficients, self.fence, self.tolls
+
     def to(self, device: torch.device, dtype: torch.dtype) -> "Trend":
-        parts = self.centre, self.scale, self.directions, self.coefficients, self.fence, self.tolls
-        return Trend(*(own.to(device, dtype) for own in parts))
+        return Trend(*(own.to(device, dtype) for own in self.parts))
 
     def standardised(self, space: Space, columns: list[Tensor]) -> Tensor:
         """z [D, ...], at the nearest points of the box."""
@@ -221,16 +224,18 @@ class _Mean(CloudFactor):
     def narrowed(self) -> Narrowed:
         index, weight = self.weights([self.nodes[0][:1]])
         assert weight is not None
-        return Narrowed(_Anywhere(self), index, weight)
+        return Narrowed(Anywhere(self.space), index, weight)
 
 
-class _Anywhere(Factor):
-    """One node that stands for every point."""
+class Anywhere(Factor):
+    """One node that stands for every point of the box."""
 
     width = 1
 
-    def __init__(self, cloud: Factor) -> None:
-        self.columns, self.nodes = cloud.columns, [own[:1] for own in cloud.nodes]
+    def __init__(self, space: Space) -> None:
+        middle = torch.full((1,), 0.5, dtype=space.dtype, device=space.device)
+        self.columns = tuple(space.intervals)
+        self.nodes = [variable.from_unit(middle) for variable in space.intervals.values()]
 
     def weights(self, columns: list[Tensor]) -> Weights:
         return steps_like(1, columns[0]), None

@@ -85,7 +85,7 @@ class Trace:
         self.wanted = inputs_for(graph, actions, OPTION, SHARE)
         self.options = [self.wanted[i] for i in actions.discretes]
         self.shares = [self.wanted[i] for i in actions.intervals]
-        self.period = graph.read(0, 1, graph.constant(0))
+        self.period = graph.datum(0)
         self.period.low, self.period.high, self.period.whole = 0, (problem.horizon or 1) - 1, True
         point, a = structure.point
         self.examples = states.split(point)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfvi.approximation.basis import Basis, Weights
 from torchfvi.approximation.fitted import Fitted, Geometric
+from torchfvi.approximation.trend import Detrended, Trend
 from torchfvi.bellman.discretisation import Outlook
 from torchfvi.bellman.trace import Trace
 from torchfvi.compiled.instructions import SPAN
@@ -90,6 +91,8 @@ class ActionValue:
             later = logs.equals(-math.inf).pick(logs, logs.map("exp"))
         elif isinstance(future, Fitted):
             later = self._fitted(future, valid)
+            if isinstance(future, Detrended):
+                later += self._trend(future.trend)
         else:
             later = self.recorder.node(self.recorder.trace(future.at, self.columns))
             later = later.provided(self.valid & self.recorder.sound())
@@ -176,6 +179,16 @@ class ActionValue:
         # Only a continuous fit has weight on every node around a point.
         return value.unless(value.equals(value), careful) if basis.continuous else careful
 
+    def _trend(self, trend: Trend) -> Node:
+        """Its numbers end the data, so that one program serves all periods and rounds."""
+        symbols = []
+        for part in trend.parts:
+            start, self.size = self.size, self.size + part.numel()
+            nodes = [self.graph.datum(place) for place in range(start, self.size)]
+            symbols.append(self.recorder.symbol(part, nodes) if nodes else part)
+        found = self.recorder.trace(Trend(*symbols).at, self.trace.problem.states, self.columns)
+        return self.recorder.node(found).provided(self.valid & self.recorder.sound())
+
     def _factor(self, basis: Basis, k: int) -> _Factor:
         factor, stride = basis.factors[k], basis.strides[k]
         index, weights = self._listed(self.recorder.trace(factor.weights, self.columns))
@@ -227,6 +240,9 @@ class ActionValue:
                 copies[:, : len(values)] = marked
                 tables = [table.detach().numpy() for table in node_tables(future)]
                 data[self._padded : self.size] = np.concatenate(tables)
+        if isinstance(future, Detrended):
+            parts = [own.numpy(force=True).ravel() for own in future.trend.parts]
+            data[self._padded : self.size] = np.concatenate(parts)
         return data
 
     def entries(self, future: Fitted, carried: bool | None) -> Node:
@@ -251,9 +267,12 @@ class ActionValue:
                     for j, w in zip(own.offsets, weights, strict=True)
                 ]
         scale = self.graph.constant(1) if carried is None else step.carry(carried)
-        scale *= math.prod(trace.chance(scale, *(node for pair in pairs for node in pair)))
+        read = [scale, *(node for pair in pairs for node in pair)]
+        scale *= math.prod(trace.chance(*read))
         # Only a choice that is worth -inf has an invalid next state, and its row is unused.
-        counts = self.valid & (scale > 0)
+        # A shock that moves no weight must not get a loop for that check alone.
+        is_drawn = self.graph.axes_of(self.valid, *read) == self.graph.axes_of(*read)
+        counts = (scale > 0) & (self.valid if is_drawn else 1)
         listed = [node for i, w in pairs for node in (i, counts.pick(w * scale, 0))]
         return self.graph.apply("list", *listed)
 

@@ -207,8 +207,8 @@ class _Assembler:
     def words(self, node: Node, code: int, details: Any) -> list[Any]:
         if code == op.LINE:
             return [*map(self.scalar, details[:3]), *(self.scalar(d) // 2 for d in details[3:])]
-        if code == op.FILL:
-            return [self.scalar(node)]
+        if code in (op.FILL, op.SCALED):
+            return [details, 1] if details.op == "datum" else [self.scalar(details)]
         if code == op.PICK:
             return picks(self.graph, self.axes, node.data[0]).tolist()
         return list(details)
@@ -283,8 +283,8 @@ def _form(node: Node, given: set[Node]) -> tuple[int, Sequence[Node], Any]:
     name, args = node.op, node.args
     if name == "input":
         raise Untraceable("a result depends on what is not among its inputs")
-    if _is_scalar(node):
-        return op.FILL, (), ()
+    if _is_scalar(node) or name == "datum":
+        return op.FILL, (), node
     if name in LOOPS or name == "usually":
         return op.SKIP, args[: {"sum": 1, "usually": 2}.get(name)], ()
     base, line = _as_line(node, given)
@@ -293,7 +293,10 @@ def _form(node: Node, given: set[Node]) -> tuple[int, Sequence[Node], Any]:
     if name == "add":
         for product, other in (args, args[::-1]):
             alike = product.op == "mul" and product.reads == node.reads and product not in given
-            if alike and not any(map(_is_scalar, product.args)):
+            for term, factor in (product.args, product.args[::-1]) if alike else ():
+                if _is_scalar(factor) or (factor.op == "datum" and factor not in given):
+                    return op.SCALED, (term, other), factor
+            if alike:
                 return op.MULADD, (*product.args, other), ()
     if (
         name == "provided"

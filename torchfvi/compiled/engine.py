@@ -13,7 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfvi.approximation.cloud import CloudFactor
 from torchfvi.approximation.fitted import Fitted, Geometric
+from torchfvi.approximation.trend import Detrended
 from torchfvi.bellman.backup import Backup
 from torchfvi.bellman.decision_rule import DecisionRule
 from torchfvi.bellman.discretisation import Exact, Outlook
@@ -61,7 +63,7 @@ def obstacle(backup: Backup) -> str | None:
     problem, basis = backup.problem, backup.basis
     reasons = {
         "its rows come from a table or a density": type(backup) is not Backup,
-        "the nodes are scattered": basis.axes is None and bool(problem.states.intervals),
+        "the nodes are scattered": any(isinstance(own, CloudFactor) for own in basis.factors),
         f"a point has {basis.width:,} weights": basis.width > _MOST_WEIGHTS,
         f"it has over {_MOST_SHARES} continuous actions": len(problem.actions.intervals)
         > _MOST_SHARES,
@@ -111,11 +113,14 @@ class Compiled:
         kind: tuple[Any, ...] = (type(future),)
         if isinstance(future, Fitted):
             kind += future.may_be_dead, holes and len(node_tables(future))
+        if isinstance(future, Detrended):
+            kind += (future.trend.directions.shape,)
+            _refuse("it has a trend beside dead nodes" if holes else None)
 
         def made() -> Sweep:
             value = self._once((backup, kind), lambda: ActionValue(trace, outlook))
             sweep = Sweep(value, greedy, careful=holes)
-            plain = not holes and not isinstance(future, Geometric)
+            plain = not holes and not isinstance(future, Geometric | Detrended)
             self._once("check" if plain else ("check", kind), lambda: _check(sweep, outlook))
             return sweep
 
@@ -334,7 +339,7 @@ def _chosen(greedy: Greedy, x: Named, option: Tensor, shares: Tensor | None) -> 
 def _check(sweep: Sweep, outlook: Outlook) -> None:
     """Refuse a graph unless it gives what torch does at probes, and on values that are not flat."""
     problem, future = outlook.backup.problem, outlook.future
-    if isinstance(future, Fitted) and not future.may_be_dead:
+    if isinstance(future, Fitted) and not (future.may_be_dead or isinstance(future, Detrended)):
         ripple = torch.arange(future.basis.size, dtype=problem.dtype, device="cpu").sin_()
         outlook = Outlook(outlook.backup, type(future)(future.basis, ripple + 2))
     x, wanted = probe_points(problem, _PROBES)

@@ -23,8 +23,9 @@ ROW_INPUTS, INPUTS, OUTPUTS, SCRATCH, FIRST_OUTPUT = range(6, 11)
 
 (
     LINE,  # clamp((a + p) · q + r, s, t), with scalars
-    FILL,  # the scalar p
+    FILL,  # the scalar p or, if q is set, data[p]
     MULADD,  # a · b + c, rounded twice
+    SCALED,  # a · p + b, rounded twice, with p as in FILL
     BELOW,  # a where it is below b, and else NaN
     READ,  # data[p + a + r], or NaN unless 0 ≤ a + r < q; s says that all lanes are alike
     GATHER,  # the same in the table at the address p
@@ -45,7 +46,7 @@ ROW_INPUTS, INPUTS, OUTPUTS, SCRATCH, FIRST_OUTPUT = range(6, 11)
     LIBRARY,  # the function p of `MATH`
     CALL,  # the C function at the address p
     *_PLAIN,
-) = range(45)
+) = range(46)
 NAMES = (
     *("add", "sub", "mul", "div", "min", "max", "lt", "le", "eq", "where", "provided", "abs"),
     *("floor", "round", "trunc", "sqrt", "exp", "exp2", "log", "single", "mix", "pow", "fmod"),

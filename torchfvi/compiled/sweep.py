@@ -69,6 +69,8 @@ class Sweep:
     def _tabulated(self) -> list[Table]:
         """A table for each expectation for which one pays."""
         basis, graph, tables = self.greedy.discretisation.basis, self.trace.graph, []
+        if basis.axes is None and basis.space.intervals:
+            return []
         longest = max((axis.count for axis in (basis.axes or {}).values()), default=0)
         cases = basis.size * self.greedy.discretisation.structure.iid.count
         most = cases * self.greedy.candidates / 4

@@ -58,6 +58,9 @@ class Limits:
         engine = None if record.discretisation.engine else "torch"
         return cls(None, None if record.problem.horizon else most, record.memory_budget, engine)
 
+    def new_engine(self) -> Compiled | None:
+        return None if self.engine == "torch" else Compiled()
+
     def are_met_by(self, record: Record) -> bool:
         if self.iterations is None or record.problem.horizon is not None:
             return record.converged
@@ -97,7 +100,7 @@ def plan_operator(
     net = settings.net(problem, basis)
     if like is None:
         structure = draw_sample(problem, settings.sampler, settings.seed, basis.trend is not None)
-        engine = None if limits.engine == "torch" else Compiled()
+        engine = limits.new_engine()
         discretisation = Discretisation(structure, basis, settings.density, engine, net=net)
     else:
         discretisation = like.on(basis, net)

@@ -22,7 +22,7 @@ MEANS = ("exponential", "tail")
 LOOPS = ("sum", "list", "row", *MEANS)
 """Over the draws: the sum of a term times a weight; all the values of pairs of a node and a weight;
 and those weights added up by node, in a row as long as the last argument says."""
-_READS = ("read", "look", "lerp", "window")
+_READS = ("datum", "read", "look", "lerp", "window")
 SHAPED = ("lerp", "window")
 """The reads whose last number is a part of their structure."""
 _TRUTHS = frozenset({"lt", "le", "eq"})
@@ -215,8 +215,12 @@ class Graph:
         node.low, node.high = 0.0, len(self.tables[table]) - 1.0
         return node
 
+    def datum(self, place: int) -> Node:
+        """One entry of the data that each sweep brings."""
+        return self._unique("datum", (), (place,))
+
     def read(self, start: int, count: int, index: Node) -> Node:
-        """Like `gather`, from `count` entries of the data that each sweep brings."""
+        """Like `gather`, from `count` entries of that data."""
         return self._unique("read", (index,), (start, count))
 
     def look(self, start: int, count: int, step: int, index: Node, *weights: Node) -> Node:

@@ -90,12 +90,16 @@ def machine(
             for i in range(n):
                 d[i] = fast.clamp((a[i] + before) * factor + after, low, high)
         elif code == op.FILL:
-            value = _scalar(numbers, p, draw)
+            value = data[p] if q else _scalar(numbers, p, draw)
             for i in range(n):
                 d[i] = value
         elif code == op.MULADD:
             for i in range(n):
                 d[i] = a[i] * b[i] + c[i]
+        elif code == op.SCALED:
+            value = data[p] if q else _scalar(numbers, p, draw)
+            for i in range(n):
+                d[i] = a[i] * value + b[i]
         elif code == op.BELOW:
             for i in range(n):
                 x = a[i]

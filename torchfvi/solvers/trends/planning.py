@@ -12,12 +12,14 @@ from torchfvi.approximation.regression import RIDGES, Regression
 from torchfvi.approximation.samplers import Sobol
 from torchfvi.approximation.stratified import Stratified
 from torchfvi.approximation.trend import Trend, Trended, products
+from torchfvi.bellman.discretisation import Engine
 from torchfvi.bellman.expectation.structure import draw_sample
 from torchfvi.bellman.search.settings import scan_size
 from torchfvi.errors import require_count
 from torchfvi.model.problem import Problem
 from torchfvi.model.sdp import slowness
 from torchfvi.model.tensors import Named
+from torchfvi.solvers.fixed_point import Limits
 from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import DEFAULT_SAMPLER, Settings
 from torchfvi.solvers.trends.rounds import Found, find_trend
@@ -32,7 +34,7 @@ _CLOSE, _POOR, _OFF_LEVEL = 0.02, 0.12, 0.05
 
 
 @torch.no_grad()
-def with_trend(problem: Problem, settings: Settings, is_gridded: bool) -> Settings:
+def with_trend(problem: Problem, settings: Settings, limits: Limits, is_gridded: bool) -> Settings:
     """The `settings` with a trend and its nodes, where the solver places scattered nodes.
 
     Up to six states the default stays a grid if that would fit better, or if the solve
@@ -43,7 +45,7 @@ def with_trend(problem: Problem, settings: Settings, is_gridded: bool) -> Settin
     asked, drawn = settings.approximator, _with_draws(problem, settings)
     has_grid = asked is None and len(problem.states.intervals) <= MOST_GRIDDED
     try:
-        approximator, found, x = trended(problem, drawn)
+        approximator, found, x = trended(problem, drawn, limits)
     except (FloatingPointError, torch.linalg.LinAlgError) as error:
         if has_grid:
             return settings
@@ -96,9 +98,9 @@ def _wants_trend(problem: Problem, settings: Settings, is_gridded: bool) -> bool
     return len(states.intervals) > MOST_GRIDDED or not prefers_grid
 
 
-def trended(problem: Problem, settings: Settings) -> tuple[Trended, Found, Named]:
+def trended(problem: Problem, settings: Settings, limits: Limits) -> tuple[Trended, Found, Named]:
     """A trend under the `settings`' averager, how the rounds ended, and the nodes as states."""
-    scout, points, nodes = _sized(problem, settings)
+    scout, points, nodes = _sized(problem, settings, limits.new_engine())
     found = find_trend(scout, points)
     x = scout.points(found.actor, nodes)
     return _placed(problem, settings, found.trend, x), found, x
@@ -119,10 +121,13 @@ def with_blank_trend(problem: Problem, settings: Settings, is_gridded: bool) -> 
     )
 
 
-def _sized(problem: Problem, settings: Settings) -> tuple[Scout, int, int]:
+def _sized(
+    problem: Problem, settings: Settings, engine: Engine | None = None
+) -> tuple[Scout, int, int]:
     """The scout, the states of a fit, and the nodes for each combination of the discrete states."""
     states = problem.states
-    scout = Scout(draw_sample(problem, settings.sampler, settings.seed, whole=True), settings.seed)
+    structure = draw_sample(problem, settings.sampler, settings.seed, whole=True)
+    scout = Scout(structure, settings.seed, engine)
     size = products(len(states.columns) + 1, states.device).shape[1] + RIDGES
     work = scout.own.backup.draws * scout.greedy.options * (problem.horizon or 3)
     shares = scout.greedy.dimension

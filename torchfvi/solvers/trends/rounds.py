@@ -3,6 +3,7 @@
 They need not converge, and promise nothing. The solve proper comes after, with the trend fixed.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -22,6 +23,9 @@ _ROUNDS, _ROUGH, _PATIENCE = 16, 3, 3
 
 _FAIR = 0.05
 """With an error above this share of the value's spread, the rounds go on to the last."""
+
+_REACHES = 0.5, 2.0, 8.0
+"""In deviations of the first states, how far around them a steadying policy is looked for."""
 
 _STRAYED = 0.05
 """A greedy actor has strayed if it earns less than a shorter step does by this share."""
@@ -50,16 +54,48 @@ class Found:
     """Whether some of the states had no feasible action."""
 
 
+Rounds = list[tuple[Found, Tensor]]
+"""What each round found, and what its greedy actor earned."""
+
+
 def find_trend(scout: Scout, count: int) -> Found:
     """By fits at `count` states. Raises FloatingPointError if too few of them have a value."""
-    rounds = _backward_passes if scout.problem.horizon else _policy_iteration
     steered = [reach.action for reach in scout.own.structure.columns]
-    return rounds(scout, Regression(scout.states, steered, scout.seed()), count)
+    regression, habit = Regression(scout.states, steered, scout.seed()), scout.habit()
+    improve = _backward_passes if scout.problem.horizon else _policy_iteration
+    rounds = improve(scout, regression, habit, count)
+    if (found := _best(rounds)).error > _FAIR * found.spread or scout.has_strayed:
+        with contextlib.suppress(FloatingPointError, torch.linalg.LinAlgError):
+            steady = _steadying(scout, regression, habit, count)
+            if scout.returns(steady).mean() > max(returns.mean().item() for _, returns in rounds):
+                scout.narrow()
+                rounds += improve(scout, regression, steady, count)
+    return _best(rounds)
 
 
-def _policy_iteration(scout: Scout, regression: Regression, count: int) -> Found:
+def _best(rounds: Rounds) -> Found:
+    errors = _errors(rounds)
+    return rounds[errors.index(min(errors))][0]
+
+
+def _steadying(scout: Scout, regression: Regression, habit: Actor, count: int) -> Actor:
+    """By value iteration near the initial states, which needs no policy that stays near them.
+
+    In an unstable system no habit does, and then its value tells nothing of a good policy's.
+    """
+    actors = []
+    for reach in _REACHES:
+        regression.centre_on(x := scout.near_starts(habit, count // _FEW, reach))
+        trend, best = _backwards(scout, regression, habit, x, count // _FEW, is_rough=True)
+        if scout.problem.horizon is None:
+            trend, best = trend.of(0), best[:1]
+        actors.append(_improved(scout, habit, trend, regression.frame, x, best)[0])
+    return max(actors, key=lambda actor: scout.returns(actor).mean().item())
+
+
+def _policy_iteration(scout: Scout, regression: Regression, actor: Actor, count: int) -> Rounds:
     """Each round evaluates the actor, at its own states. Any other policy's value can diverge."""
-    actor, rounds = scout.habit(), list[tuple[Found, Tensor]]()
+    rounds: Rounds = []
     for k in range(_ROUNDS):
         advanced(k / _ROUNDS)
         x = scout.points(actor, count // _FEW if k < _ROUGH else count)
@@ -85,10 +121,10 @@ def _policy_iteration(scout: Scout, regression: Regression, count: int) -> Found
         rests = recent > 0.85 * earlier and earlier < _FAIR * found.spread
         if found.error <= EXACT * found.spread or rests:
             break
-    return rounds[errors.index(min(errors))][0]
+    return rounds
 
 
-def _errors(rounds: list[tuple[Found, Tensor]]) -> list[float]:
+def _errors(rounds: Rounds) -> list[float]:
     """Each fit's error, or inf if its greedy actor earned clearly less than another's."""
     top = max((returns for _, returns in rounds), key=lambda returns: returns.mean().item())
 
@@ -100,22 +136,22 @@ def _errors(rounds: list[tuple[Found, Tensor]]) -> list[float]:
     return [math.inf if trails(returns) else own.error for own, returns in rounds]
 
 
-def _backward_passes(scout: Scout, regression: Regression, count: int) -> Found:
+def _backward_passes(scout: Scout, regression: Regression, actor: Actor, count: int) -> Rounds:
     """Rough backward inductions until the episodes go where they went before, then a close one."""
-    actor = scout.habit()
     x = scout.points(actor, count)
     for k in range(_PASSES - 1):
         regression.centre_on(x)
         few = rows_of(x, slice(count // _FEW))
         trend, best = _backwards(scout, regression, actor, few, count, is_rough=not k)
-        actor = _improved(scout, actor, trend, regression.frame, few, best)[0]
+        actor, _, scout.has_strayed = _improved(scout, actor, trend, regression.frame, few, best)
         x = scout.points(actor, count)
         z = trend.standardised(scout.states, scout.states.split(x))[1:]
         if z.mean(1).abs().maximum(z.std(1).log().abs().nan_to_num(posinf=0.0)).max() < _SETTLED:
             break
     regression.centre_on(x)
     trend, best = _backwards(scout, regression, actor, x, count, is_rough=False)
-    return _judged(scout, trend, actor, x, best, count)
+    returns = _improved(scout, actor, trend, regression.frame, x, best)[1]
+    return [(_judged(scout, trend, actor, x, best, count), returns)]
 
 
 def _backwards(

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfvi.approximation.approximator import Layout
-from torchfvi.approximation.linear import Linear
+from torchfvi.approximation.basis import Basis
+from torchfvi.approximation.fitted import Fitted
 from torchfvi.approximation.regression import Successors
 from torchfvi.approximation.stratified import Stratified
-from torchfvi.approximation.trend import Trend
-from torchfvi.bellman.discretisation import Discretisation, Outlook
+from torchfvi.approximation.trend import Anywhere, Detrended, Trend
+from torchfvi.bellman.discretisation import Discretisation, Engine, Outlook
 from torchfvi.bellman.expectation.structure import Structure, draw_sample
 from torchfvi.bellman.search.greedy import Choice, Greedy
 from torchfvi.bellman.search.settings import Search
@@ -47,47 +47,39 @@ class Actor:
     """[B]: without a guide, the option to take wherever it is feasible."""
 
 
-@dataclass
-class _Future:
-    space: Space
-    trend: Trend | None
-    may_be_dead: bool = False
-
-    @property
-    def width(self) -> int:
-        return 1 if self.trend is None else self.trend.width
-
-    def at(self, columns: list[Tensor]) -> Tensor:
-        if self.trend is None:
-            return torch.zeros_like(columns[0], dtype=self.space.dtype)
-        return self.trend.at(self.space, columns)
-
-
 class Scout:
     """Runs an `Actor` in a model whose expectations are those of `structure`."""
 
-    def __init__(self, structure: Structure, seed: int) -> None:
+    def __init__(self, structure: Structure, seed: int, engine: Engine | None) -> None:
         self.problem = problem = structure.sample.problem
         self.states, self.random = problem.states, np.random.default_rng(seed)
-        one_node = Layout.of(Linear(1), problem.states).build(0)
-        self.own = Discretisation(structure, one_node, groups=[])
+        basis = Basis(self.states, [Anywhere(self.states)])
+        self.own = Discretisation(structure, basis, engine=engine, groups=[])
+        self._nothing = Fitted(basis, self.tensor(np.zeros(basis.size)))
         self.rough = self.own.under(draw_sample(problem, Stratified(2), seed, whole=True))
         scan = 9 if len(problem.actions.intervals) == 1 else 3
         self.greedy = Greedy(self.own, Search(scan, 1e-4), sweeping=True)
         self.steps = problem.horizon or math.ceil(2 / max(1 - problem.discount, 2 / _MOST_STEPS))
         self.blur = 1.0 if problem.horizon else _MOST_BLUR
         """In deviations. Episodes from one start can lie on a thin curve, and tell little."""
+        self.has_strayed = False
 
     def reblur(self, strayed: bool) -> None:
         """Blur more after a greedy policy has `strayed` from what the fit knew, and else less."""
         self.blur = min(max(self.blur * (2 if strayed else 0.7), _LEAST_BLUR), _MOST_BLUR)
+        self.has_strayed = strayed
+
+    def narrow(self) -> None:
+        """For an actor that is good only near its own states."""
+        self.blur = _LEAST_BLUR
 
     def outlook(self, trend: Trend | None, t: int, rough: bool = False) -> Outlook:
         """From the period `t`, on a trend alone."""
         own = self.rough if rough else self.own
         if t + 1 == self.problem.horizon:
             return own.final_outlook()
-        return Outlook(own.backup, _Future(self.states, trend and trend.of(t + 1)))
+        future = self._nothing if trend is None else Detrended(self._nothing, trend.of(t + 1))
+        return Outlook(own.backup, future)
 
     def shares(self, actor: Actor, x: Named, t: int) -> Tensor:
         """[B, D, m]"""
@@ -172,10 +164,18 @@ class Scout:
         met, time, _ = self.episodes(actor, starts, self.seed(), explores=True)
         chances = time.double().cpu().numpy()
         unit = _unit(states, met)[random.choice(len(chances), count, p=chances / chances.sum())]
-        blur = random.uniform(0, self.blur, (count, 1))
+        return self._blurred(unit, random.uniform(0, self.blur, (count, 1)))
+
+    def near_starts(self, actor: Actor, count: int, blur: float) -> Named:
+        """The states of the first two periods, blurred."""
+        met = self.episodes(actor, self.starts(count), self.seed(), explores=True)[0]
+        early = _unit(self.states, rows_of(met, slice(2 * count)))
+        return self._blurred(self.random.permutation(early)[:count], blur)
+
+    def _blurred(self, unit: np.ndarray, deviations: np.ndarray | float) -> Named:
         spread = np.where(unit.std(0) > 1e-9, unit.std(0), 0.1)
-        unit = unit + blur * spread * random.standard_normal(unit.shape)
-        return states.from_unit(torch.from_numpy(np.abs(1 - np.abs(1 - unit) % 2)))
+        unit = unit + deviations * spread * self.random.standard_normal(unit.shape)
+        return self.states.from_unit(torch.from_numpy(np.abs(1 - np.abs(1 - unit) % 2)))
 
     def starts(self, count: int) -> Named:
         return initial_states(self.problem, count, self.random)
