@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import optimize
 
 import torchfvi as fvi
 from tests.small_models import FAMILIES, Growth, close, model_of, one_shot, solve
@@ -98,6 +99,49 @@ def test_a_narrow_diagonal_ridge_is_climbed(dimension):
     solution = solve(one_shot(reward, {"v": fvi.Interval(0, 1, size=dimension)}), approximator=FEW)
     close(solution.value(STATES), 0)
     close(solution.policy(STATES), np.tile(0.2 + 0.55 * STATES[:, None], dimension), 2e-3)
+
+
+@pytest.mark.parametrize("dimension", [2, 3, 4, 6])
+def test_coupled_actions_of_which_some_end_on_a_bound(dimension):
+    random = np.random.default_rng(dimension)
+    mix = random.standard_normal((dimension + 1, dimension))
+    tilt = random.standard_normal(dimension + 1) + mix.sum(1) / 2
+
+    def reward(x, a):
+        return (
+            -(a.v @ torch.tensor(mix.T) - (0.5 + x.s[..., None]) * torch.tensor(tilt))
+            .cosh()
+            .sum(-1)
+        )
+
+    def least(s):
+        def cost(v):
+            return np.cosh(gap := mix @ v - (0.5 + s) * tilt).sum(), np.sinh(gap) @ mix
+
+        start, bounds = np.full(dimension, 0.5), [(0, 1)] * dimension
+        return optimize.minimize(cost, start, jac=True, bounds=bounds, tol=1e-14).x
+
+    solution = solve(one_shot(reward, {"v": fvi.Interval(0, 1, size=dimension)}), approximator=FEW)
+    best = np.array([least(s) for s in STATES])
+    assert 0 < np.isin(best, [0, 1]).mean() < 1
+    close(solution.policy(STATES), best, 1e-5)
+
+
+@pytest.mark.parametrize(("parts", "others"), [(2, 0), (3, 0), (3, 2), (2, 3)])
+def test_parts_that_only_count_together_beside_others_with_kinks(parts, others):
+    needs = 20 + 7 * torch.arange(parts).double()  # So little is best that the scan finds zero.
+
+    def reward(x, a):
+        made, apart = (
+            (a.v[..., :parts] * needs).amin(-1),
+            a.v[..., parts:] - 0.1 - x.s[..., None] / 2,
+        )
+        cost = (a.v[..., :parts] * needs).square().mean(-1)
+        return (0.6 + x.s) * made - cost - apart.abs().sum(-1)
+
+    actions = {"v": fvi.Interval(0, 1, size=parts + others)}
+    solution = solve(one_shot(reward, actions), approximator=FEW)
+    close(solution.value(STATES), (0.6 + STATES) ** 2 / 4, 1e-5)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

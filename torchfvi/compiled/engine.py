@@ -42,7 +42,7 @@ from torchfvi.model.tensors import Named, count_of, packed, slices, tracing
 from torchfvi.tracing.graph import Untraceable, or_untraceable
 
 R = TypeVar("R")
-_MOST_SHARES, _MOST_WEIGHTS, _PROBES, _PAIRS = 4, 2048, 16, 2**17
+_MOST_SHARES, _MOST_WEIGHTS, _PROBES, _PAIRS = 8, 2048, 16, 2**17
 _CHEAP = 300
 """In additions, an action value that costs about what reading its kept row would."""
 _SMALL_CHAIN = 100_000

@@ -24,9 +24,18 @@ from typing import Any
 
 from torchfvi.errors import warn
 
-_MODULES, _HELPERS = ("frames", "scan", "search"), ("machine", "series")
+_MODULES, _HELPERS = ("frames", "scan", "search", "series"), ("machine", "climb")
 _KEPT_VERSIONS, _PATIENCE = 8, 20
 _LOCK = threading.Lock()
+_HELPING = """
+import sys, types
+folder, package, *sys.path[:] = sys.argv[1:]
+sys.modules["torchfvi"] = types.ModuleType("torchfvi")
+sys.modules["torchfvi"].__path__ = [package]
+from torchfvi.compiled import loading
+loading._imported(folder, loading._HELPERS)
+"""
+"""The other process's program. It skips the package's own imports, which take seconds."""
 
 
 def kernels() -> Any:
@@ -108,11 +117,8 @@ def _shared_out(folder: Path) -> None:
     """Compile some kernels into `folder` while another process, which may fail, does the rest."""
     helper, is_python = None, Path(sys.executable or "").name.lower().startswith("python")
     if is_python and (os.cpu_count() or 1) > 1:
-        code = (
-            "import sys; sys.path[:] = sys.argv[2:]; from torchfvi.compiled import loading as own;"
-            "own._imported(sys.argv[1], own._HELPERS)"
-        )
-        command = [sys.executable, "-c", code, str(folder), *map(str, sys.path)]
+        package = str(Path(__file__).parent.parent)
+        command = [sys.executable, "-c", _HELPING, str(folder), package, *map(str, sys.path)]
         with contextlib.suppress(OSError):
             helper = subprocess.Popen(command, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL)
     try:

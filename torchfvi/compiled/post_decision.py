@@ -90,11 +90,14 @@ class Table:
         forms: Sequence[Node],
         seen: dict[Node, np.ndarray],
         resolution: tuple[int, int],
-        most: float,
+        limits: tuple[float, float],
         start: int,
     ) -> "Table | None":
-        """One of at most `most` entries, with the `resolution` that `_axis` takes, or half that."""
-        for share in (1, 2):
+        """One with the `resolution` that `_axis` takes, or else half that.
+
+        The `limits` are the most entries for each of the two.
+        """
+        for share, most in zip((1, 2), limits, strict=True):
             across, finest = (own // share for own in resolution)
             found = [_axis(node, values, across, finest) for node, values in seen.items()]
             axes = sorted((axis for axis in found if axis), key=lambda axis: axis.blends)

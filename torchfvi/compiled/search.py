@@ -133,15 +133,17 @@ class _Search:
                 self.greedy.precision.spacing / CLOSER
             )
         peaks = np.empty((count, m)), np.empty(count), np.empty(count)
-        programs = exact.words, exact.numbers, guide.words, guide.numbers, self.data
+        programs = exact.words, exact.numbers, guide.words, guide.numbers
         tolerance = self.greedy.precision.tolerance
         settings = scan, _EFFORTS[effort], guide is not exact, tolerance, self.request.slack
         # A later sweep goes on from here, and a last few climbs cost as much as a full batch.
         is_brief = self.effort is Effort.LOCAL and self.greedy.precision.sweeping
-        steps = 2 * _TRIALS**m if is_brief and self.request.slack > 0 else -1
-        arguments = *programs, rows, points, *settings, steps, shift, windows, *warm, *peaks
+        trials = _TRIALS * m * m
+        steps = 2 * trials * m if is_brief and self.request.slack > 0 else -1
+        code = kernels().advance.address, *programs, self.data
+        arguments = *code, rows, points, *settings, steps, shift, windows, *warm, *peaks
         cost = 0.0 if effort is Effort.LOCAL else points.shape[1] * (guide.cost + 10)
-        cost += (1 if effort is Effort.SCAN else _TRIALS**m) * (exact.cost + _STEP)
+        cost += (1 if effort is Effort.SCAN else trials) * (exact.cost + _STEP)
         return peaks if all(in_parts(kernels().search, arguments, count, cost)) else None
 
     def _closer(self, rows: np.ndarray, peaks: Peaks, windows: np.ndarray) -> Peaks | None:

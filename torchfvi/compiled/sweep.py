@@ -23,6 +23,8 @@ _SAMPLES = 2048
 _FEWEST_DRAWS = 4
 _ACROSS = 4
 """A guiding table has about so many points for each of a scan's."""
+_SLIGHT = 8
+"""With more entries than this for each search, half as many points have to do."""
 
 
 @cache
@@ -74,12 +76,13 @@ class Sweep:
         longest = max((axis.count for axis in (basis.axes or {}).values()), default=0)
         cases = basis.size * self.greedy.discretisation.structure.iid.count
         most = cases * self.greedy.candidates / 4
+        limits = min(most, cases * self.greedy.options * _SLIGHT), most
         resolution = _ACROSS * self.greedy.precision.scan, max(2 * longest, 64)
         for total in dict.fromkeys(own for own in self.value.sums if own.op in LOOPS):
             if math.prod(graph.draws[j] for j in graph.axes_of(*total.args)) < _FEWEST_DRAWS:
                 continue
             forms, cut = post_decision_state(total.args[:-1])
-            table = Table.of(total, forms, self._seen(cut), resolution, most, self.size)
+            table = Table.of(total, forms, self._seen(cut), resolution, limits, self.size)
             if table is not None and (table.is_exact or self.trace.shares):
                 tables.append(table)
                 self.size += table.size

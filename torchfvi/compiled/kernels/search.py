@@ -1,9 +1,4 @@
-"""The search over continuous actions: a scan of the unit cube, then a climb from each peak.
-
-A climb in several actions first takes each in turn, which is quick where they hardly interact. It
-ends with one line search inside another. That needs no smoothness, so it follows a ridge with a
-crease, as a constraint or a node of the fit makes.
-"""
+"""The search over continuous actions: a scan of the unit cube, then a climb from each peak."""
 
 import math
 from typing import Any
@@ -12,87 +7,27 @@ import numpy as np
 
 from torchfvi.compiled import instructions as op
 from torchfvi.compiled.instructions import LANES
-from torchfvi.compiled.kernels import line_search as lines
+from torchfvi.compiled.kernels.climb_state import (
+    NEAREST,
+    ROUNDING,
+    ROW,
+    TRIAL,
+    VALUE,
+    begin,
+    bracket,
+    climb_size,
+)
 from torchfvi.compiled.kernels.frames import copy, frame_of, input_of, output_of, run
-from torchfvi.compiled.kernels.intrinsics import at, clamp, helper, hold, inlined, kernel
-from torchfvi.compiled.kernels.line_search import BEST, VALUES, WIDTH
+from torchfvi.compiled.kernels.intrinsics import at, call, clamp, helper, hold, kernel
 from torchfvi.compiled.kernels.scan import load, spread
 
-# A climb's numbers. Then come its trial point, its best point, and a line search for each action.
-_ROW, _VALUE, _SLACK, _RADIUS, _TURNS, _TRIAL = range(6)
 _MOST_PEAKS, _SURE_PEAKS = 12, 4
-_ROUNDING = 4 * 2.0**-52
-_NEAREST = 1e-6
-
-
-@inlined
-def _line(climb: Any, m: int, level: int) -> Any:
-    return at(climb, _TRIAL + 2 * m + level * lines.SIZE)
-
-
-@helper
-def _begin(climb: Any, m: int, row: int, slack: float, radius: float) -> None:
-    """Start from the climb's trial point."""
-    climb[_ROW], climb[_VALUE], climb[_SLACK], climb[_RADIUS] = row, -math.inf, slack, radius
-    climb[_TURNS] = 2 * m if m > 1 else 0
-    for j in range(m):
-        climb[_TRIAL + m + j] = climb[_TRIAL + j]
-        lines.begin(_line(climb, m, j), climb[_TRIAL + j], radius)
-
-
-@helper
-def _advance(climb: Any, m: int, value: float, spacing: float, tolerance: float) -> bool:
-    """Take in the value at the trial point, and set the next one if there is any."""
-    trial, top = at(climb, _TRIAL), at(climb, _TRIAL + m)
-    if value > climb[_VALUE]:
-        climb[_VALUE] = value
-        for j in range(m):
-            top[j] = trial[j]
-    if climb[_RADIUS] == 0:
-        return False
-    noise = _ROUNDING * abs(climb[_VALUE]) if climb[_VALUE] > -math.inf else 0.0
-    slack = max(climb[_SLACK] / (1 << 2 * (m - 1)), noise)
-    while climb[_TURNS]:
-        j = (2 * m - int(climb[_TURNS])) % m
-        line = _line(climb, m, j)
-        lines.accept(line, trial[j], value, noise, spacing)
-        rough = climb[_TURNS] > m
-        trial[j] = lines.propose(line, slack, max(tolerance, spacing / 64) if rough else tolerance)
-        if trial[j] != lines.DONE:
-            return True
-        trial[j], value, climb[_TURNS] = top[j], climb[_VALUE], climb[_TURNS] - 1
-        lines.finish(line)
-        for k in range(m if climb[_TURNS] <= m else 0):
-            # A nested search must start further out than its inner one's tolerance can blur.
-            radius = clamp(max(1000 * tolerance, _line(climb, m, k)[WIDTH]), _NEAREST, spacing)
-            radius = spacing / 64 if climb[_TURNS] else radius
-            lines.begin(_line(climb, m, k), top[k], radius if 0 < top[k] < 1 else _NEAREST)
-    for level in range(m - 1, -1, -1):
-        line = _line(climb, m, level)
-        if value == value:
-            lines.accept(line, trial[level], value, noise, spacing)
-        # A point of the search around this one that is well behind needs few digits.
-        behind = _line(climb, m, level - 1)[VALUES + BEST] - line[VALUES + BEST] if level else 0.0
-        point = lines.propose(
-            line, behind / 64 if slack < behind / 64 < math.inf else slack, tolerance
-        )
-        if point != lines.DONE:
-            trial[level] = point
-            for j in range(level + 1, m):
-                trial[j] = top[j]
-                radius = max(abs(point - top[level]) / 8, _line(climb, m, j)[WIDTH])
-                radius = clamp(radius, _NEAREST, spacing)
-                lines.begin(_line(climb, m, j), top[j], radius if 0 < top[j] < 1 else _NEAREST)
-            return True
-        # What an inner search leaves is noise to the one around it.
-        value, noise, slack = line[VALUES + BEST], slack, 4 * slack
-    return False
 
 
 @helper
 def _climb(frame: Any, rows: Any, climbs: Any, active: Any, count: int, grid: Any) -> bool:
     """Take the `count` climbs that are `active` to their ends. False if there was a fault."""
-    m, spacing, tolerance, steps = grid
+    advance, m, spacing, tolerance, steps = grid
     inputs, size = frame[0][op.ROW_INPUTS], climbs.shape[1]
     while count and steps:
         kept, steps = 0, steps - 1
@@ -101,16 +36,17 @@ def _climb(frame: Any, rows: Any, climbs: Any, active: Any, count: int, grid: An
             for i in range(n):
                 climb = at(climbs, active[first + i] * size)
                 for j in range(inputs):
-                    input_of(frame, j)[i] = at(rows, j * rows.shape[1])[int(climb[_ROW])]
+                    input_of(frame, j)[i] = at(rows, j * rows.shape[1])[int(climb[ROW])]
                 for j in range(m):
-                    input_of(frame, inputs + j)[i] = climb[_TRIAL + j]
+                    input_of(frame, inputs + j)[i] = climb[TRIAL + j]
             run(frame, op.ROW, n)
             run(frame, op.CANDIDATE, n)
             values = output_of(frame, 0)
             for i in range(n):
                 if not values[i] < math.inf:
                     return False
-                if _advance(at(climbs, active[first + i] * size), m, values[i], spacing, tolerance):
+                climb = at(climbs, active[first + i] * size)
+                if call(advance, (climb, m, values[i], spacing, tolerance)):
                     active[kept] = active[first + i]
                     kept += 1
         count = kept
@@ -147,11 +83,13 @@ def _peaks(values: Any, count: int, scan: int, m: int, peaks: Any, promises: Any
                 continue
             if k + 1 < start + scan and values[k + 1] > value:
                 continue
-            if (k >= scan and m == 2 and values[k - scan] >= value) or (
-                k + scan < count and m == 2 and values[k + scan] > value
-            ):
-                continue
-            promise = _promise(values, k, scan, m)
+            stride, is_top = scan, True
+            while is_top and stride < count:
+                position = k // stride % scan
+                is_top = not (position and values[k - stride] >= value)
+                is_top &= not (position + 1 < scan and values[k + stride] > value)
+                stride *= scan
+            promise = _promise(values, k, scan, m) if is_top else math.nan
             if promise != promise:
                 continue
             place = found
@@ -208,22 +146,13 @@ def _is_beside(warm: Any, peak: Any, m: int, distance: float) -> bool:
 
 
 @helper
-def _bracket(climb: Any, values: Any, points: Any, shift: float, k: int, scan: int) -> None:
-    """Give a climb in one action what the scan found around its peak."""
-    line = _line(climb, 1, 0)
-    climb[_VALUE] = values[k]
-    for j in range(max(0, BEST - k), min(VALUES, scan - k + BEST)):
-        line[j], line[VALUES + j] = min(shift + points[k + j - BEST], 1.0), values[k + j - BEST]
-
-
-@helper
 def _windows(values: Any, scan: int, top: int, several: bool, out: Any, room: int) -> None:
     """The first cells of pairs where a peak could hide, unless the whole scan is concave."""
-    best, noise, found, covered = values[top], _ROUNDING * 2 * abs(values[top]), 0, 0
+    best, noise, found, covered = values[top], ROUNDING * 2 * abs(values[top]), 0, 0
     doubtful = several
     for k in range(1, scan - 1):
         bend = values[k - 1] - 2 * values[k] + values[k + 1]
-        doubtful |= (noise + _ROUNDING * 2 * abs(values[k]) < bend) & (bend < math.inf)
+        doubtful |= (noise + ROUNDING * 2 * abs(values[k]) < bend) & (bend < math.inf)
     for k in range(scan if doubtful else 0):
         inner = min(max(k, 1), scan - 2)
         bend = abs(values[inner - 1] - 2 * values[inner] + values[inner + 1])
@@ -237,14 +166,15 @@ def _windows(values: Any, scan: int, top: int, several: bool, out: Any, room: in
 def _keep_best(climbs: Any, count: int, m: int, point: Any, value: Any) -> None:
     for k in range(count):
         climb = at(climbs, k * climbs.shape[1])
-        row = int(climb[_ROW])
-        if climb[_VALUE] > value[row]:
-            value[row] = climb[_VALUE]
-            copy(at(point, row * m), at(climb, _TRIAL + m), m)
+        row = int(climb[ROW])
+        if climb[VALUE] > value[row]:
+            value[row] = climb[VALUE]
+            copy(at(point, row * m), at(climb, TRIAL + m), m)
 
 
-@kernel("b1(W, V, W, V, V, M, M, i8, i8, b1, f8, f8, i8, V, M, M, V, M, V, V, i8, i8)")
+@kernel("b1(i8, W, V, W, V, V, M, M, i8, i8, b1, f8, f8, i8, V, M, M, V, M, V, V, i8, i8)")
 def search(
+    advance: int,
     words: Any,
     numbers: Any,
     guide_words: Any,
@@ -270,6 +200,7 @@ def search(
 ) -> bool:
     """The best `point` [R, m] and its `value` at the `rows` [columns, R] from `low` to `high`.
 
+    `advance` is the address of that function of `climb`.
     The guide's program scans the `points` [m, scan^m]; if `guided`, it only comes near the values.
     The result is no worse than `warm`. For one action, the `windows` [R, most] get the cells where
     a peak may hide, and a closer scan of those adds a row's `shift` to its points. Each of these
@@ -278,12 +209,13 @@ def search(
     """
     m, count = points.shape
     spacing, inputs = points[m - 1, 1], words[op.ROW_INPUTS]
-    grid, block = (m, spacing, tolerance, steps), max(1, min(LANES, high - low, 2**16 // count))
+    grid = advance, m, spacing, tolerance, steps
+    block = max(1, min(LANES, high - low, 2**16 // count))
     registers, more = np.empty(words[op.REGISTERS]), np.empty(guide_words[op.REGISTERS])
     frame = frame_of(words, at(registers, 0), numbers, data)
     guide = frame_of(guide_words, at(more, 0), guide_numbers, data)
     scanned, promises = np.empty(block * count), np.empty(_MOST_PEAKS + 1)
-    climbs = np.empty((block * (_MOST_PEAKS + 1), _TRIAL + m * (2 + lines.SIZE)))
+    climbs = np.empty((block * (_MOST_PEAKS + 1), climb_size(m)))
     active, peaks = np.empty(len(climbs), np.int64), np.empty(_MOST_PEAKS + 1, np.int64)
     blocks, size, sound = -(-(high - low) // block), climbs.shape[1], True
     for part in range(blocks):
@@ -306,31 +238,31 @@ def search(
             for p in range(min(found, 1) if effort == op.SCAN else found):
                 climb, k = at(climbs, made * size), peaks[p]
                 for j in range(m):
-                    climb[_TRIAL + j] = min(start + points[j, k], 1.0)
+                    climb[TRIAL + j] = min(start + points[j, k], 1.0)
                 if (
                     len(shift)
                     and k % (scan - 1) == 0
-                    and spacing / 2 < climb[_TRIAL] < 1 - spacing / 2
+                    and spacing / 2 < climb[TRIAL] < 1 - spacing / 2
                 ):
                     continue  # The function only rises towards the edge of the window.
                 goes_on, known = True, not guided and (m == 1 or effort == op.SCAN)
                 reach = 0.0 if effort == op.SCAN else spacing / 8
                 if reach and not known:
-                    _towards_top(at(climb, _TRIAL), values, k, scan, m, spacing)
-                    if unmet and _is_beside(at(warm, row * m), at(climb, _TRIAL), m, spacing / 2):
-                        copy(at(climb, _TRIAL), at(warm, row * m), m)
-                        reach, unmet = clamp(warm_radius[row], _NEAREST, reach), False
-                _begin(climb, m, row, slack, reach)
+                    _towards_top(at(climb, TRIAL), values, k, scan, m, spacing)
+                    if unmet and _is_beside(at(warm, row * m), at(climb, TRIAL), m, spacing / 2):
+                        copy(at(climb, TRIAL), at(warm, row * m), m)
+                        reach, unmet = clamp(warm_radius[row], NEAREST, reach), False
+                begin(climb, m, row, slack, reach, spacing)
                 if known:
-                    _bracket(climb, values, at(points, 0), start, k, scan if m == 1 else 0)
-                    goes_on = _advance(climb, m, math.nan, spacing, tolerance)
+                    bracket(climb, values, at(points, 0), start, k, scan if m == 1 else 0)
+                    goes_on = call(advance, (climb, m, math.nan, spacing, tolerance)) > 0
                 active[busy] = made
                 made, busy = made + 1, busy + goes_on
             if unmet and effort != op.SCAN:
                 climb = at(climbs, made * size)
-                copy(at(climb, _TRIAL), at(warm, row * m), m)
-                reach = max(warm_radius[row], _NEAREST) if effort == op.LOCAL else 0.0
-                _begin(climb, m, row, slack, reach)
+                copy(at(climb, TRIAL), at(warm, row * m), m)
+                reach = max(warm_radius[row], NEAREST) if effort == op.LOCAL else 0.0
+                begin(climb, m, row, slack, reach, spacing)
                 active[busy] = made
                 made, busy = made + 1, busy + 1
         sound = sound and _climb(frame, rows, climbs, at(active, 0), busy, grid)
@@ -345,9 +277,9 @@ def search(
             for i in range(n):
                 if zero[i] == zero[i]:
                     climb = at(climbs, busy * size)
-                    copy(at(climb, _TRIAL), at(point, (first + i) * m), m)
-                    climb[_TRIAL + j], active[busy] = zero[i], busy
-                    _begin(climb, m, first + i, 0.0, 0.0)
+                    copy(at(climb, TRIAL), at(point, (first + i) * m), m)
+                    climb[TRIAL + j], active[busy] = zero[i], busy
+                    begin(climb, m, first + i, 0.0, 0.0, spacing)
                     busy += 1
             sound = sound and _climb(frame, rows, climbs, at(active, 0), busy, grid)
             _keep_best(climbs, busy, m, at(point, 0), at(value, 0))
@@ -355,6 +287,6 @@ def search(
             moved = 0.0 if len(warm) and value[row] > -math.inf else 1.0
             for j in range(m if len(warm) else 0):
                 moved = max(moved, abs(point[row, j] - warm[row, j]))
-            radius[row] = clamp(moved / 8, _NEAREST, spacing)
+            radius[row] = clamp(moved / 8, NEAREST, spacing)
     hold((registers, more, scanned, promises, active, peaks))
     return sound

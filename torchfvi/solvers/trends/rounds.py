@@ -14,7 +14,7 @@ from torchfvi.approximation.regression import EXACT, Regression
 from torchfvi.approximation.trend import Trend, projection
 from torchfvi.bellman.search.greedy import Choice
 from torchfvi.bellman.search.settings import Effort
-from torchfvi.model.tensors import Named, count_of, joined, rows_of
+from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of
 from torchfvi.pacing import advanced
 from torchfvi.solvers.trends.scout import Actor, Scout, successors
 
@@ -26,6 +26,9 @@ _FAIR = 0.05
 
 _REACHES = 0.5, 2.0, 8.0
 """In deviations of the first states, how far around them a steadying policy is looked for."""
+
+_SLACK = 1e-3
+"""The share of the value's spread that the searches of all the steps may leave."""
 
 _STRAYED = 0.05
 """A greedy actor has strayed if it earns less than a shorter step does by this share."""
@@ -189,10 +192,12 @@ def _sweep(scout: Scout, actor: Actor, trend: Trend | None, x: Named, t: int) ->
     greedy, outlook, x = scout.greedy, scout.outlook(trend, t), scout.problem.with_period(x, t)
     if greedy.dimension < 2:
         return greedy.choose(outlook, x)
+    later = outlook.future.at(scout.states.split(lifted(x))).nan_to_num(0.0, 0.0, 0.0)
+    slack = _SLACK * later.std().nan_to_num().item() / scout.steps
     shares = scout.shares(actor, x, t)
     radius = actor.noise.max().expand(shares.shape[:2])
     warm = Choice(radius[:, 0], radius[:, 0].long(), None, shares, radius)
-    return greedy.choose(outlook, x, Effort.LOCAL, warm=warm)
+    return greedy.choose(outlook, x, Effort.LOCAL, slack, warm)
 
 
 def _improved(
