@@ -147,8 +147,11 @@ class Run:
 
     @property
     def finest(self) -> float:
-        """The tolerance where the values differ least. Searches and evaluations aim for it."""
-        if self.task.coarse:
+        """The tolerance where the values differ least. Searches and evaluations aim for it.
+
+        Under a trend it is that which has the differences, and not the nodes' values.
+        """
+        if self.task.coarse or self.basis.trend is not None:
             return self.tolerance
         differences = self.last.differences if self.last else Differences(self.values)
         return min(self.tolerance, LOCAL * self.task.tolerance * differences.least)

@@ -23,7 +23,7 @@ from torchfvi.solvers.fixed_point import Limits
 from torchfvi.solvers.record import Record
 from torchfvi.solvers.settings import DEFAULT_SAMPLER, Settings
 from torchfvi.solvers.trends.rounds import Found, find_trend
-from torchfvi.solvers.trends.scout import Scout
+from torchfvi.solvers.trends.scout import Scout, reward_noise
 
 _FEWEST_STATES, _MOST_STATES, _MOST_COMBINATIONS = 4, 64, 1024
 _AT_KINKS = 128
@@ -182,6 +182,8 @@ def misfit(record: Record) -> str | None:
         fault = "some states near its episodes are infeasible, which a trend cannot tell"
     else:
         error, spread = (own.var(1, correction=0).mean().sqrt().item() for own in (left, values))
+        a = problem.actions.group(problem.actions.typed(list(record.node_actions().T)))
+        spread = max(spread, reward_noise(problem, problem.with_period(basis.nodes, 0), a))
         shift, size = left[0].mean().abs().item(), values[0].abs().mean().item() + spread
         if spread <= 1e4 * torch.finfo(problem.dtype).eps * size:
             fault = "its value is the same wherever episodes went, so they may have missed a goal"

@@ -16,7 +16,7 @@ from torchfvi.bellman.search.greedy import Choice
 from torchfvi.bellman.search.settings import Effort
 from torchfvi.model.tensors import Named, count_of, joined, lifted, rows_of
 from torchfvi.pacing import advanced
-from torchfvi.solvers.trends.scout import Actor, Scout, successors
+from torchfvi.solvers.trends.scout import Actor, Scout, reward_noise, successors
 
 _ROUNDS, _ROUGH, _PATIENCE = 16, 3, 3
 """The most rounds, the first few that fit a quadratic alone, and how many may gain nothing."""
@@ -52,7 +52,7 @@ class Found:
     error: float
     """The root mean square of T φ − φ, at states that the fit has not seen."""
     spread: float
-    """That of T φ about its mean."""
+    """That of T φ about its mean, or the noise of a reward if that is more."""
     has_dead: bool
     """Whether some of the states had no feasible action."""
 
@@ -246,4 +246,7 @@ def _judged(
     if not scout.own.structure.can_end:  # The averager mends the level.
         missed = missed - missed.mean(1, keepdim=True)
     error, spread = missed.square().mean().sqrt(), values[:, alive].var(1).mean().sqrt()
-    return Found(trend, actor, error.nan_to_num(math.inf).item(), spread.item(), not alive.all())
+    x = scout.problem.with_period(x, 0)
+    a = scout.greedy.actions(x, best[0].option, best[0].best_shares())
+    scale = max(spread.item(), reward_noise(scout.problem, x, a))
+    return Found(trend, actor, error.nan_to_num(math.inf).item(), scale, not alive.all())

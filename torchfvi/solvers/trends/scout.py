@@ -16,6 +16,7 @@ from torchfvi.bellman.discretisation import Discretisation, Engine, Outlook
 from torchfvi.bellman.expectation.structure import Structure, draw_sample
 from torchfvi.bellman.search.greedy import Choice, Greedy
 from torchfvi.bellman.search.settings import Search
+from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import advance, final_values, initial_states
 from torchfvi.model.space import Space
 from torchfvi.model.tensors import Named, count_of, joined, rows_of
@@ -185,6 +186,15 @@ class Scout:
 
     def tensor(self, numbers: np.ndarray) -> Tensor:
         return torch.from_numpy(numbers).to(self.problem.device, self.problem.dtype)
+
+
+def reward_noise(problem: Problem, x: Named, a: Named) -> float:
+    """The deviation that the shocks give a reward. It is the scale of a value that is all but flat.
+
+    An order up to a fixed level makes one so.
+    """
+    one, other = (advance(problem, x, a, np.random.default_rng(seed)).reward for seed in (0, 1))
+    return ((one - other).nan_to_num(0.0, 0.0, 0.0).square().mean() / 2).sqrt().item()
 
 
 def successors(greedy: Greedy, x: Named, choice: Choice) -> Successors:
