@@ -1,5 +1,6 @@
 """Sweeps over the nodes, and the matrices of the policies that they find."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -24,6 +25,10 @@ from torchfvi.model.tensors import Named, count_of, rows_of, slices
 LONG_HORIZON = 100
 _SEARCHER_BYTES = 32
 """What a `Searcher` keeps for each candidate at each node."""
+
+
+_TRIALS, _STEP, _SCANNED = 8, 40, 6
+"""The trials of a line search, and in look-ups a trial's own cost and that of a scanned point."""
 
 
 def _are_small(*blocks: Matrix) -> bool:
@@ -70,6 +75,15 @@ class Operator:
             needed = vector_bytes(problem, nodes * draws)
             require_memory(what, needed, "Use fewer of either.", problem.device)
         return self.iid.cases(self.nodes)
+
+    @cached_property
+    def compiled_work(self) -> float:
+        """In look-ups, a compiled sweep that refines continuous actions; inf if there is none."""
+        greedy, outlook = self.greedy, self.discretisation.blank_outlook()
+        if not (greedy.refines and greedy.is_compiled(outlook)):
+            return math.inf
+        each = _TRIALS * greedy.dimension**2 * greedy.options * (outlook.backup.entries + _STEP)
+        return self.size * self.iid.count * (each + _SCANNED * greedy.candidates)
 
     def gather(self, own: Tensor) -> Tensor:
         """The entries of all the processes, which are by node or by case."""

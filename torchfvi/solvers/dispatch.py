@@ -26,9 +26,7 @@ def iterate(operator: Operator, task: Task, start: Start, coarse_levels: bool) -
 def _leaves_torch_little(operator: Operator) -> bool:
     greedy, discretisation = operator.greedy, operator.discretisation
     entries = operator.size * operator.iid.count * discretisation.backup.entries
-    if not greedy.refines or entries > _FEW_ENTRIES or discretisation.engine is None:
-        return False
-    return greedy.is_compiled(discretisation.blank_outlook())
+    return greedy.refines and entries <= _FEW_ENTRIES and operator.compiled_work < math.inf
 
 
 def _by_its_method(operator: Operator, task: Task, start: Start, coarse_levels: bool) -> Iterate:

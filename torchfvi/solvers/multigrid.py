@@ -1,5 +1,7 @@
 """One-way multigrid: solve on few nodes, and start the next finer level from that."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,9 +25,6 @@ _LEAST_WORK = 300_000
 _LEAST_COMPILED_WORK = 1_500_000
 """In look-ups, a sweep that repays the plan which each level costs the compiled engine."""
 
-_TRIALS, _STEP, _SCANNED = 8, 40, 6
-"""The trials of a line search, and in look-ups a trial's own cost and that of a scanned point."""
-
 _FEWEST_WITH_ROWS = 4000
 """Where rows are kept or shared, early sweeps are cheap, and only a large level needs help."""
 
@@ -34,10 +33,9 @@ def _pays(operator: Operator) -> bool:
     discretisation, greedy = operator.discretisation, operator.greedy
     if operator.size < _FEWEST_NODES:
         return False
+    if greedy.refines and operator.compiled_work < math.inf:
+        return operator.compiled_work >= _LEAST_COMPILED_WORK
     outlook, cases = discretisation.blank_outlook(), operator.size * operator.iid.count
-    if greedy.refines and greedy.is_compiled(outlook):
-        each = _TRIALS**greedy.dimension * greedy.options * (outlook.backup.entries + _STEP)
-        return cases * (each + _SCANNED * greedy.candidates) >= _LEAST_COMPILED_WORK
     shares_rows = greedy.refines and greedy.dimension == 1 and post_decision.applies(outlook)
     if shares_rows or not (greedy.refines or discretisation.density):
         return operator.size >= _FEWEST_WITH_ROWS

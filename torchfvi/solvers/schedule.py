@@ -6,6 +6,8 @@ from torchfvi.bellman.search.settings import Effort
 from torchfvi.solvers.run import Run, Sweep
 
 _MOST_LOCAL = 4
+_LIGHT = 1_000_000
+"""In look-ups, a full search that costs less than the rest of an iteration."""
 _SLACK = 0.01
 """The share of a sweep's expected residual that its search may leave on the table."""
 
@@ -48,7 +50,8 @@ class Schedule:
             return
         run, last, self._last = self.run, self._last, bound
         if sweep.effort is Effort.SCAN:
-            if met or run.changed < 0.2 or len(run.history) > 30:
+            is_light = run.operator.compiled_work < _LIGHT
+            if met or is_light or run.changed < 0.2 or len(run.history) > 30:
                 self.effort, self._last = Effort.GLOBAL, math.inf
                 self.expected = self._scan_loss()
             return

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
+import torch
 from scipy import sparse
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from torchfvi.approximation.bending import Shape
 from torchfvi.bellman.sparse import Matrix
 from torchfvi.model.tensors import joined, slices
 
-_DENSE = 256
+_DENSE, _KEPT = 256, 2**15
 _MOST_NODES = 2**23
 _SCRATCH = 2**22
 
@@ -73,6 +74,7 @@ class Ahead:
 
     def __init__(self, basis: Basis, parts: list[Part], narrows: bool = False) -> None:
         self.sizes, self.parts, self.narrows = basis.sizes, parts, narrows
+        self._size = basis.size
         new = {k: factor for part in parts for k, factor in part.factors.items()}
         factors = [new.get(k, factor) for k, factor in enumerate(basis.factors)]
         self.basis = Basis(basis.space, factors, basis.axes, basis.averages, basis.continuous)
@@ -98,6 +100,9 @@ class Ahead:
 
     def after(self, rows: Matrix) -> Tensor:
         """rows · M, dense."""
+        if (size := self._size) <= _DENSE:
+            ones = torch.eye(size, dtype=rows.values.dtype, device=rows.values.device)
+            return rows.dense() @ self.average(ones)
         blocks = (
             rows.part(own.start, own.stop).dense().T.contiguous()
             for own in slices(rows.shape[0], _SCRATCH // self.basis.size)
@@ -105,7 +110,14 @@ class Ahead:
         return joined([self.average(block, transposed=True).T for block in blocks])
 
     def to_scipy(self) -> sparse.csr_array:
-        """M."""
+        """M. A small one is kept, since each new mould would ask for it again."""
+        return self._kept if self._size <= _KEPT else self._multiplied_out()
+
+    @cached_property
+    def _kept(self) -> sparse.csr_array:
+        return self._multiplied_out()
+
+    def _multiplied_out(self) -> sparse.csr_array:
         sizes, product = list(self.sizes), []
         for part in self.parts:
             places = list(part.factors)
@@ -124,7 +136,7 @@ class Bent(Ahead):
     """From the values to the control points of a `shape`, and then through what is `ahead`."""
 
     def __init__(self, shape: Shape, ahead: Ahead | None) -> None:
-        self.shape, self.ahead, self.dead = shape, ahead, shape.dead
+        self.shape, self.ahead, self.dead, self._size = shape, ahead, shape.dead, shape.net.size
         self.basis = shape.net.basis if ahead is None else ahead.basis
         self.width = 2 ** len(shape.net.steps) * (1 if ahead is None else ahead.width)
 
@@ -147,7 +159,7 @@ class Bent(Ahead):
             values = step @ values.contiguous()
         return values if transposed or self.ahead is None else self.ahead.average(values)
 
-    def to_scipy(self) -> sparse.csr_array:
+    def _multiplied_out(self) -> sparse.csr_array:
         steps = [own.to_scipy() for own in (*self._steps, self.ahead) if own is not None]
         return reduce(sparse.csr_array.__matmul__, reversed(steps))
 
