@@ -36,8 +36,10 @@ _TRIALS = 6
 """The exact values that a search takes in torch, once an estimate has shown it where."""
 _POLICY_SWEEPS, _PRODUCTS = 12, 800
 """Those of a typical policy iteration: sweeps, and products with a policy's matrix."""
-_ROUNDS_SECONDS = 4.0
-"""What the rounds of a trend take, beside about as long as the solve proper."""
+_ROUNDS_SECONDS = 2.0
+"""What the rounds of a trend take."""
+_TREND_SWEEPS = 4
+"""The actions hardly depend on what a trend leaves, so its solve ends soon."""
 _PILOTS, _PLAN = 3, 0.015
 """A typical number of pilots, and the seconds that each takes before its first sweep."""
 _CALL, _ENTRY, _ITERATION, _CHECKS = 2e-5, 1e-9, 7e-4, 0.025
@@ -116,7 +118,7 @@ def explain(
     if operator.discretisation.basis.trend is not None:
         memory += WORKING
         structure.append("rounds of episodes first fit a trend, and place the nodes")
-        seconds = 2 * seconds + _ROUNDS_SECONDS
+        seconds += _ROUNDS_SECONDS
     elif is_adaptive and problem.states.intervals:
         structure.append("rough solves first place the nodes")
         plans = _PLAN * len(problem.states.intervals) ** 2 + _ITERATION * (problem.horizon or 12)
@@ -236,7 +238,8 @@ def _seconds(
     if settings.method == "value" and 0 < problem.discount < 1:
         needed = math.log(settings.tolerance * (1 - problem.discount)) / math.log(problem.discount)
         return start + (limits.iterations or max(needed, 1)) * (sweep + _ITERATION / 2)
-    share = (limits.iterations or _POLICY_SWEEPS) / _POLICY_SWEEPS
+    usual = _POLICY_SWEEPS if operator.discretisation.basis.trend is None else _TREND_SWEEPS
+    share = (limits.iterations or usual) / _POLICY_SWEEPS
     share *= 3 if problem.recursive else 1  # A policy's value is then itself iterated for.
     if greedy.refines and limits.iterations is None and settings.multigrid and coarser(operator):
         # Coarse levels leave few sweeps to the finest, and fewest where it is very fine.

@@ -25,6 +25,10 @@ _COARSE_GAIN = 0.01
 _NEAR = 0.003
 """With residuals below this share of their rises, the values have the shape of the answer."""
 
+_STEADY, _DEAR, _KEPT_ENTRIES = 0.01, 64, 2**21
+"""A policy's matrix serves again until its actions have moved so far, if a row takes so many
+look-ups and the whole is no larger than this."""
+
 
 @dataclass
 class Sweep:
@@ -107,7 +111,8 @@ class Run:
         self.choice, self.changed, self.expected = start.choice, 1.0, start.expected
         self.hopped = False
         """Whether the last sweep moved some continuous action to another peak."""
-        self._first_bound = self._rounding = 0.0
+        self._first_bound = self._rounding = self._drift = 0.0
+        self._chain: Chain | None = None
         self.cold = start.values is None and start.function is None
         self.values = torch.zeros(
             operator.size, dtype=self.problem.dtype, device=self.problem.device
@@ -187,6 +192,7 @@ class Run:
         dead, died = self._dead, False
         if least == -math.inf or dead is not None:
             dead = new.isneginf() if dead is None else new.isneginf() | dead
+            self._chain = None
             died = self._dead is None or not torch.equal(dead, self._dead)
             if died and effort is not Effort.GLOBAL and operator.greedy.refines:
                 return self.sweep(Effort.GLOBAL, slack, damping)  # Only that can show a node dead.
@@ -221,10 +227,13 @@ class Run:
         cases = self.operator.size * self.operator.iid.count
         if choice.shares is not None and before.shares is not None:
             moved = (choice.best_shares() - before.best_shares()).abs_().amax(1)  # type: ignore[operator]
+            switches = changed.count_nonzero()
             # Rounding blurs a smooth maximum over the square root of the dtype's resolution.
             changed |= moved > max(1e-4, 16 * torch.finfo(moved.dtype).eps ** 0.5)
-            count, own = read(self.operator.gather(changed).count_nonzero(), moved.max())
+            counts = self.operator.gather(changed).count_nonzero(), switches
+            count, switched, own = read(*counts, moved.max())
             farthest = -self.operator.shard.least(-own, moved.device)
+            self._drift += math.inf if switched else farthest
             self.hopped = farthest > 2 * self.operator.greedy.precision.spacing
             return count / cases
         return int(self.operator.gather(changed).count_nonzero()) / cases
@@ -232,8 +241,18 @@ class Run:
     def chain(self, exact: bool = True) -> Chain:
         """The matrix of the last sweep's policy, or unless `exact` perhaps an estimate of it."""
         assert self.outlook is not None and self.choice is not None
+        last, self._chain = self._chain, None
+        if not exact and last and self._drift < _STEADY and last.inner is self.outlook.ahead:
+            self._chain = last
+            return last
+        del last
         estimate = None if exact else self.operator.estimated_chain(self.outlook, self.choice)
-        return estimate or self.operator.chain(self.outlook, self.choice)
+        chain = estimate or self.operator.chain(self.outlook, self.choice)
+        if not (exact or estimate) and self.operator.greedy.refines and self._dead is None:
+            is_dear = self.outlook.backup.entries >= _DEAR and chain.at_hand
+            self._chain = chain if is_dear and chain.entries <= _KEPT_ENTRIES else None
+            self._drift = 0.0
+        return chain
 
     def met(self, sweep: Sweep, bound: float, amplification: float) -> bool:
         """Whether `bound` is within the tolerance, or is rounding error that will not go away."""
