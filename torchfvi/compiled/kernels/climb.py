@@ -29,7 +29,7 @@ _MOST_ROUNDS, _DEEPEST, _SLIGHT = 30, 4, 1e-4
 
 @helper
 def _go_on(climb: Any, m: int, slack: float) -> bool:
-    """To the next step that has any `own.AXES`. False if the climb is over."""
+    """To the next step that has any `AXES`. False if the climb is over."""
     stage, step, axes = int(climb[own.STAGE]), int(climb[own.STEP]), 0
     groups = at(climb, TRIAL + 2 * m)
     while not axes:
