@@ -60,11 +60,15 @@ class Chain:
         """Whether every row is in this process's memory."""
         return self.shard.count == 1 and all(isinstance(block, Matrix) for block in self.blocks)
 
-    @cached_property
+    @property
     def whole(self) -> "Chain | None":
         """The chain with every row at hand, if they fit. All the processes must ask together."""
-        if self.shard.count == 1:
+        if self.shard.count == 1:  # Not cached: a cycle would keep the rows until a collection.
             return self if self.at_hand else None
+        return self._gathered
+
+    @cached_property
+    def _gathered(self) -> "Chain | None":
         needs = sum(b.nbytes if isinstance(b, Matrix) else math.inf for b in self.blocks)
         sizes, rooms = zip(*self.shard.listed((needs, self.room)), strict=True)
         if 3 * sum(sizes) > min(rooms):

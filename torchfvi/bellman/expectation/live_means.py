@@ -46,6 +46,7 @@ class LiveMeans(Ahead):
     def __init__(self, ahead: Ahead, fitted: Fitted) -> None:
         assert fitted.dead is not None
         self.ahead, self.dead, self.width = ahead, fitted.dead, ahead.width
+        self.size = ahead.size
         self._live = (~fitted.dead).to(fitted.values.dtype)
         mass = ahead.average(self._live)
         self._scale = torch.where(mass > 0, mass.reciprocal(), 0)
@@ -63,7 +64,7 @@ class LiveMeans(Ahead):
         means = scale * self.ahead.average(live * values)
         return torch.cat([means, torch.zeros_like(means[:1])])
 
-    def to_scipy(self) -> sparse.csr_array:
+    def _multiplied_out(self) -> sparse.csr_array:
         live, scale = (own.numpy(force=True) for own in (self._live, self._scale))
         rows = sparse.diags_array(scale, shape=(len(scale) + 1, len(scale)))
         return sparse.csr_array(rows @ self.ahead.to_scipy() @ sparse.diags_array(live))

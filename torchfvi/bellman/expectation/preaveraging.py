@@ -74,7 +74,8 @@ class Ahead:
 
     def __init__(self, basis: Basis, parts: list[Part], narrows: bool = False) -> None:
         self.sizes, self.parts, self.narrows = basis.sizes, parts, narrows
-        self._size = basis.size
+        self.size = basis.size
+        """That of the values before averaging."""
         new = {k: factor for part in parts for k, factor in part.factors.items()}
         factors = [new.get(k, factor) for k, factor in enumerate(basis.factors)]
         self.basis = Basis(basis.space, factors, basis.axes, basis.averages, basis.continuous)
@@ -100,8 +101,8 @@ class Ahead:
 
     def after(self, rows: Matrix) -> Tensor:
         """rows · M, dense."""
-        if (size := self._size) <= _DENSE:
-            ones = torch.eye(size, dtype=rows.values.dtype, device=rows.values.device)
+        if self.size <= _DENSE:
+            ones = torch.eye(self.size, dtype=rows.values.dtype, device=rows.values.device)
             return rows.dense() @ self.average(ones)
         blocks = (
             rows.part(own.start, own.stop).dense().T.contiguous()
@@ -111,7 +112,7 @@ class Ahead:
 
     def to_scipy(self) -> sparse.csr_array:
         """M. A small one is kept, since each new mould would ask for it again."""
-        return self._kept if self._size <= _KEPT else self._multiplied_out()
+        return self._kept if self.size <= _KEPT else self._multiplied_out()
 
     @cached_property
     def _kept(self) -> sparse.csr_array:
@@ -136,7 +137,7 @@ class Bent(Ahead):
     """From the values to the control points of a `shape`, and then through what is `ahead`."""
 
     def __init__(self, shape: Shape, ahead: Ahead | None) -> None:
-        self.shape, self.ahead, self.dead, self._size = shape, ahead, shape.dead, shape.net.size
+        self.shape, self.ahead, self.dead, self.size = shape, ahead, shape.dead, shape.net.size
         self.basis = shape.net.basis if ahead is None else ahead.basis
         self.width = 2 ** len(shape.net.steps) * (1 if ahead is None else ahead.width)
 
