@@ -26,7 +26,9 @@ from torchfvi.solvers.trends.rounds import Found, find_trend
 from torchfvi.solvers.trends.scout import Scout, reward_noise
 
 _FEWEST_STATES, _MOST_STATES, _MOST_COMBINATIONS = 4, 64, 1024
-_AT_KINKS = 128
+_AT_A_KINK, _AT_KINKS = 32, 128
+"""The draws for each shock, and at most in all, where the reward reads them."""
+
 _ROUNDS_WORK, _SOLVE_WORK = 6e7, 3e7
 """The look-ups of the value that the rounds and the solve proper aim for."""
 
@@ -154,7 +156,7 @@ def _with_draws(problem: Problem, settings: Settings) -> Settings:
     count = {0: max(512 // max(actions.combinations, 2), 32), 1: 32}.get(len(actions.intervals), 16)
     # A quadratic needs only those moments, and a kink in the reward needs far more.
     if actions.intervals and draw_sample(problem, Stratified(2), 0, whole=True).reward.shocks:
-        count = _AT_KINKS
+        count = min(_AT_A_KINK * shocks, _AT_KINKS)
     return replace(settings, sampler=Stratified(max(count // 2 * 2, 4 * shocks)))
 
 

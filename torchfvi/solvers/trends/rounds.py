@@ -21,8 +21,9 @@ from torchfvi.solvers.trends.scout import Actor, Scout, reward_noise, successors
 _ROUNDS, _ROUGH, _PATIENCE = 16, 3, 3
 """The most rounds, the first few that fit a quadratic alone, and how many may gain nothing."""
 
-_FAIR = 0.05
-"""With an error above this share of the value's spread, the rounds go on to the last."""
+_FINE, _FAIR = 0.015, 0.05
+"""Errors as shares of the value's spread. Above the first, the rounds go on to the last, since a
+few without a gain are then only chance. Above the second, they try another start."""
 
 _REACHES = 0.5, 2.0, 8.0
 """In deviations of the first states, how far around them a steadying policy is looked for."""
@@ -121,7 +122,7 @@ def _policy_iteration(scout: Scout, regression: Regression, actor: Actor, count:
         rounds.append((found := _judged(scout, trend, actor, few, best, count), returns))
         errors = _errors(rounds)
         recent, earlier = min(errors[-_PATIENCE:]), min(errors[_ROUGH:-_PATIENCE], default=math.inf)
-        rests = recent > 0.85 * earlier and earlier < _FAIR * found.spread
+        rests = recent > 0.85 * earlier and earlier < _FINE * found.spread
         if found.error <= EXACT * found.spread or rests:
             break
     return rounds
