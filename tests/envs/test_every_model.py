@@ -107,7 +107,9 @@ def test_the_error_estimate_covers_what_a_finer_solve_finds(case):
     assert estimate.advice in " ".join(str(estimate).split())
     # Where the discount is drawn too, 16 draws can be further from the truth than 8.
     sampler = fvi.Sobol(256 if case.name == "BufferStock-v0" else 16)
-    finer = fvi.solve(model, approximator=fvi.Linear(2 * case.points), sampler=sampler, tolerance=1e-9)
+    finer = fvi.solve(
+        model, approximator=fvi.Linear(2 * case.points), sampler=sampler, tolerance=1e-9
+    )
     if model.average_reward:
         assert estimate.value_error == math.inf
         assert abs(solution.gain - finer.gain) <= estimate.residual < 1e-3

@@ -26,7 +26,6 @@ LONG_HORIZON = 100
 _SEARCHER_BYTES = 32
 """What a `Searcher` keeps for each candidate at each node."""
 
-
 _TRIALS, _STEP, _SCANNED = 8, 40, 6
 """The trials of a line search, and in look-ups a trial's own cost and that of a scanned point."""
 

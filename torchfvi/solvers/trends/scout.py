@@ -16,6 +16,7 @@ from torchfvi.bellman.discretisation import Discretisation, Engine, Outlook
 from torchfvi.bellman.expectation.structure import Structure, draw_sample
 from torchfvi.bellman.search.greedy import Choice, Greedy
 from torchfvi.bellman.search.settings import Search
+from torchfvi.errors import ModelError
 from torchfvi.model.problem import Problem
 from torchfvi.model.simulator import advance, final_values, initial_states
 from torchfvi.model.space import Space
@@ -193,7 +194,10 @@ def reward_noise(problem: Problem, x: Named, a: Named) -> float:
 
     An order up to a fixed level makes one so.
     """
-    one, other = (advance(problem, x, a, np.random.default_rng(seed)).reward for seed in (0, 1))
+    try:
+        one, other = (advance(problem, x, a, np.random.default_rng(seed)).reward for seed in (0, 1))
+    except ModelError:  # The model need not hold beyond the solve's own draws.
+        return 0.0
     return ((one - other).nan_to_num(0.0, 0.0, 0.0).square().mean() / 2).sqrt().item()
 
 
