@@ -126,6 +126,23 @@ def test_an_unstable_regulator_that_no_constant_push_holds(end):
     assert fvi.solve(model).policy(states).numpy() == approx(-states @ gains.T, abs=0.03)
 
 
+def test_two_actions_under_a_horizon_whose_last_value_is_flat():
+    def transition(x, a, u):
+        gaps = a.push - x.s[..., :2]
+        return {"s": 0.5 * x.s + u.e[..., None]}, -x.s.square().sum(-1) - gaps.square().sum(-1)
+
+    model = model_of(
+        {"s": fvi.Interval(-5, 5, size=4)},
+        {"push": fvi.Interval(-9, 9, size=2)},
+        transition,
+        horizon=2,
+        shocks=lambda x, a: {"e": Normal(0.0, 0.1)},
+        initial_state=lambda: {"s": Uniform(-1.0, 1.0)},
+    )
+    states = some_states(4)
+    assert fvi.solve(model).policy(states).numpy() == approx(states[:, :2], abs=1e-4)
+
+
 def test_up_to_six_states_results_are_listed_on_the_default_grid():
     solution = solved(Chain, 4)[1]
     assert solution.nodes.shape == (13**4, 4)

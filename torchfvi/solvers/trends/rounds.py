@@ -194,7 +194,7 @@ def _sweep(scout: Scout, actor: Actor, trend: Trend | None, x: Named, t: int) ->
     if greedy.dimension < 2:
         return greedy.choose(outlook, x)
     later = outlook.future.at(scout.states.split(lifted(x))).nan_to_num(0.0, 0.0, 0.0)
-    slack = _SLACK * later.std().nan_to_num().item() / scout.steps
+    slack = _SLACK * later.std(correction=0).item() / scout.steps
     shares = scout.shares(actor, x, t)
     radius = actor.noise.max().expand(shares.shape[:2])
     warm = Choice(radius[:, 0], radius[:, 0].long(), None, shares, radius)
