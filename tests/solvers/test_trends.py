@@ -15,6 +15,9 @@ import torchfvi as fvi
 from tests.small_models import model_of
 from torchfvi.solvers.trends import planning
 
+OFF_LEVEL = pytest.mark.filterwarnings("ignore:.*off the value of its own policy")
+"""On a vast box, the fit reaches where the actions' bounds bind. Its level can then be off."""
+
 
 class Chain(fvi.SDP):
     """A push on the first of `n` states is handed down the line, and each is paid for."""
@@ -102,7 +105,7 @@ def test_both_engines_find_the_same_trend():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("end", [10.0, math.inf])
+@pytest.mark.parametrize("end", [10.0, pytest.param(math.inf, marks=OFF_LEVEL)])
 def test_an_unstable_regulator_that_no_constant_push_holds(end):
     random = np.random.default_rng(1)
     a, b = random.standard_normal((4, 4)), random.standard_normal((4, 2)) / 2
